@@ -1,0 +1,1 @@
+"""What adversaries can rebuild from the ledgers."""

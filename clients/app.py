@@ -1,0 +1,52 @@
+"""The site's ClientApp, and running it against a server."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, closing, nullcontext
+
+from flwr.app import Context, Message
+from flwr.clientapp import ClientApp
+
+from fedsparse.clients.gate import Gate
+from fedsparse.clients.site import Site
+from fedsparse.errors import LinkError
+from fedsparse.protocol.schema import SERVER
+from fedsparse.protocol.wire import Payload
+from fedsparse.transport import flower, grids
+from fedsparse.transport.links import Links, Patience
+
+GateFor = Callable[[Payload, Context], AbstractContextManager[Gate]]
+
+
+def client_app(gate_for: GateFor) -> ClientApp:
+    """`gate_for` differs by runtime: Flower's own starts a new process for every message."""
+    app = ClientApp()
+
+    @app.query()
+    def answer(message: Message, context: Context) -> Message:
+        payload = flower.to_payload(message)
+        with gate_for(payload, context) as gate:
+            return Message(flower.to_content(gate.handle(payload)), reply_to=message)
+
+    return app
+
+
+def resident_app(gate: Gate) -> ClientApp:
+    return client_app(lambda *_: nullcontext(gate))
+
+
+def run_client(site: Site, address: str, patience: Patience, *, resume: bool) -> None:
+    """Dial the server and answer it until the run ends. Raises unless the run finished."""
+    links = Links(site.identity, patience, site.observer, backlog=0)
+    with closing(Gate(site, resume=resume)) as gate, closing(links):
+
+        def stop_on_refusal() -> None:
+            if gate.failure:
+                raise gate.failure
+
+        links.dial(SERVER, address, rejoining=gate.finished)
+        try:
+            # Stays after the last answer until the server hangs up, in case that answer is lost.
+            grids.serve(resident_app(gate), links, stop_on_refusal)
+        except LinkError:
+            if not gate.finished:
+                raise

@@ -1,0 +1,107 @@
+"""The one way out of a site: validate, check the policy, write the ledger, and only then send."""
+
+from typing import cast
+
+import numpy as np
+from pydantic import ValidationError
+
+from fedsparse.clients.conversation import Conversation
+from fedsparse.clients.journal import Journal
+from fedsparse.clients.site import Site
+from fedsparse.errors import FedsparseError, InputError, ProtocolError, RefusedError, ResumeError
+from fedsparse.protocol import wire
+from fedsparse.protocol.message import Message
+from fedsparse.protocol.schema import SERVER
+from fedsparse.protocol.session import Invite, Refusal, Rule
+from fedsparse.protocol.wire import Payload
+
+# The set-up rounds, and under differential privacy the release, always wait for the disk.
+_DURABLE_ROUNDS = 4
+
+
+class Gate:
+    def __init__(self, site: Site, *, resume: bool = False) -> None:
+        self._site = site
+        self._journal = Journal(site, resume=resume)
+        self._ledger = self._journal.ledger
+        self._last: tuple[Payload, Payload] | None = None
+        self._conversation: Conversation | None = None
+        self.finished = self._ledger.finished
+        self.failure: FedsparseError | None = None
+        """Why the site declined. Only the rule's name has left it."""
+        try:
+            self._restore()
+        except BaseException:
+            self.close()
+            raise
+
+    def _restore(self) -> None:
+        past = self._ledger.past
+        if len(past) % 2:
+            # A request was recorded and its answer was not, so nothing was sent.
+            self._ledger.drop_last()
+        pairs = list(zip(past[::2], past[1::2], strict=False))
+        if pairs:
+            self._last = pairs[-1][0].payload(), pairs[-1][1].payload()
+        if self.finished:
+            self._journal.close("finished")
+            return
+        if any(entry.kind == Refusal.kind for entry in past):
+            raise InputError("This site refused the interrupted run. Choose another --out.")
+        self._conversation = Conversation(self._site, self._journal.checkpoint)
+        for request, _ in pairs:
+            payload = request.payload()
+            self._conversation.absorb(*wire.decode(payload), payload.digest)
+        self._close_if_done()
+
+    def handle(self, payload: Payload) -> Payload:
+        """The bytes to send back, which the ledger by now holds."""
+        if self._last and payload == self._last[0]:
+            # The link broke. The same bytes again disclose nothing new, and use no mask twice.
+            return self._last[1]
+        if self.failure or self.finished:
+            raise ProtocolError("The server sent a request after the run had ended.")
+        number, answer = self._answer(payload)
+        reply = wire.encode(number, answer)
+        self._ledger.record("sent", [SERVER], reply)
+        self._ledger.commit(durable=number <= _DURABLE_ROUNDS)
+        self._last = payload, reply
+        self._close_if_done()
+        return reply
+
+    def _answer(self, payload: Payload) -> tuple[int, Message]:
+        conversation = self._conversation
+        assert conversation is not None
+        number = conversation.rounds + 1
+        try:
+            number, request = wire.decode(payload)
+            if isinstance(request, Invite) and conversation.rounds:
+                raise ResumeError(
+                    "The server has started another run. Restart it with --resume and its old "
+                    "--out, or give this site a new --out."
+                )
+            self._ledger.record("received", [SERVER], payload)
+            with np.errstate(all="ignore"):
+                return number, conversation.respond(number, request, payload.digest)
+        except ResumeError:
+            raise
+        except RefusedError as error:
+            self.failure, rule = error, cast(Rule, error.rule)
+        except InputError as error:
+            self.failure, rule = error, "data"
+        except (ProtocolError, ValidationError, np.linalg.LinAlgError) as error:
+            cause = error if isinstance(error, ProtocolError) else "its answer would not be finite"
+            rule = "protocol"
+            self.failure = RefusedError(rule, f"Refused a request outside the job: {cause}.")
+        return number, Refusal(site=self._site.name, rule=rule)
+
+    def _close_if_done(self) -> None:
+        if self.failure:
+            self._journal.close("refused")
+        elif self._conversation and self._conversation.loadings:
+            self._journal.close("finished", self._conversation.loadings)
+            self.finished = True
+
+    def close(self) -> None:
+        """Seal a run that has not ended as stopped, from which it can be resumed."""
+        self._ledger.close("stopped")

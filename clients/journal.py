@@ -1,0 +1,43 @@
+"""A site's folder: its ledger and its checkpoint, opened, resumed and closed together."""
+
+from fedsparse.clients.site import Site
+from fedsparse.data import loadings
+from fedsparse.data.checkpoint import Checkpoint
+from fedsparse.data.loadings import Loadings
+from fedsparse.errors import ResumeError
+from fedsparse.privacy import secure_sum
+from fedsparse.privacy.ledger import LedgerWriter, Recorder
+from fedsparse.privacy.ledger_reader import Outcome
+
+
+class Journal:
+    def __init__(self, site: Site, *, resume: bool) -> None:
+        self._folder = folder = site.folder
+        self.ledger = LedgerWriter(folder, site.identity, resume=resume) if folder else Recorder()
+        try:
+            self.checkpoint = self._open(site)
+        except BaseException:
+            self.ledger.close("stopped")
+            raise
+
+    def _open(self, site: Site) -> Checkpoint:
+        if self._folder and self.ledger.past:
+            checkpoint = Checkpoint.load(self._folder)
+            if not (self.ledger.finished or checkpoint.matches(site.table)):
+                raise ResumeError(
+                    f"{site.table.source} is not the data that the interrupted run used. Restore "
+                    "that file and its options, or start afresh with another --out."
+                )
+            return checkpoint
+        checkpoint = Checkpoint.create(site.table, site.reading, secure_sum.new_secret())
+        if self._folder:
+            checkpoint.save(self._folder)
+        return checkpoint
+
+    def close(self, outcome: Outcome, found: Loadings | None = None) -> None:
+        """The seal comes before the secret is erased, so a crash between them loses nothing."""
+        if self._folder and found:
+            found.save(self._folder / loadings.FILE)
+        self.ledger.close(outcome)
+        if self._folder and outcome != "stopped":
+            self.checkpoint.erased().save(self._folder)

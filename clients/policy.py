@@ -1,0 +1,90 @@
+"""A site's own rules. They come from its own file, and nothing the server sends can alter them."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, ValidationError
+
+from fedsparse.algorithms.registry import ALGORITHM_NAMES
+from fedsparse.errors import InputError, RefusedError
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.schema import Hex32, Schema, explain
+from fedsparse.protocol.session import Rule
+from fedsparse.storage import read_toml
+from fedsparse.text import listing
+
+
+def refuse(rule: Rule, cause: str) -> RefusedError:
+    return RefusedError(rule, f"The policy rule {rule} forbids this job: {cause}.")
+
+
+class Policy(Schema):
+    require_secure_aggregation: bool = True
+    require_privacy: bool = False
+    min_sites: Annotated[int, Field(ge=1)] = 3
+    min_rows: Annotated[int, Field(ge=1)] = 5
+    min_colluders: Annotated[int, Field(ge=0)] = 1
+    algorithms: tuple[str, ...] = ALGORITHM_NAMES
+    columns: tuple[str, ...] | None = None
+    max_rounds: Annotated[int, Field(ge=1)] = 10_000
+    epsilon_budget: Annotated[float, Field(ge=0)] = 3.0
+    delta_budget: Annotated[float, Field(ge=0)] = 1e-5
+    budget_folder: Path | None = None
+    pins: dict[str, Hex32] = Field(default_factory=dict)
+
+    @classmethod
+    def load(cls, path: Path | None) -> Self:
+        """From a file, or the defaults. Either way the site keeps a privacy account."""
+        fields = read_toml(path) if path else {}
+        if path and isinstance(folder := fields.get("budget_folder"), str):
+            fields["budget_folder"] = (path.parent / Path(folder).expanduser()).absolute()
+        state = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
+        fields.setdefault("budget_folder", Path(state) / "fedsparse" / "budgets")
+        try:
+            policy = cls.model_validate(fields)
+        except ValidationError as error:
+            raise InputError(f"{path}: {explain(error)}.") from None
+        if unknown := [name for name in policy.algorithms if name not in ALGORITHM_NAMES]:
+            raise InputError(
+                f"{path}: {listing(unknown)} is no algorithm. Use {', '.join(ALGORITHM_NAMES)}."
+            )
+        return policy
+
+    @classmethod
+    def matching(cls, job: Job) -> Self:
+        """The defaults, eased just enough for this job: for sites that the job's owner runs."""
+        return cls(
+            require_secure_aggregation=job.secure_aggregation,
+            min_sites=1,
+            min_colluders=0,
+            max_rounds=job.round_limit,
+            epsilon_budget=job.privacy.epsilon if job.privacy else 0,
+            delta_budget=job.privacy.delta if job.privacy else 0,
+        )
+
+    def check_job(self, job: Job, site: str) -> None:
+        if self.require_secure_aggregation and not job.secure_aggregation:
+            raise refuse("require_secure_aggregation", "it would send this site's numbers unmasked")
+        if self.require_privacy and job.privacy is None:
+            raise refuse("require_privacy", "it does not use differential privacy")
+        if len(job.sites) < self.min_sites:
+            raise refuse("min_sites", f"it has {len(job.sites)} site(s), not {self.min_sites}")
+        if job.algorithm not in self.algorithms:
+            raise refuse("algorithms", f"{job.algorithm!r} is not on the list")
+        if job.round_limit > self.max_rounds:
+            raise refuse("max_rounds", f"it may take {job.round_limit}, over {self.max_rounds}")
+        if job.privacy and job.privacy.colluders < min(self.min_colluders, len(job.sites) - 1):
+            raise refuse("min_colluders", f"its noise withstands {job.privacy.colluders} site(s)")
+        if self.pins and (odd := (self.pins.keys() ^ set(job.sites)) - {site}):
+            raise refuse("pins", f"its sites and the pinned ones differ by {listing(sorted(odd))}")
+
+    def check_rows(self, rows: int) -> None:
+        if rows < self.min_rows:
+            raise refuse("min_rows", f"the site has {rows} usable row(s), not {self.min_rows}")
+
+    def check_pins(self, fingerprints: Mapping[str, str]) -> None:
+        for name, found in fingerprints.items():
+            if self.pins.get(name, found) != found:
+                raise refuse("pins", f"the key shown for {name!r} is not the pinned one")

@@ -1,0 +1,12 @@
+"""Federated sparse PCA that records what left each site and what can be rebuilt from it."""
+
+import os
+
+__version__ = "0.1.0"
+
+# Flower reads these when it is imported. Nothing may contact an address the user did not give.
+os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
+os.environ["FLWR_DISABLE_UPDATE_CHECK"] = "1"
+os.environ["FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION"] = "1"
+# gRPC's own log lines would bury the one-sentence errors given for the same faults.
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")

@@ -1,0 +1,3 @@
+from fedsparse.cli.main import main
+
+main()

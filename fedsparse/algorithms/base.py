@@ -1,0 +1,76 @@
+"""What a server algorithm consists of: a site's half and a server's half."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from fedsparse.algorithms.model import Model
+from fedsparse.arrays import Array
+from fedsparse.problems.sparse_pca import Gram, SparsePCA
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.message import Query, Share, ShareT
+from fedsparse.protocol.solving import Multiply, Product
+
+
+class Ask(Protocol):
+    """One round: the sum over all sites of their answers to a query."""
+
+    def __call__(self, query: Query[ShareT], /) -> ShareT: ...
+
+
+class SiteHalf:
+    """Answers queries from one site's standardised table. This one only multiplies."""
+
+    queries: ClassVar[tuple[type[Query[Any]], ...]] = (Multiply,)
+
+    def __init__(self, table: Array, job: Job) -> None:
+        self._gram = Gram(table)
+        self._job = job
+
+    def answer(self, query: Query[Any]) -> Share:
+        assert isinstance(query, Multiply)
+        return Product(product=self._gram(query.z))
+
+
+@dataclass(frozen=True)
+class Iterate:
+    loadings: Array
+    """With true zeros, and nearly orthonormal."""
+    estimate: float
+    """The solver's own guess at its residual. It only decides when the true one is measured."""
+
+
+class ServerHalf(ABC):
+    """Sees sums over the sites, and nothing else of them."""
+
+    warm_up_steps: ClassVar[int] = 60
+
+    def __init__(self, ask: Ask, job: Job, variances: Array) -> None:
+        self._ask = ask
+        self._job = job
+        self._variances = variances
+        self._tol = job.tolerance(len(variances))
+        self._last_product: tuple[Array, Array] | None = None
+
+    @abstractmethod
+    def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
+        """Improve on Z without end."""
+
+    def product(self, z: Array) -> Array:
+        """The pooled C times an orthonormal Z."""
+        self._last_product = z, self._ask(Multiply(z=np.ascontiguousarray(z))).product
+        return self._last_product[1]
+
+    def model(self) -> Model:
+        """The best guess at C from the products so far."""
+        assert self._last_product is not None
+        return Model.from_products(*self._last_product, self._job.components, self._variances)
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    site: type[SiteHalf]
+    server: Callable[[Ask, Job, Array], ServerHalf]

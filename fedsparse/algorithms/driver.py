@@ -1,0 +1,165 @@
+"""Takes any server algorithm from no start to loadings whose stationarity has been measured."""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Protocol
+
+import numpy as np
+
+from fedsparse.algorithms import local
+from fedsparse.algorithms.base import Algorithm
+from fedsparse.algorithms.model import Model
+from fedsparse.arrays import Array
+from fedsparse.errors import InputError
+from fedsparse.geometry.penalties import PENALTIES
+from fedsparse.geometry.proximal import orthonormalise_keeping_zeros
+from fedsparse.geometry.stiefel import polar, random_frame
+from fedsparse.observer import Observer
+from fedsparse.problems.sparse_pca import SparsePCA, sparsity
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.message import Query, ShareT
+from fedsparse.protocol.result import StopReason
+
+_WARM_ENOUGH = 3e-3
+_SPARSITY_ATTEMPTS = 5
+SPARSITY_SLACK = 0.01
+
+
+class Sites(Protocol):
+    @property
+    def rounds(self) -> int:
+        """How many exchanges there have been."""
+
+    def ask(self, query: Query[ShareT], /) -> ShareT: ...
+
+
+@dataclass(frozen=True)
+class Solution:
+    problem: SparsePCA
+    loadings: Array
+    product: Array
+    """C times the loadings."""
+    residual: float
+    stop_reason: StopReason
+
+
+class _OutOfRoundsError(Exception):
+    pass
+
+
+def require_rank(model: Model) -> None:
+    if model.rank < len(model.values):
+        raise InputError(
+            f"The data vary in only {model.rank} independent direction(s), fewer than the "
+            f"{len(model.values)} components asked for. Pass --components {model.rank} or fewer, "
+            "or drop --no-scale if one column dwarfs the rest."
+        )
+
+
+class Driver:
+    def __init__(
+        self, algorithm: Algorithm, sites: Sites, job: Job, variances: Array, observer: Observer
+    ) -> None:
+        n_features = len(variances)
+        self._sites, self._job, self._observer = sites, job, observer
+        self._tol = job.tolerance(n_features)
+        self._rng = np.random.default_rng(job.seed)
+        self._penalty = PENALTIES[job.penalty]
+        self._problem = SparsePCA(self._penalty, job.mu or 0.0)
+        self._latest = random_frame(self._rng, n_features, job.components)
+        # The last two rounds are kept for evaluating the loadings and handing them out.
+        self._last_round = job.round_limit - 2
+        self._solver = algorithm.server(self._ask, job, variances)
+
+    def run(self, start: Array | None) -> Solution:
+        solutions: list[Solution] = []
+        try:
+            self._begin(start)
+            for _ in range(_SPARSITY_ATTEMPTS):
+                solutions.append(self._converge())
+                if not self._retune(solutions[-1]):
+                    break
+        except _OutOfRoundsError:
+            if not solutions:
+                self._last_round += 1
+                solutions.append(self._measure("max-rounds"))
+        if start is not None:
+            require_rank(self._solver.model())
+        return min(solutions, key=lambda s: (s.stop_reason != "stationary", self._miss(s)))
+
+    def _ask(self, query: Query[Any]) -> Any:
+        if self._sites.rounds >= self._last_round:
+            raise _OutOfRoundsError
+        return self._sites.ask(query)
+
+    def _begin(self, start: Array | None) -> None:
+        """Settle mu and the first iterate."""
+        if start is None:
+            self._warm_up()
+        else:
+            self._latest = start
+            if self._job.mu is not None:
+                return
+        self._solver.product(polar(self._latest))
+        model = self._solver.model()
+        if start is None:
+            require_rank(model)
+        found = []
+        if self._job.mu is None:
+            self._observer.progress("choosing mu")
+            mu, z = local.choose_mu(self._penalty, model, self._job.sparsity, start)
+            self._problem, found = SparsePCA(self._penalty, mu), [z]
+        if start is None:
+            self._observer.progress("choosing a start")
+            self._latest = local.best_start(self._problem, model, self._rng, *found)
+
+    def _warm_up(self) -> None:
+        """Find the leading subspace roughly, with the algorithm's own messages and no penalty."""
+        steps = self._solver.iterate(SparsePCA(self._penalty, 0.0), self._latest)
+        for step in islice(steps, min(self._solver.warm_up_steps, self._job.round_limit // 3)):
+            self._latest = step.loadings
+            self._observer.progress(f"round {self._sites.rounds}: warming up")
+            if step.estimate <= _WARM_ENOUGH:
+                break
+
+    def _converge(self) -> Solution:
+        threshold = self._tol
+        for step in self._solver.iterate(self._problem, polar(self._latest)):
+            self._latest = step.loadings
+            self._observer.progress(
+                f"round {self._sites.rounds}: step {step.estimate:.1e}, aiming for {threshold:.1e}"
+            )
+            if step.estimate <= threshold:
+                solution = self._measure("stalled")
+                if solution.stop_reason == "stationary" or step.estimate < 1e-15:
+                    break
+                # The estimate flattered the solver by this factor, so wait for that much more.
+                threshold = step.estimate * max(0.7 * self._tol / solution.residual, 1e-3)
+        return solution
+
+    def _measure(self, otherwise: StopReason) -> Solution:
+        """Judge exactly the loadings that would be reported, on a true product."""
+        z = orthonormalise_keeping_zeros(self._latest)
+        product = self._solver.product(z)
+        solution = Solution(
+            self._problem, z, product, self._problem.residual(z, product), otherwise
+        )
+        if solution.residual <= self._tol:
+            return replace(solution, stop_reason="stationary")
+        return solution
+
+    def _miss(self, solution: Solution) -> float:
+        target = self._job.sparsity
+        return 0.0 if target is None else abs(sparsity(solution.loadings) - target)
+
+    def _retune(self, solution: Solution) -> bool:
+        """If --sparsity was missed and another mu promises better, move to it."""
+        if self._miss(solution) <= max(SPARSITY_SLACK, 0.5 / solution.loadings.size):
+            return False
+        model = self._solver.model()
+        mu, self._latest = local.choose_mu(
+            self._penalty, model, self._job.sparsity, solution.loadings
+        )
+        moved = abs(mu - self._problem.mu) > 1e-3 * mu
+        self._problem = SparsePCA(self._penalty, mu)
+        return moved

@@ -1,0 +1,128 @@
+"""DSSAL1: each site tracks the shared subspace with a private estimate of its own.
+
+Z is the shared iterate. At a site, C is its Gram matrix, X its estimate, M = X'CX, W = XM - CX and
+beta its weight. Equation numbers are the paper's.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
+from fedsparse.arrays import Array, inner, norm
+from fedsparse.errors import ProtocolError
+from fedsparse.geometry.stiefel import polar, subspace_distance
+from fedsparse.problems.sparse_pca import SparsePCA
+from fedsparse.protocol.message import Query, Share
+from fedsparse.protocol.solving import MAX_STIFFNESS, Dssal1Share, Dssal1Step, Multiply
+
+# |W| measures how hard a site pulls away from the shared subspace. A beta below it cannot hold X.
+_HOLD = 1.25
+_WINDOW = 20
+
+
+def next_estimate(x: Array, m: Array, beta: float, z: Array) -> Array:
+    """(27), in which CX + W has been simplified to XM."""
+    return polar(x @ m + z @ (beta * (z.T @ x)))
+
+
+class _Site(SiteHalf):
+    queries = (Dssal1Step, Multiply)
+    _state: tuple[Array, Array, float] | None = None
+
+    def answer(self, query: Query[Any]) -> Share:
+        if not isinstance(query, Dssal1Step):
+            return super().answer(query)
+        z = query.z
+        x = z if self._state is None else next_estimate(*self._state, z)
+        image = self._gram(x)
+        m = x.T @ image
+        w = x @ m - image  # (14)
+        beta = 0.1 * (norm(image) + query.mu)
+        if not self._job.paper_rules:
+            pull = float(np.sqrt(max(np.linalg.eigvalsh(w.T @ w)[-1], 0)))
+            beta = query.stiffness * max(beta, _HOLD * pull)
+        elif self._state is not None:
+            beta = self._state[2]
+        beta = max(beta, 1e-140)
+        self._state = x, m, beta
+        overlap = x.T @ z
+        return Dssal1Share(
+            product=x @ (w.T @ z - beta * overlap) + w @ overlap,  # (20)
+            beta=np.array(beta),
+            distance=np.array(2**0.5 * norm(z - x @ overlap)),
+        )
+
+
+class _Server(ServerHalf):
+    _stiffness = 1.0
+
+    def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
+        paper = self._job.paper_rules
+        prox, spin, circling = problem.prox(), _Spin(), _Circling(z)
+        length = 0.1
+        while True:
+            total = self._ask(Dssal1Step(z=z, mu=problem.mu, stiffness=self._stiffness))
+            if total.beta <= 0:
+                raise ProtocolError("The sites' betas do not add up to a positive number.")
+            step, distance = 1 / float(total.beta), float(total.distance) / len(self._job.sites)
+            y, solved = prox.uzawa(z, total.product, step, length if paper else length / 10)
+            if not (solved or paper):
+                y = prox.newton(z, total.product, step, max(length / 100, 1e-13))
+            length = norm(y - z)
+            if paper:
+                # (28) wants the distance under 1e-6 when the step is under the tolerance.
+                yield Iterate(y, max(length, distance * self._tol / 1e-6))
+                z = polar(y)
+                continue
+            yield Iterate(y, max(length, distance))
+            z = spin.rotate(z, y) if problem.mu else polar(y)
+            if circling.detected(z):
+                self._stiffness = min(1.5 * self._stiffness, MAX_STIFFNESS)
+
+
+class _Spin:
+    """Momentum for the part of the step that only rotates Z within its subspace.
+
+    The variance does not depend on that rotation, so its steps are small and many; and sites
+    track the subspace alone, so hurrying it does not disturb them.
+    """
+
+    def __init__(self) -> None:
+        self._velocity: Array | float = 0.0
+        self._streak = 0
+
+    def rotate(self, z: Array, y: Array) -> Array:
+        overlap = z.T @ y
+        turn = (overlap - overlap.T) / 2
+        velocity = self._weight() * self._velocity + turn
+        self._streak = self._streak + 1 if inner(turn, velocity) >= 0 else 0
+        self._velocity = velocity
+        return polar(y) @ polar(np.eye(len(turn)) + self._weight() * velocity)
+
+    def _weight(self) -> float:
+        return min(self._streak / (self._streak + 3), 0.95)
+
+
+class _Circling:
+    """Notices when Z keeps moving without getting anywhere. Slow progress is not trouble."""
+
+    def __init__(self, z: Array) -> None:
+        self._anchor = self._last = z
+        self._steps = 0
+        self._path, self._previous_path = 0.0, np.inf
+
+    def detected(self, z: Array) -> bool:
+        self._path += subspace_distance(z, self._last)
+        self._last = z
+        self._steps += 1
+        if self._steps % _WINDOW:
+            return False
+        undiminished = self._path > max(0.7 * self._previous_path, 1e-12)
+        circling = undiminished and subspace_distance(z, self._anchor) < 0.3 * self._path
+        self._anchor, self._previous_path, self._path = z, self._path, 0.0
+        return circling
+
+
+DSSAL1 = Algorithm(_Site, _Server)

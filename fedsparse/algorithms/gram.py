@@ -1,0 +1,49 @@
+"""One sum of the sites' Gram matrices, solved at the server, which so learns the pooled matrix."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+from fedsparse.algorithms import local
+from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
+from fedsparse.algorithms.model import Model
+from fedsparse.arrays import Array, from_triangle, to_triangle
+from fedsparse.geometry.stiefel import polar
+from fedsparse.problems.sparse_pca import SparsePCA
+from fedsparse.protocol.message import Query, Share
+from fedsparse.protocol.solving import SendGram, Triangle
+
+
+class _Site(SiteHalf):
+    queries = (SendGram,)
+
+    def answer(self, query: Query[Any]) -> Share:
+        return Triangle(triangle=to_triangle(self._gram.matrix))
+
+
+class _Server(ServerHalf):
+    warm_up_steps = 0
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model.from_matrix(
+            from_triangle(self._ask(SendGram()).triangle), self._job.components
+        )
+
+    def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
+        tol = self._tol
+        # No round limit ends this loop, so it ends by reporting that it can do no more.
+        for attempt in reversed(range(10)):
+            tol = max(tol / 10, 1e-14)
+            y = local.solve(problem, self._model, z, tol)
+            z = polar(y)
+            yield Iterate(y, attempt and tol)
+
+    def product(self, z: Array) -> Array:
+        return self._model.multiply(z)
+
+    def model(self) -> Model:
+        return self._model
+
+
+GRAM = Algorithm(_Site, _Server)

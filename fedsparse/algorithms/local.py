@@ -1,0 +1,75 @@
+"""Sparse PCA on a model of C. It runs on one machine and costs no rounds."""
+
+import numpy as np
+
+from fedsparse.algorithms.model import Model
+from fedsparse.arrays import Array, inner, norm
+from fedsparse.geometry.penalties import Penalty
+from fedsparse.geometry.stiefel import polar, random_frame, varimax
+from fedsparse.problems.sparse_pca import SparsePCA, adjusted_variances, sparsity
+
+_RANDOM_STARTS = 4
+_ROUGH = 1e-4
+# Without --mu or --sparsity: aim for this share of zeros, unless it costs too much variance.
+_DEFAULT_SPARSITY = 0.5
+_DEFAULT_VARIANCE_KEPT = 0.8
+
+
+def solve(problem: SparsePCA, model: Model, z: Array, tol: float, max_steps: int = 2000) -> Array:
+    """Tangent proximal steps with momentum, dropped whenever it points uphill.
+
+    The result has true zeros, and is orthonormal up to the square of the last step.
+    """
+    prox = problem.prox()
+    step = 1 / max(float(model.values[0]), problem.mu)
+    z = previous = polar(z)
+    streak, length = 0, 1e-2
+    for _ in range(max_steps):
+        base = polar(z + streak / (streak + 3) * (z - previous)) if streak else z
+        y = prox.newton(base, -model.multiply(base), step, max(1e-2 * length, 1e-13))
+        move = y - base
+        length = norm(move)
+        if length <= tol:
+            break
+        previous, z = z, polar(y)
+        streak = 0 if inner(move, z - previous) < 0 else streak + 1
+    return y
+
+
+def best_start(problem: SparsePCA, model: Model, rng: np.random.Generator, *others: Array) -> Array:
+    """The best rough solution from several rotations of the leading eigenvectors."""
+    if problem.mu == 0:
+        return model.vectors
+    p = len(model.values)
+    starts = [*others, varimax(model.vectors), model.vectors]
+    starts += [model.vectors @ random_frame(rng, p, p) for _ in range(_RANDOM_STARTS * (p > 1))]
+    found = [polar(solve(problem, model, z, _ROUGH, 300)) for z in starts]
+    values = np.array([problem.objective(z, model.multiply(z)) for z in found])
+    # Of equals take the first, so that rounding cannot change the choice.
+    return found[int(np.argmax(values <= values.min() + 1e-6 * abs(values.min())))]
+
+
+def choose_mu(
+    penalty: Penalty, model: Model, target: float | None, z: Array | None = None
+) -> tuple[float, Array]:
+    """A weight that gives the `target` share of zeros, or the default, and its rough solution."""
+    if target == 0:
+        return 0.0, model.vectors
+    start = varimax(model.vectors) if z is None else z
+    goal = _DEFAULT_SPARSITY if target is None else target
+    floor = _DEFAULT_VARIANCE_KEPT * model.values.sum() if target is None else 0.0
+    # An entry survives about where |CZ| exceeds mu, which gives the first guess.
+    mu = float(np.quantile(np.abs(model.multiply(start)), goal)) + 1e-9 * float(model.values[0])
+    low, high = 0.0, np.inf
+    best = (np.inf, 0.0, start)
+    for _ in range(16):
+        y = solve(SparsePCA(penalty, mu), model, start, _ROUGH / 3, 500)
+        miss = sparsity(y) - goal
+        affordable = adjusted_variances(y.T @ model.multiply(y)).sum() >= floor
+        if affordable and abs(miss) < best[0]:
+            best = (abs(miss), mu, polar(y))
+        low, high = (mu, high) if affordable and miss < 0 else (low, mu)
+        if best[0] <= max(0.003, 0.5 / y.size) or high < 1.005 * low:
+            break
+        mu = 2 * low if high == np.inf else high / 2 if low == 0 else float(np.sqrt(low * high))
+    return best[1], best[2]

@@ -1,0 +1,58 @@
+"""A stand-in for the pooled matrix C that the server can multiply by without asking anyone."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fedsparse.arrays import Array, LinearMap, norm
+from fedsparse.geometry.stiefel import symmetric
+
+
+@dataclass(frozen=True)
+class Model:
+    multiply: LinearMap
+    values: Array
+    """The leading eigenvalues, falling."""
+    vectors: Array
+    """Their eigenvectors, as columns."""
+
+    @classmethod
+    def from_matrix(cls, matrix: Array, components: int) -> Self:
+        from scipy.linalg import eigh
+
+        n = len(matrix)
+        values, vectors = eigh(matrix, subset_by_index=(n - components, n - 1))
+        return cls(lambda z: matrix @ z, values[::-1], vectors[:, ::-1])
+
+    @classmethod
+    def from_products(
+        cls, basis: Array, image: Array, components: int, diagonal: Array | None = None
+    ) -> Self:
+        """Nystrom's B = CV (V'CV)^-1 (CV)' for an orthonormal V. B <= C, and BV = CV.
+
+        Given C's `diagonal`, what B lacks of it is added outside span(V). That is no longer a
+        bound, but a better guess at the variance of very sparse loadings.
+        """
+        # Modelling C + shift I keeps the inverse finite where V reaches beyond C's range.
+        shift = max(1e-13 * norm(image), 1e-300)
+        image = image + shift * basis
+        core, rotation = np.linalg.eigh(symmetric(basis.T @ image))
+        factor = image @ (rotation / np.sqrt(np.maximum(core, shift)))
+        values, rotation = np.linalg.eigh(factor.T @ factor)
+        values, rotation = values[::-1][:components], rotation[:, ::-1][:, :components]
+        vectors = np.linalg.qr(factor @ rotation)[0]
+        if diagonal is None:
+            return cls(lambda z: factor @ (factor.T @ z), values, vectors)
+        lacking = (diagonal - np.einsum("ij,ij->i", factor, factor)).clip(0, values[-1])[:, None]
+
+        def multiply(z: Array) -> Array:
+            outside = lacking * (z - basis @ (basis.T @ z))
+            return np.asarray(factor @ (factor.T @ z) + outside - basis @ (basis.T @ outside))
+
+        return cls(multiply, values, vectors)
+
+    @property
+    def rank(self) -> int:
+        """How many of the leading eigenvalues stand clear of rounding error."""
+        return int(np.count_nonzero(self.values > 1e-11 * self.values[0]))

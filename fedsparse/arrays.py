@@ -1,0 +1,33 @@
+"""Array types shared by all modules."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+LinearMap: TypeAlias = Callable[[Array], Array]
+
+
+def norm(array: Array) -> float:
+    """The Frobenius norm."""
+    return float(np.linalg.norm(array))
+
+
+def inner(left: Array, right: Array) -> float:
+    """The Frobenius inner product."""
+    return float(np.vdot(left, right))
+
+
+def to_triangle(matrix: Array) -> Array:
+    """A symmetric matrix's upper triangle, row by row."""
+    return np.asarray(matrix[~np.tri(len(matrix), k=-1, dtype=bool)])
+
+
+def from_triangle(triangle: Array) -> Array:
+    n = int(np.sqrt(2 * len(triangle)))
+    matrix = np.empty((n, n))
+    upper = ~np.tri(n, k=-1, dtype=bool)
+    matrix[upper] = matrix.T[upper] = triangle
+    return matrix

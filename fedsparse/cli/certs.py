@@ -1,0 +1,90 @@
+"""fedsparse certs"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from fedsparse.cli.terminal import say
+from fedsparse.errors import InputError
+from fedsparse.privacy.authority import DEFAULT_DAYS, Authority, read_request, signing_request
+from fedsparse.privacy.identity import Certificate, fingerprint, key_pem, new_key
+from fedsparse.protocol.schema import SERVER, check_site_name
+from fedsparse.storage import write_whole
+
+
+def configure(parser: ArgumentParser) -> None:
+    actions = parser.add_subparsers(metavar="ACTION", required=True)
+    init = actions.add_parser("init", help="make an authority and the server's key")
+    init.add_argument("folder", type=Path, metavar="DIR")
+    init.add_argument("--sites", metavar="LIST", help="also make keys for these sites, for trials")
+    init.set_defaults(action=_init)
+    request = actions.add_parser("request", help="at a site: make a key and a request to sign")
+    request.add_argument("name", metavar="NAME")
+    request.add_argument("--out", type=Path, required=True, metavar="DIR")
+    request.set_defaults(action=_request)
+    sign = actions.add_parser("sign", help="sign requests, writing NAME.crt beside each")
+    sign.add_argument("requests", nargs="+", type=Path, metavar="NAME.csr")
+    sign.add_argument("--authority", type=Path, required=True, metavar="DIR", help="made by init")
+    sign.set_defaults(action=_sign)
+    for action in (init, sign):
+        action.add_argument("--days", type=int, default=DEFAULT_DAYS, help="default %(default)s")
+    show = actions.add_parser("fingerprint", help="print pins for a policy file")
+    show.add_argument("certificates", nargs="+", type=Path, metavar="NAME.crt")
+    show.set_defaults(action=_fingerprints)
+
+
+def execute(arguments: Namespace) -> None:
+    if not 1 <= getattr(arguments, "days", 1) <= 3650:
+        raise InputError("--days must be from 1 to 3650.")
+    arguments.action(arguments)
+
+
+def _init(arguments: Namespace) -> None:
+    sites = arguments.sites.split(",") if arguments.sites else []
+    names = [SERVER, *(_name(site.strip()) for site in sites)]
+    _require_new(*(arguments.folder / f"{name}.key" for name in ("ca", *names)))
+    authority = Authority.create()
+    authority.save(arguments.folder)
+    for name in names:
+        authority.issue(name, arguments.days).save(arguments.folder)
+    say(f"Wrote keys to {arguments.folder}. Give ca.crt to every site, and keep ca.key secret.")
+    say(f"Authority's fingerprint: {authority.certificate.fingerprint}")
+
+
+def _request(arguments: Namespace) -> None:
+    name, key = _name(arguments.name), new_key()
+    _require_new(arguments.out / f"{name}.key")
+    write_whole(arguments.out / f"{name}.key", key_pem(key), private=True)
+    write_whole(arguments.out / f"{name}.csr", signing_request(name, key))
+    say(f"Send {arguments.out / name}.csr to be signed. The key stays here.")
+    say(f"Fingerprint: {fingerprint(key.public_key())}")
+
+
+def _sign(arguments: Namespace) -> None:
+    authority = Authority.load(arguments.authority)
+    for path in arguments.requests:
+        name, key = read_request(path)
+        if path.stem != name:
+            raise InputError(f"{path} asks for the name {name!r}. If that is right, rename it so.")
+        certificate = authority.certify(name, key, arguments.days)
+        write_whole(path.with_suffix(".crt"), certificate.pem.encode())
+        say(f"Wrote {path.with_suffix('.crt')} for the key {certificate.fingerprint}")
+
+
+def _fingerprints(arguments: Namespace) -> None:
+    import tomli_w
+
+    found = [Certificate.load(path) for path in arguments.certificates]
+    print(tomli_w.dumps({"pins": {c.name: c.fingerprint for c in found}}), end="")
+
+
+def _name(text: str) -> str:
+    try:
+        return check_site_name(text)
+    except ValueError as error:
+        raise InputError(f"{error}.") from None
+
+
+def _require_new(*paths: Path) -> None:
+    for path in paths:
+        if path.exists():
+            raise InputError(f"{path} exists, and a key is never replaced. Choose another folder.")

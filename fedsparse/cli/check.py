@@ -1,0 +1,59 @@
+"""fedsparse check"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import numpy as np
+
+from fedsparse.cli import options
+from fedsparse.cli.terminal import say, say_table
+from fedsparse.clients.policy import Policy
+from fedsparse.clients.site import Site
+from fedsparse.data.reader import read_table
+from fedsparse.observer import Observer
+from fedsparse.privacy.authority import Authority
+from fedsparse.runs.disclosure import disclosures
+
+_SHOWN_COLUMNS = 30
+
+
+class _Printer(Observer):
+    def notice(self, text: str) -> None:
+        say(f"Note: {text}")
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE")
+    parser.add_argument("--policy", type=Path, metavar="FILE", help="check the job against it too")
+    options.add_job_flags(parser)
+    options.add_file_flags(parser)
+
+
+def execute(arguments: Namespace) -> None:
+    settings = options.Settings.of(arguments)
+    job = settings.job(settings.given.get("sites", ["this site", "a second", "a third"]))
+    reading = settings.reading()
+    table = read_table(arguments.file, reading)
+    policy = Policy.load(arguments.policy) if arguments.policy else Policy.matching(job)
+    # Who else takes part is not known offline, so pins and the fewest rows are only reported.
+    lenient = policy.model_copy(
+        update={"pins": {}, **({} if arguments.policy else {"min_rows": 1})}
+    )
+    site = Site(Authority.create().issue(job.sites[0]), table, lenient, None, reading, _Printer())
+    names = site.offer(job)
+    values = table.matrix(table.named(names), job.missing)
+    say(f"{arguments.file}: {len(values)} rows and {len(names)} columns would be used.")
+    if len(values) < policy.min_rows:
+        say(f"Note: a site with under {policy.min_rows} rows refuses, unless min_rows is lowered")
+    rows: list[tuple[object, ...]] = [("column", "missing", "min", "mean", "max")]
+    for name, column in zip(names[:_SHOWN_COLUMNS], values.T, strict=False):
+        present = column[~np.isnan(column)]
+        figures = [f"{f(present):.6g}" if len(present) else "" for f in (np.min, np.mean, np.max)]
+        rows.append((name, len(column) - len(present), *figures))
+    say_table(rows)
+    if len(names) > _SHOWN_COLUMNS:
+        say(f"and {len(names) - _SHOWN_COLUMNS} more columns")
+    say()
+    say(f"Nothing has been sent. Joining this {job.algorithm} job would disclose:")
+    for line in disclosures(job, len(values), len(names)):
+        say(f"- {line}")

@@ -1,0 +1,100 @@
+"""The processes that `run` starts, none of which may outlive it."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Collection, Sequence
+from typing import IO
+
+from fedsparse.errors import FedsparseError, InputError, LinkError
+from fedsparse.observer import Observer
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+def thread_share(parties: int) -> int:
+    """BLAS threads spin while they wait, so more of them than cores slows every party down."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // parties)
+
+
+class Children:
+    def __init__(self, count: int, observer: Observer) -> None:
+        self._observer = observer
+        self._environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(thread_share(count)))
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._relays: list[threading.Thread] = []
+
+    def start(self, name: str, arguments: Sequence[str]) -> None:
+        self._processes[name] = process = subprocess.Popen(
+            # -P keeps the user's own modules, in the working folder, off the path.
+            [sys.executable, "-P", "-m", "fedsparse", arguments[0], "--supervised", *arguments[1:]],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            env=self._environment,
+            # Ctrl-C then reaches the parent alone, which ends the children in order.
+            start_new_session=True,
+        )
+        relay = threading.Thread(target=self._relay, args=(name, process.stderr), daemon=True)
+        self._relays.append(relay)
+        relay.start()
+
+    def _relay(self, name: str, stream: IO[bytes]) -> None:
+        with stream:
+            for line in stream:
+                self._observer.notice(f"[{name}] {line.decode(errors='replace').rstrip()}")
+
+    def statuses(self) -> dict[str, int | None]:
+        return {name: process.poll() for name, process in self._processes.items()}
+
+    def require_alive(self, names: Collection[str]) -> None:
+        for name, status in self.statuses().items():
+            if name in names and status is not None:
+                raise death(name, status)
+
+    def close(self, grace: float = 0.0) -> None:
+        """Wait up to `grace` seconds, then ask the children to stop, then make them."""
+        try:
+            self._wait(grace)
+        finally:
+            for process in self._processes.values():
+                assert process.stdin is not None
+                process.stdin.close()
+            self._wait(8)
+            for process in self._processes.values():
+                process.kill()
+                process.wait()
+            for relay in self._relays:
+                relay.join(1)
+
+    def _wait(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline and None in self.statuses().values():
+            time.sleep(0.02)
+
+
+def death(name: str, status: int) -> FedsparseError:
+    if status == InputError.exit_status:
+        return InputError(f"Site {name!r} cannot take part, for the reason it gives above.")
+    how = f"was killed by signal {-status}" if status < 0 else f"stopped with status {status}"
+    return LinkError(f"Site {name!r} {how}. Run the same command with --resume to go on.")
+
+
+def follow_parent() -> None:
+    """In a child: stop once the parent closes our input, as it does even if it is killed."""
+
+    def wait() -> None:
+        while os.read(0, 1):
+            pass
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
+
+    threading.Thread(target=wait, daemon=True).start()

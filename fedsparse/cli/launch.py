@@ -1,0 +1,145 @@
+"""A whole job on one machine, as processes on loopback or within this one."""
+
+import shutil
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import tomli_w
+from threadpoolctl import threadpool_limits
+
+from fedsparse.cli import folders, options
+from fedsparse.cli.children import Children, thread_share
+from fedsparse.cli.terminal import Labelled
+from fedsparse.clients.policy import Policy
+from fedsparse.clients.site import Site
+from fedsparse.data import results
+from fedsparse.data.loadings import Loadings
+from fedsparse.data.options import FileOptions
+from fedsparse.data.reader import read_table
+from fedsparse.errors import InputError
+from fedsparse.federation import run_in_process
+from fedsparse.observer import Observer
+from fedsparse.privacy.authority import Authority
+from fedsparse.privacy.identity import Identity
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.schema import SERVER
+from fedsparse.runs.conclude import Fit
+from fedsparse.server.app import run_server
+from fedsparse.server.coordinator import Server
+from fedsparse.storage import write_whole
+from fedsparse.transport.grids import StreamGrid
+from fedsparse.transport.links import Links, Patience
+
+
+@dataclass(frozen=True)
+class Plan:
+    job: Job
+    files: dict[str, Path]
+    folder: Path
+    reading: FileOptions = field(default_factory=FileOptions)
+    start: Loadings | None = None
+    policy: Path | None = None
+    patience: Patience = field(default_factory=Patience)
+    in_process: bool = False
+    resume: bool = False
+
+    @property
+    def keys(self) -> Path:
+        return self.folder / folders.KEYS
+
+    def site_folder(self, name: str) -> Path:
+        return self.folder / "sites" / name
+
+
+def launch(plan: Plan, observer: Observer) -> Fit:
+    if plan.resume and not plan.keys.exists() and (plan.folder / results.FILE).exists():
+        fit = Fit(*results.load(plan.folder))
+        fit.result.job.require_same(plan.job)
+        observer.notice("this run had already finished")
+        return fit
+    fit = _in_process(plan, observer) if plan.in_process else _as_processes(plan, observer)
+    shutil.rmtree(plan.keys)
+    return fit
+
+
+def _policy(plan: Plan) -> Policy:
+    """These sites are the user's own, so what a policy file leaves open follows the job."""
+    chosen = Policy.load(plan.policy) if plan.policy else Policy(budget_folder=plan.keys.absolute())
+    matched = Policy.matching(plan.job)
+    unset = matched.model_fields_set - chosen.model_fields_set
+    if plan.policy:
+        unset -= {"epsilon_budget", "delta_budget"}
+    return chosen.model_copy(update={name: getattr(matched, name) for name in unset})
+
+
+def _make_keys(plan: Plan, policy: Policy) -> None:
+    """Throw-away keys, kept only as long as the run may have to be resumed."""
+    if not (plan.keys / "policy.toml").exists():
+        if plan.resume and any(plan.folder.glob("sites/*/*")):
+            raise InputError(f"The keys in {plan.keys} are gone. Start afresh with another --out.")
+        plan.folder.mkdir(parents=True, exist_ok=True)
+        plan.keys.mkdir(mode=0o700, exist_ok=True)
+        authority = Authority.create()
+        for name in (SERVER, *plan.job.sites):
+            authority.issue(name).save(plan.keys)
+    elif not all((plan.keys / f"{name}.key").exists() for name in plan.job.sites):
+        raise InputError("The interrupted run had other sites. Give the same files.")
+    rules = tomli_w.dumps(policy.model_dump(mode="json", exclude_none=True))
+    write_whole(plan.keys / "policy.toml", rules.encode())
+
+
+def _server(plan: Plan, observer: Observer) -> Server:
+    identity = Identity.load(plan.keys, SERVER)
+    timeout = plan.patience.timeout
+    return Server(identity, plan.job, plan.folder, plan.start, timeout, plan.resume, observer)
+
+
+def _in_process(plan: Plan, observer: Observer) -> Fit:
+    tables = {name: read_table(path, plan.reading) for name, path in plan.files.items()}
+    policy = _policy(plan)
+    _make_keys(plan, policy)
+    sites = [
+        Site(
+            Identity.load(plan.keys, name),
+            table,
+            policy,
+            plan.site_folder(name),
+            plan.reading,
+            Labelled(observer, name),
+        )
+        for name, table in tables.items()
+    ]
+    return run_in_process(_server(plan, observer), sites)
+
+
+def _as_processes(plan: Plan, observer: Observer) -> Fit:
+    _make_keys(plan, _policy(plan))
+    server, names = _server(plan, observer), plan.job.sites
+    # A child's death is seen directly, so a broken link can be given the full timeout.
+    patience = Patience(plan.patience.timeout, plan.patience.timeout)
+    with (
+        closing(Children(len(names), observer)) as children,
+        closing(Links(server.identity, patience, observer, backlog=1)) as links,
+        threadpool_limits(thread_share(len(names))),
+    ):
+        address = links.listen("127.0.0.1:0", names)
+        links.watch = children.require_alive
+        for name in names:
+            children.start(name, ["client", f"--server={address}", *_site_flags(plan, name)])
+        return run_server(server, StreamGrid(links, names))
+
+
+def _site_flags(plan: Plan, name: str) -> list[str]:
+    return [
+        f"--name={name}",
+        f"--certs={plan.keys}",
+        f"--policy={plan.keys / 'policy.toml'}",
+        f"--out={plan.site_folder(name)}",
+        f"--timeout={plan.patience.timeout}",
+        f"--reconnect={plan.patience.timeout}",
+        *(["--resume"] if plan.resume else []),
+        *options.as_flags(plan.reading),
+        "--",
+        str(plan.files[name]),
+    ]

@@ -1,0 +1,130 @@
+"""fedsparse ledger"""
+
+import json
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from fedsparse.cli.terminal import say, say_table
+from fedsparse.data.loadings import save_csv
+from fedsparse.errors import InputError
+from fedsparse.privacy.identity import Certificate
+from fedsparse.privacy.inventory import inventory
+from fedsparse.privacy.ledger_reader import Entry, Ledger
+from fedsparse.privacy.verify import Record, verify
+from fedsparse.protocol.message import array_fields
+from fedsparse.protocol.schema import SERVER
+from fedsparse.text import listing, size
+
+_OUTCOMES = {
+    "finished": "the run finished",
+    "stopped": "the run STOPPED EARLY",
+    "refused": "the job was REFUSED",
+    None: "NO SEAL, so later entries may be missing",
+}
+
+
+def configure(parser: ArgumentParser) -> None:
+    actions = parser.add_subparsers(metavar="ACTION", required=True)
+    check = actions.add_parser("verify", help="check chains, signatures and that ledgers agree")
+    show = actions.add_parser("show", help="list what each site sent, or one round in full")
+    export = actions.add_parser("export", help="write every message as JSON and .npy files")
+    for child, action in ((check, _verify), (show, _show), (export, _export)):
+        child.add_argument("folder", type=Path, metavar="DIR", help="a run's or one party's")
+        child.add_argument("--unsealed", action="store_true", help="admit a killed party's ledger")
+        child.set_defaults(action=action, against=[], ca=None, site=None)
+    check.add_argument("--against", type=Path, nargs="+", metavar="DIR", help="others' folders")
+    check.add_argument("--ca", type=Path, metavar="FILE", help="the authority they must be under")
+    show.add_argument("--round", type=int, metavar="N", help="print this round's messages")
+    export.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder")
+    for child in (show, export):
+        child.add_argument("--site", metavar="NAME", help="this party's ledger only")
+
+
+def execute(arguments: Namespace) -> None:
+    authority = Certificate.load(arguments.ca) if arguments.ca else None
+    record = verify(
+        arguments.folder,
+        against=arguments.against,
+        authority=authority,
+        unsealed=arguments.unsealed,
+    )
+    if arguments.site and arguments.site not in record.ledgers:
+        raise InputError(f"No ledger is {arguments.site!r}'s. Use {listing(record.ledgers)}.")
+    arguments.action(record, arguments)
+
+
+def _verify(record: Record, arguments: Namespace) -> None:
+    for name, ledger in record.ledgers.items():
+        say(f"{name}: {len(ledger.entries)} entries intact; {_OUTCOMES[ledger.outcome]}")
+        say(f"  ledger {ledger.fingerprint}")
+        say(f"  key    {ledger.certificate.fingerprint}")
+    if len(record.ledgers) > 1:
+        say(f"The {len(record.ledgers)} ledgers agree on every message between them.")
+    if not arguments.ca:
+        say("Keys were taken from the ledgers themselves; --ca checks who issued them.")
+
+
+def _chosen(record: Record, site: str | None) -> list[Ledger]:
+    return [ledger for name, ledger in record.ledgers.items() if site in (None, name)]
+
+
+def _show(record: Record, arguments: Namespace) -> None:
+    ledgers = _chosen(record, arguments.site)
+    if arguments.round is None:
+        for ledger in ledgers:
+            say(f"Sent by {ledger.name} ({_OUTCOMES[ledger.outcome]}):")
+            rows = [
+                (item.kind, item.field, item.messages, item.values, size(item.size), item.meaning)
+                for item in inventory(e for e in ledger.messages if e.event == "sent")
+            ]
+            say_table([("message", "field", "times", "values", "size", "meaning"), *rows])
+            say()
+        return
+    if len(ledgers) > 1 and SERVER in record.ledgers:
+        # The server's ledger holds every message once.
+        ledgers = [record.ledgers[SERVER]]
+    found = [(b.name, e) for b in ledgers for e in b.messages if e.round == arguments.round]
+    if not found:
+        raise InputError(f"There is no round {arguments.round}. Rounds are counted from 1.")
+    for name, entry in found:
+        way = "to" if entry.event == "sent" else "from"
+        say(f"{entry.time} {name} {entry.event} {entry.kind} {way} {', '.join(entry.parties)}")
+        for field, value in entry.message():
+            for line in f"  {field}: {value}".split("\n") if isinstance(value, np.ndarray) else ():
+                say(line)
+        for field, value in json.loads(entry.header)["fields"].items():
+            say(f"  {field}: {json.dumps(value, ensure_ascii=False)}")
+
+
+def _export(record: Record, arguments: Namespace) -> None:
+    out: Path = arguments.out
+    if out.exists() and any(out.iterdir()):
+        raise InputError(f"{out} is not empty. Choose another --out.")
+    heading = ("party", "entry", "time", "round", "event", "parties", "kind", "bytes", "files")
+    rows = [
+        heading,
+        *(row for book in _chosen(record, arguments.site) for row in _write(book, out)),
+    ]
+    save_csv(out / "messages.csv", rows)
+    say(f"Wrote {len(rows) - 1} messages to {out}; messages.csv lists them.")
+
+
+def _write(ledger: Ledger, out: Path) -> Iterator[tuple[object, ...]]:
+    (out / ledger.name).mkdir(parents=True)
+    for entry in ledger.messages:
+        files = " ".join(_write_entry(entry, out / ledger.name))
+        place = (ledger.name, entry.seq, entry.time, entry.round)
+        yield *place, entry.event, ", ".join(entry.parties), entry.kind, entry.size, files
+
+
+def _write_entry(entry: Entry, folder: Path) -> Iterator[str]:
+    message = entry.message()
+    stem = f"{entry.seq:06}-{message.kind}"
+    (folder / f"{stem}.json").write_bytes(entry.header + b"\n")
+    yield f"{stem}.json"
+    for field in array_fields(type(message)):
+        np.save(folder / f"{stem}-{field}.npy", getattr(message, field))
+        yield f"{stem}-{field}.npy"

@@ -1,0 +1,34 @@
+"""The site that a `client` or `peer` command describes."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from fedsparse.cli import folders, options
+from fedsparse.cli.children import follow_parent
+from fedsparse.clients.policy import Policy
+from fedsparse.clients.site import Site
+from fedsparse.data.reader import read_table
+from fedsparse.errors import InputError
+from fedsparse.observer import Observer
+from fedsparse.privacy.identity import Identity
+from fedsparse.protocol.schema import SERVER
+from fedsparse.text import listing
+
+
+def open_site(arguments: Namespace, observer: Observer) -> Site:
+    if arguments.supervised:
+        follow_parent()
+    identity = Identity.load(arguments.certs, arguments.name or _only_name(arguments.certs))
+    policy, reading = Policy.load(arguments.policy), options.Settings.of(arguments).reading()
+    table = read_table(arguments.file, reading)
+    folders.prepare(arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
+    return Site(identity, table, policy, arguments.out, reading, observer)
+
+
+def _only_name(folder: Path) -> str:
+    names = sorted({path.stem for path in folder.glob("*.key")} - {"ca", SERVER})
+    if not names:
+        raise InputError(f"{folder} holds no site's key. Make one with `fedsparse certs request`.")
+    if len(names) > 1:
+        raise InputError(f"{folder} holds keys for {listing(names)}. Pick one with --name.")
+    return names[0]

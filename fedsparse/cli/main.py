@@ -1,0 +1,78 @@
+"""The `fedsparse` command: finds the subcommand and turns failures into messages."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from typing import NoReturn
+
+from fedsparse import __version__
+from fedsparse.errors import FedsparseError
+from fedsparse.text import printable
+
+# Each is a module with configure(parser) and execute(arguments), imported only when it is used.
+COMMANDS = {
+    "demo": "Run the whole story on bundled breast-cancer data.",
+    "run": "Run a job on this machine, with one site for each file.",
+    "transform": "Print the scores of a file's rows as CSV.",
+    "check": "Show how a file is read, and what joining a job would disclose.",
+    "ledger": "Verify, read or export what was sent.",
+    "certs": "Make keys and certificates for a job across machines.",
+    "server": "Coordinate a job across machines.",
+    "client": "Take part in a server's job as one site.",
+}
+
+
+def build_parser(command: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="fedsparse",
+        description="Federated sparse PCA that shows what left each site and what can be rebuilt.",
+        epilog="Exit status: 0 done, 2 bad input, 3 not converged, 4 refused by a site, 1 other.",
+    )
+    parser.add_argument("--version", action="version", version=f"fedsparse {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        child = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == command:
+            module = importlib.import_module(f"fedsparse.cli.{name.replace('-', '_')}")
+            module.configure(child)
+            child.set_defaults(execute=module.execute)
+    return parser
+
+
+def invoke(argv: list[str]) -> int:
+    try:
+        arguments = build_parser(argv[0] if argv else None).parse_args(argv or ["--help"])
+        status = int(arguments.execute(arguments) or 0)
+        sys.stdout.flush()
+        return status
+    except FedsparseError as error:
+        return _fail(str(error), error.exit_status)
+    except KeyboardInterrupt:
+        return _fail("Interrupted. A run can go on with --resume.", 1)
+    except BrokenPipeError:
+        # The reader, such as `head`, has all it wants. This stops Python flushing to it again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        bad_path = isinstance(error, NotADirectoryError | IsADirectoryError | FileExistsError)
+        remedy = "Check the path, its permissions and the free space."
+        return _fail(f"{place}{error.strerror or error}. {remedy}", 2 if bad_path else 1)
+    except MemoryError:
+        return _fail("Out of memory. Use fewer columns, or a larger machine.", 1)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"error: {printable(message)}", file=sys.stderr)
+    return status
+
+
+def main() -> NoReturn:
+    # Unwinding lets a party seal its ledger and end its children, however it is asked to stop.
+    for stop in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(stop) is not signal.SIG_IGN:
+            signal.signal(stop, signal.default_int_handler)
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(invoke(sys.argv[1:]))

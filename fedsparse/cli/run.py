@@ -1,0 +1,44 @@
+"""fedsparse run"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from fedsparse.cli import folders, options
+from fedsparse.cli.launch import Plan, launch
+from fedsparse.cli.terminal import Terminal, summarise
+from fedsparse.runs.disclosure import cautions
+from fedsparse.transport.links import Patience
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("files", nargs="+", type=Path, metavar="FILE", help="one table for each site")
+    options.add_run_flags(parser)
+    add("--in-process", action="store_true", help="start no child processes")
+    add("--policy", type=Path, metavar="FILE", help="rules for every site, in TOML")
+    options.add_job_flags(parser)
+    options.add_file_flags(parser)
+
+
+def execute(arguments: Namespace) -> int:
+    settings = options.Settings.of(arguments)
+    files = folders.name_sites(arguments.files)
+    plan = Plan(
+        job=settings.job(list(files)),
+        files=files,
+        folder=arguments.out,
+        reading=settings.reading(),
+        start=settings.start(),
+        policy=arguments.policy,
+        patience=Patience(arguments.timeout, arguments.reconnect),
+        in_process=arguments.in_process,
+        resume=arguments.resume,
+    )
+    folders.prepare(plan.folder, resume=plan.resume, overwrite=arguments.overwrite)
+    with Terminal() as terminal:
+        for caution in cautions(plan.job):
+            terminal.warning(caution)
+        if plan.job.privacy and not plan.policy:
+            terminal.notice("without --policy, this run is not charged to any privacy budget")
+        fit = launch(plan, terminal)
+    return summarise(fit, plan.folder)

@@ -1,0 +1,97 @@
+"""Progress and warnings on standard error, and results on standard output."""
+
+import sys
+import time
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+import numpy as np
+from rich.console import Console
+from rich.status import Status
+from rich.text import Text
+
+from fedsparse.errors import NOT_CONVERGED
+from fedsparse.observer import Observer
+from fedsparse.runs.conclude import Fit
+from fedsparse.text import printable, size
+
+_SHOWN_FEATURES = 8
+
+
+class Terminal(Observer):
+    """Progress is one live line on a terminal, and a line every few seconds in a log."""
+
+    def __init__(self, *, progress: bool = True) -> None:
+        self._console = Console(stderr=True, soft_wrap=True)
+        self._progress = progress
+        self._status: Status | None = None
+        self._shown = time.monotonic()
+
+    def __enter__(self) -> Self:
+        if self._progress and sys.stderr.isatty():
+            self._status = Status("starting", console=self._console)
+            self._status.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._status:
+            self._status.stop()
+
+    def notice(self, text: str) -> None:
+        self._console.print(Text(printable(text)))
+
+    def warning(self, text: str) -> None:
+        self._console.print(Text(f"warning: {printable(text)}", style="yellow"))
+
+    def progress(self, text: str) -> None:
+        if self._progress and time.monotonic() - self._shown > (0.1 if self._status else 3):
+            self._shown = time.monotonic()
+            if self._status:
+                self._status.update(Text(printable(text)))
+            else:
+                self.notice(text)
+
+
+class Labelled(Observer):
+    """One site's notices among those of others."""
+
+    def __init__(self, observer: Observer, label: str) -> None:
+        self._observer, self._label = observer, label
+
+    def notice(self, text: str) -> None:
+        self._observer.notice(f"[{self._label}] {text}")
+
+
+def say(text: str = "") -> None:
+    print(printable(text))
+
+
+def say_table(rows: Iterable[Sequence[object]]) -> None:
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
+
+
+def summarise(fit: Fit, folder: object) -> int:
+    """Print the closing summary, and give the exit status."""
+    result = fit.result
+    for warning in fit.warnings():
+        Terminal().warning(warning)
+    say(
+        f"{result.algorithm} {'converged' if result.converged else 'did not converge'} in "
+        f"{result.rounds} rounds on {result.n_samples} rows at {len(result.job.sites)} site(s), "
+        f"which sent {size(result.bytes_sent)}."
+    )
+    say(f"Objective {result.objective:.7g}, mu {result.mu:.4g}, {result.sparsity:.0%} zeros.")
+    if privacy := result.job.privacy:
+        say(f"All figures include the noise for epsilon {privacy.epsilon:g}.")
+    for k, column in enumerate(fit.loadings.values.T):
+        used = np.argsort(-np.abs(column), kind="stable")[: np.count_nonzero(column)]
+        terms = ", ".join(f"{result.features[j]} {column[j]:+.2f}" for j in used[:_SHOWN_FEATURES])
+        more = f" and {len(used) - _SHOWN_FEATURES} more" if len(used) > _SHOWN_FEATURES else ""
+        say(f"PC{k + 1} explains {result.explained_variance_ratio[k]:.1%}: {terms}{more}")
+    say(f"Results and ledgers are in {folder}")
+    return 0 if result.converged else NOT_CONVERGED

@@ -1,0 +1,52 @@
+"""fedsparse transform"""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.cli import options
+from fedsparse.cli.terminal import Terminal
+from fedsparse.data import loadings, results, standardise
+from fedsparse.data.loadings import Loadings
+from fedsparse.data.reader import read_table
+from fedsparse.errors import InputError
+from fedsparse.privacy.ledger_reader import ENTRIES, Ledger
+from fedsparse.protocol.session import Finish
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="DIR", help="a finished run's folder, or one site's")
+    add("file", type=Path, metavar="FILE", help="rows to score; one line is printed for each")
+    options.add_file_flags(parser)
+
+
+def execute(arguments: Namespace) -> None:
+    found, means, scales = _load(arguments.folder)
+    table = read_table(arguments.file, options.Settings.of(arguments).reading())
+    # A feature that no component uses need not be in the file.
+    used = np.flatnonzero(found.values.any(axis=1))
+    chosen = table.named([found.features[j] for j in used])
+    values = table.matrix(chosen, "mean")
+    for notice in table.notices(chosen, "mean"):
+        Terminal().notice(notice)
+    scores = standardise.scores(values, means[used], scales[used], found.values[used])
+    loadings.write_csv(sys.stdout, [loadings.component_names(scores.shape[1]), *scores.tolist()])
+
+
+def _load(folder: Path) -> tuple[Loadings, Array, Array]:
+    if (folder / results.FILE).exists():
+        result, found = results.load(folder)
+        if not len(result.features) == len(result.means) == len(result.scales):
+            raise InputError(f"{folder / results.FILE} is damaged. Restore it from a copy.")
+        aligned = Loadings(result.features, found.rows_for(result.features))
+        return aligned, np.array(result.means), np.array(result.scales)
+    if (folder / ENTRIES).exists() and (folder / loadings.FILE).exists():
+        for entry in Ledger(folder).messages[-2:]:
+            if isinstance(finish := entry.message(), Finish):
+                names = Loadings.load(folder / loadings.FILE).features
+                return Loadings(names, finish.loadings), finish.means, finish.scales
+    raise InputError(f"{folder} holds no finished run. Give the folder that was passed as --out.")

@@ -1,0 +1,54 @@
+"""What a site needs, besides its ledger, to go on after a crash. It never leaves the site."""
+
+import hashlib
+import hmac
+import json
+import secrets
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+
+from fedsparse.data.options import FileOptions
+from fedsparse.data.table import Table
+from fedsparse.protocol.schema import Hex32, Schema
+from fedsparse.storage import read_json, write_json
+
+FILE = "checkpoint.json"
+
+
+class Checkpoint(Schema):
+    format_version: Literal[1] = 1
+    reading: FileOptions
+    """How the site's file was read, so that an audit can read it the same way."""
+    token: Hex32
+    """Names this run in the site's privacy account."""
+    secret: Hex32 | None
+    """The private key behind this run's masks. Erased when the run has ended for good."""
+    data: Hex32 | None
+    """A digest of the table, keyed with the secret and erased with it."""
+
+    @classmethod
+    def create(cls, table: Table, reading: FileOptions, secret: str) -> Self:
+        token = secrets.token_hex(32)
+        return cls(reading=reading, token=token, secret=secret, data=_digest(table, secret))
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        return read_json(folder / FILE, cls)
+
+    def save(self, folder: Path) -> None:
+        write_json(folder / FILE, self, private=True)
+
+    def matches(self, table: Table) -> bool:
+        return self.secret is not None and self.data == _digest(table, self.secret)
+
+    def erased(self) -> Self:
+        return self.model_copy(update={"secret": None, "data": None})
+
+
+def _digest(table: Table, secret: str) -> str:
+    names = json.dumps([table.names, sorted(table.unsuited)]).encode()
+    digest = hmac.new(bytes.fromhex(secret), names, hashlib.sha256)
+    digest.update(np.ascontiguousarray(table.values).data)
+    return digest.hexdigest()

@@ -1,0 +1,154 @@
+"""Deciding what each column is: measurements, text, dates or identifiers."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.data import numbers
+from fedsparse.data.numbers import Cells, Parsed
+from fedsparse.data.options import FileOptions
+from fedsparse.data.table import Table
+from fedsparse.text import from_cell, listing
+
+_INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|__index_level_\d+__|index|row\.?names?|\.\.\.1", re.I)
+_IDENTIFIER = re.compile(
+    r"(?i:(.*[\W_])?(id|mrn|uuid|eid|ssn)|id[\W_].*|"
+    r"(patient|subject|record|sample|case|row|participant)[\W_]?(id|no\.?|nr|num|number|#))"
+    r"|.*[a-z](ID|Id)"
+)
+_DATE = re.compile(r"(.*[\W_])?(date|dob|timestamp|datetime)([\W_].*)?", re.I)
+_FEATURE_LABEL = re.compile(
+    r"(gene|probe|feature|transcript|protein|symbol|ensembl|id_ref).*", re.I
+)
+_SERIAL = re.compile(r"(.*?)\d+")
+_SENTINELS = (-999, -9999, -99999)
+_HINT = "if each row is a feature, as in a genes-by-samples file, pass --transpose"
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A file's columns, typed or still text."""
+
+    source: str
+    headers: list[str]
+    columns: Sequence[Array | Cells]
+    notes: list[str]
+    places: Sequence[int] = ()
+    delimiter: str | None = None
+
+
+def build(draft: Draft, options: FileOptions) -> Table:
+    columns = draft.columns
+    table = Table(
+        source=draft.source,
+        names=[_tidy(name) or f"x{j}" for j, name in enumerate(draft.headers, 1)],
+        values=np.empty((len(columns[0]), len(columns))),
+        places=draft.places,
+        sample_word="column" if options.transpose else "row",
+        notes=draft.notes,
+    )
+    texts = {j: column for j, column in enumerate(columns) if column.dtype.kind == "T"}
+    parsed = {j: numbers.parse(cells, options.na) for j, cells in texts.items()}
+    marks = {mark for found in parsed.values() if not found.words for mark in found.proves}
+    sentinels = [value for text in options.na for value in numbers.readings(text).values()]
+    for j, column in enumerate(columns):
+        if j in texts:
+            found = parsed.pop(j)
+            mark = _decimal_mark(found, options.decimal, marks, draft.delimiter)
+            table.values[:, j] = found.values[mark or "."]
+            _judge_text(table, j, texts[j], found, mark)
+        else:
+            table.values[:, j] = column
+            if sentinels:
+                table.values[np.isin(column, sentinels), j] = np.nan
+        if kind := _non_measurement(draft.headers[j], table.values[:, j], j):
+            table.unsuited.setdefault(j, kind)
+        if len(table.names[j]) > 1000:
+            table.faults[j] = f"the name of column {j + 1} is over 1000 characters. Shorten it."
+    _add_hints(table, None if options.transpose else texts.get(0))
+    return table
+
+
+def _tidy(name: str) -> str:
+    return " ".join(from_cell(name.strip()).split())
+
+
+def _decimal_mark(
+    found: Parsed, given: str | None, marks: set[str], delimiter: str | None
+) -> str | None:
+    """By the option, the column's own cells, or the rest of the file. None if nothing tells."""
+    if given:
+        return given
+    if found.proves:
+        return max(found.proves, key=lambda mark: np.isfinite(found.values[mark]).sum())
+    if found.ambiguous is None:
+        return "."
+    if len(marks) == 1:
+        return next(iter(marks))
+    # 1.234 reads smaller with a point, and 1,234 with a comma. Only the first is commonplace.
+    has_point = abs(found.values["."][found.ambiguous]) < abs(found.values[","][found.ambiguous])
+    return "." if has_point and not marks and delimiter != ";" else None
+
+
+def _judge_text(table: Table, position: int, texts: Cells, found: Parsed, mark: str | None) -> None:
+    misfits = found.words + [row for other, row in found.proves.items() if other != mark]
+    if not misfits and mark:
+        return
+    cells = texts.tolist()
+    readable = np.count_nonzero(~np.isnan(table.values[:, position]))
+    with_units = sum(numbers.has_unit(cells[row]) for row in found.words)
+    if misfits:
+        row = min(misfits)
+        table.faults[position] = (
+            f"{cells[row]!r:.60} in {table.locate(row, position)} is not a number like the rest. "
+            "Correct it, mark it as missing with --na, or leave the column out with --exclude."
+        )
+    elif found.ambiguous is not None:
+        table.faults[position] = (
+            f"{cells[found.ambiguous]!r} in {table.locate(found.ambiguous, position)} could hold "
+            "a decimal mark or a thousands separator. Pass --decimal . or --decimal , to say."
+        )
+    if readable + with_units < len(found.words) - with_units:
+        dated = numbers.is_date(cells[found.words[0]])
+        table.unsuited[position] = "dates" if dated else "text"
+
+
+def _non_measurement(header: str, values: Array, position: int) -> str | None:
+    header = header.strip()
+    by_name = _IDENTIFIER.fullmatch(header) or (
+        _INDEX.fullmatch(header) and (header or not position)
+    )
+    dated = _DATE.fullmatch(header)
+    counter = len(values) >= 8 and values[-1] == values[0] + len(values) - 1
+    if not (by_name or dated or counter):
+        return None
+    present = values[np.isfinite(values)]
+    if dated:
+        return "dates" if (present > 10_000).all() else None
+    if by_name and (present == np.rint(present)).all():
+        return "identifiers"
+    if counter and len(present) == len(values) and (np.diff(values) == 1).all():
+        return "row counters"
+    return None
+
+
+def _add_hints(table: Table, first: Cells | None) -> None:
+    coded = np.isin(np.fmin.reduce(table.values, axis=0), _SENTINELS)
+    if coded.any():
+        names = listing(table.names[j] for j in np.flatnonzero(coded))
+        table.notes.append(f"{names} hold -999 or the like; if that means missing, pass --na")
+    if first is None or len(table.names) < 3:
+        return
+    labels = first[:500].tolist()
+    if len(set(labels)) < 0.9 * len(labels) or table.unsuited.get(0) != "text":
+        return
+    stems = {match[1] if (match := _SERIAL.fullmatch(n)) else None for n in table.names[1:]}
+    numbered_columns = None not in stems and len(stems) <= len(table.names) / 2
+    if _FEATURE_LABEL.fullmatch(table.names[0]) or (
+        numbered_columns and len(first) > len(table.names)
+    ):
+        table.notes.append(_HINT)
+        table.faults = {j: f"{fault} Or, {_HINT}." for j, fault in table.faults.items()}

@@ -1,0 +1,69 @@
+"""loadings.csv, and the other CSV files that fedsparse writes."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self, TextIO
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.data.columns import key
+from fedsparse.errors import InputError
+from fedsparse.storage import read_bytes, write_whole
+from fedsparse.text import from_cell, listing, to_cell
+
+FILE = "loadings.csv"
+
+
+def write_csv(stream: TextIO, rows: Iterable[Sequence[object]]) -> None:
+    """Numbers keep full precision, and text cannot turn into a formula."""
+    csv.writer(stream, lineterminator="\n").writerows(
+        [to_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+
+
+def save_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    stream = io.StringIO()
+    write_csv(stream, rows)
+    write_whole(path, stream.getvalue().encode())
+
+
+def component_names(count: int) -> list[str]:
+    return [f"PC{number}" for number in range(1, count + 1)]
+
+
+@dataclass(frozen=True)
+class Loadings:
+    features: tuple[str, ...]
+    values: Array
+    """Features by components."""
+
+    def save(self, path: Path) -> None:
+        rows = [[name, *row] for name, row in zip(self.features, self.values.tolist(), strict=True)]
+        save_csv(path, [["feature", *component_names(self.values.shape[1])], *rows])
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        try:
+            text = io.StringIO(read_bytes(path).decode("utf-8-sig"), newline="")
+            header, *rows = (row for row in csv.reader(text) if row)
+            values = np.array([[float(cell) for cell in row[1:]] for row in rows])
+            if values.shape == (len(rows), len(header) - 1) and 0 < np.abs(values).max() < 1e100:
+                return cls(tuple(from_cell(row[0]) for row in rows), values)
+        except (ValueError, csv.Error):
+            pass
+        raise InputError(
+            f"{path} is not a loadings file. It needs the header feature,PC1,... and then a name "
+            "and finite numbers in each row."
+        )
+
+    def rows_for(self, features: Sequence[str]) -> Array:
+        index = {key(name): row for row, name in enumerate(self.features)}
+        if absent := [name for name in features if key(name) not in index]:
+            raise InputError(
+                f"The loadings have no row for {listing(absent)}. Give loadings for these columns."
+            )
+        return self.values[[index[key(name)] for name in features]]

@@ -1,0 +1,20 @@
+"""How a site's file is laid out. These options stay at the site."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from fedsparse.protocol.schema import Schema
+
+
+class FileOptions(Schema):
+    """None means that it is worked out from the file."""
+
+    header: bool | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    skip_rows: Annotated[int, Field(ge=0)] = 0
+    na: tuple[str, ...] = ()
+    transpose: bool = False

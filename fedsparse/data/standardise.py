@@ -1,0 +1,72 @@
+"""Pooled centring and scaling, in two passes of sums. NaN marks a missing value."""
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.errors import InputError
+from fedsparse.protocol.session import Spread, Standardise, Totals
+
+
+def totals(table: Array) -> Totals:
+    return Totals(
+        rows=np.array(float(len(table))),
+        counts=np.count_nonzero(~np.isnan(table), axis=0).astype(np.float64),
+        sums=np.nansum(table, axis=0),
+    )
+
+
+def pooled_means(total: Totals) -> Array:
+    return total.sums / np.maximum(total.counts, 1)
+
+
+def spread(table: Array, means: Array) -> Spread:
+    centred = _centre(table, means)
+    return Spread(deviations=centred.sum(axis=0), squares=np.einsum("ij,ij->j", centred, centred))
+
+
+def pooled_scaling(total: Totals, scatter: Spread, *, scale: bool) -> tuple[Standardise, Array]:
+    """The scaling, and the diagonal of the pooled matrix C that it leads to."""
+    rows, counts = round(float(total.rows)), np.maximum(total.counts, 1)
+    drift = scatter.deviations / counts
+    means = pooled_means(total) + drift
+    squares = scatter.squares - drift * scatter.deviations
+    # Scatter within rounding of the mean, or of the correction, is no scatter.
+    varies = squares > np.maximum(counts * (1e-15 * means) ** 2 + 1e-270, 1e-9 * scatter.squares)
+    return scaling(rows, means, np.where(varies, squares, 0.0), scale=scale)
+
+
+def scaling(rows: int, means: Array, squares: Array, *, scale: bool) -> tuple[Standardise, Array]:
+    """From each column's sum of squares about its mean, which is zero if it is constant."""
+    varies = squares > 0
+    if rows < 2 or not varies.any():
+        raise InputError(
+            f"No column varies over the {rows} row(s) that the sites hold together. "
+            "Check the files, --columns and --missing."
+        )
+    # Dividing by all rows, not just those with a value, keeps every correlation within 1.
+    variances = squares / (rows - 1)
+    diagonal = np.ones(np.count_nonzero(varies)) if scale else variances[varies]
+    scales = np.sqrt(variances) if scale else varies.astype(np.float64)
+    total = float(diagonal.sum())
+    return Standardise(rows=rows, means=means, scales=scales, total_variance=total), diagonal
+
+
+def standardised(table: Array, rule: Standardise) -> Array:
+    """The varying columns, scaled so that the sites' Gram matrices add up to the pooled C."""
+    varies = rule.scales != 0
+    result = _centre(table if varies.all() else table[:, varies], rule.means[varies])
+    result /= rule.scales[varies] * np.sqrt(rule.rows - 1)
+    return result
+
+
+def scores(table: Array, means: Array, scales: Array, loadings: Array) -> Array:
+    """Summed row by row: a matrix product's last bits would depend on the size of the batch."""
+    rows = _centre(table, means) / scales
+    return np.stack([(rows * component).sum(axis=1) for component in loadings.T], axis=1)
+
+
+def _centre(table: Array, means: Array) -> Array:
+    """A missing value takes the mean."""
+    centred = np.subtract(table, means, order="C")
+    centred[np.isnan(centred)] = 0.0
+    return centred

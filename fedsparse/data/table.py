@@ -1,0 +1,135 @@
+"""A site's table, and the choice of its columns."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.data.columns import key
+from fedsparse.errors import InputError
+from fedsparse.protocol import limits
+from fedsparse.protocol.job import Job
+from fedsparse.text import listing
+
+_POSITIONS = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
+
+
+@dataclass
+class Table:
+    source: str
+    names: list[str]
+    values: Array
+    """Samples by all columns. NaN where a value is missing or is not a number."""
+    places: Sequence[int] = ()
+    """Where each sample stands in the file."""
+    sample_word: str = "row"
+    unsuited: dict[int, str] = field(default_factory=dict)
+    """Columns that are left out unless asked for, and what they seem to be."""
+    faults: dict[int, str] = field(default_factory=dict)
+    """Columns that cannot be used, and why."""
+    notes: list[str] = field(default_factory=list)
+
+    def choose(self, columns: Sequence[str] = (), exclude: Sequence[str] = ()) -> list[int]:
+        """The positions of the columns asked for, or else of all that hold measurements."""
+        wanted = self.find(columns) or [j for j in range(len(self.names)) if j not in self.unsuited]
+        # A site may simply not have a column that others must leave out.
+        unwanted = set(self.find(exclude, required=False))
+        chosen = [j for j in wanted if j not in unwanted]
+        if not chosen:
+            raise self._error("no column of numbers is left. Check --delimiter and --exclude.")
+        return chosen
+
+    def for_job(self, job: Job) -> list[int]:
+        if job.privacy:
+            return self.named([bound.column for bound in job.privacy.bounds])
+        return self.choose(job.columns, job.exclude)
+
+    def find(self, wanted: Sequence[str], *, required: bool = True) -> list[int]:
+        """By name or, failing that, by position or range of positions, counted from 1."""
+        index: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            index.setdefault(key(name), []).append(position)
+        found: list[int] = []
+        absent = []
+        for name in wanted:
+            span = _POSITIONS.fullmatch(name.strip())
+            if key(name) in index:
+                found += index[key(name)]
+            elif span and 1 <= int(span[1]) <= int(span[2] or span[1]) <= len(self.names):
+                found += range(int(span[1]) - 1, int(span[2] or span[1]))
+            else:
+                absent.append(name)
+        if absent and required:
+            raise self._error(
+                f"there is no column {listing(absent)}. Its {len(self.names)} columns are "
+                f"{listing(self.names)}. Correct the name, or give a position such as 1-10."
+            )
+        return list(dict.fromkeys(found))
+
+    def named(self, names: Sequence[str]) -> list[int]:
+        """By name alone: a name that another party sent must never be taken for a position."""
+        held = {key(name) for name in self.names}
+        if absent := [name for name in names if key(name) not in held]:
+            raise self._error(
+                f"it lacks the column(s) {listing(absent)}. Add them, or check the header."
+            )
+        return self.find(names)
+
+    def matrix(self, chosen: Sequence[int], missing: str) -> Array:
+        """The chosen columns, checked. Missing values stay NaN unless their rows are dropped."""
+        repeated = Counter(key(self.names[j]) for j in chosen)
+        if twice := [self.names[j] for j in chosen if repeated[key(self.names[j])] > 1]:
+            raise self._error(
+                f"the headers {listing(twice)} are duplicates, case and spaces aside. "
+                "Rename them, or leave them out with --exclude."
+            )
+        for column in chosen:
+            if column in self.faults:
+                raise self._error(self.faults[column])
+        whole = list(chosen) == list(range(len(self.names)))
+        values = self.values if whole else self.values[:, chosen]
+        self._refuse(
+            np.abs(values) > limits.MAGNITUDE,
+            chosen,
+            f"is infinite or beyond {limits.MAGNITUDE:g}. Correct it or leave the cell empty.",
+        )
+        gaps = np.isnan(values)
+        if missing == "error":
+            self._refuse(gaps, chosen, "is missing. Pass --missing mean or --missing drop.")
+        return values[~gaps.any(axis=1)] if missing == "drop" and gaps.any() else values
+
+    def notices(self, chosen: Sequence[int], missing: str) -> list[str]:
+        """What the user should know about how the chosen columns were read."""
+        notices = list(self.notes)
+        left_out: dict[str, list[str]] = {}
+        for column in sorted(self.unsuited.keys() - set(chosen)):
+            left_out.setdefault(self.unsuited[column], []).append(self.names[column])
+        notices += [f"left out as {kind}: {listing(names)}" for kind, names in left_out.items()]
+        gaps = np.isnan(self.values)[:, chosen]
+        if gaps.any() and missing == "drop":
+            dropped = np.count_nonzero(gaps.any(axis=1))
+            notices.append(f"dropped {dropped} of {len(gaps)} rows for missing values")
+        elif gaps.any():
+            counts = gaps.sum(axis=0)
+            worst = [k for k in np.argsort(-counts, kind="stable") if counts[k]]
+            detail = ", ".join(f"{counts[k]} in {self.names[chosen[k]]!r}" for k in worst[:8])
+            more = f" and {len(worst) - 8} more columns" if len(worst) > 8 else ""
+            filler = "the middle of their bounds" if missing == "middle" else "the pooled mean"
+            notices.append(f"{counts.sum()} missing values get {filler}: {detail}{more}")
+        return notices
+
+    def locate(self, row: int, column: int) -> str:
+        place = self.places[row] if self.places else row + 1
+        feature_word = "column" if self.sample_word == "row" else "row"
+        return f"{self.sample_word} {place}, {feature_word} {self.names[column]!r}"
+
+    def _refuse(self, bad: np.ndarray, chosen: Sequence[int], complaint: str) -> None:
+        if bad.any():
+            row, column = divmod(int(bad.argmax()), len(chosen))
+            raise self._error(f"the value in {self.locate(row, chosen[column])} {complaint}")
+
+    def _error(self, text: str) -> InputError:
+        return InputError(f"{self.source}: {text}")

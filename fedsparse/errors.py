@@ -1,0 +1,41 @@
+"""Failures a user can act on. Each message names the cause and the remedy."""
+
+NOT_CONVERGED = 3
+
+
+class FedsparseError(Exception):
+    """A failure that is shown as a message, without a traceback."""
+
+    exit_status = 1
+
+
+class InputError(FedsparseError):
+    """A file or an option cannot be used."""
+
+    exit_status = 2
+
+
+class ResumeError(InputError):
+    """What was given differs from the interrupted run, which is left as it was."""
+
+
+class ProtocolError(FedsparseError):
+    """Another party sent something that the protocol does not allow."""
+
+
+class LinkError(FedsparseError):
+    """Another party cannot be reached, or is gone."""
+
+
+class LedgerError(FedsparseError):
+    """A ledger cannot be written, or fails verification."""
+
+
+class RefusedError(FedsparseError):
+    """A site's policy does not allow the job."""
+
+    exit_status = 4
+
+    def __init__(self, rule: str, message: str) -> None:
+        super().__init__(message)
+        self.rule = rule

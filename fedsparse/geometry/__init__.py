@@ -1,0 +1,1 @@
+"""Orthonormal frames, penalties and the tangent-space proximal step."""

@@ -1,0 +1,47 @@
+"""Matrices with orthonormal columns. Z and X are n x p; ' is the transpose."""
+
+import numpy as np
+
+from fedsparse.arrays import Array, norm
+
+
+def symmetric(square: Array) -> Array:
+    return (square + square.T) / 2
+
+
+def polar(matrix: Array) -> Array:
+    """The nearest matrix with orthonormal columns."""
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    # The small eigenproblem is much cheaper than an SVD, but squares the condition number.
+    if values[0] > 1e-2 * values[-1]:
+        return np.asarray(matrix @ ((vectors / np.sqrt(values)) @ vectors.T))
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    return np.asarray(left @ right)
+
+
+def tangent(z: Array, direction: Array) -> Array:
+    """Project onto the tangent space at Z."""
+    return direction - z @ symmetric(z.T @ direction)
+
+
+def random_frame(rng: np.random.Generator, n: int, p: int) -> Array:
+    return polar(rng.standard_normal((n, p)))
+
+
+def orthonormality_error(z: Array) -> float:
+    return norm(z.T @ z - np.eye(z.shape[1]))
+
+
+def subspace_distance(x: Array, z: Array) -> float:
+    """|XX' - ZZ'|, without forming either and without cancellation near zero."""
+    return 2**0.5 * norm(z - x @ (x.T @ z))
+
+
+def varimax(z: Array, max_steps: int = 200) -> Array:
+    """Rotate within span(Z) to maximise the sum of fourth powers, which favours sparsity."""
+    rotated = z
+    for _ in range(max_steps):
+        previous, rotated = rotated, z @ polar(z.T @ (rotated * rotated * rotated))
+        if norm(rotated - previous) < 1e-6:
+            break
+    return rotated

@@ -1,0 +1,1 @@
+"""Identities, secure sums, noise and ledgers."""

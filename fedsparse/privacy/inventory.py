@@ -1,0 +1,59 @@
+"""A tally of messages, field by field, in the schemas' own words."""
+
+import json
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from fedsparse.privacy.ledger_reader import Entry
+from fedsparse.protocol.message import KINDS
+from fedsparse.protocol.session import Masked
+
+
+@dataclass
+class Item:
+    kind: str
+    field: str
+    meaning: str
+    masked: bool = False
+    messages: int = 0
+    values: int = 0
+    size: int = 0
+
+
+def inventory(entries: Iterable[Entry]) -> list[Item]:
+    """The sizes add up to those of the messages, as their framing has a line of its own."""
+    items: dict[tuple[str, str], Item] = {}
+    framing = Item("(all)", "framing", "Each message's kind, round number and array sizes.")
+    for entry in entries:
+        header, copies = json.loads(entry.header), len(entry.parties)
+        parts = {name: (math.prod(s), 8 * math.prod(s)) for name, s in header["shapes"].items()}
+        kind, masked = entry.kind, entry.kind == Masked.kind
+        if masked:
+            kind = f"{header['fields'].get('of')} (masked)"
+        else:
+            parts |= {name: _measure(value) for name, value in header["fields"].items()}
+        for field, (values, size) in parts.items():
+            if (kind, field) not in items:
+                meaning = _meaning(header["fields"].get("of") if masked else kind, field, masked)
+                items[kind, field] = Item(kind, field, meaning, masked)
+            item = items[kind, field]
+            item.messages += copies
+            item.values += copies * values
+            item.size += copies * size
+        framing.messages += copies
+        framing.size += copies * (entry.size - sum(size for _, size in parts.values()))
+    return [*items.values(), framing]
+
+
+def _measure(value: object) -> tuple[int, int]:
+    count = len(value) if isinstance(value, list) else 1
+    return count, len(json.dumps(value, separators=(",", ":")))
+
+
+def _meaning(kind: object, field: str, masked: bool) -> str:
+    fields = KINDS[kind].model_fields if isinstance(kind, str) and kind in KINDS else {}
+    if masked:
+        hidden = " ".join(info.description or "" for info in fields.values())
+        return f"Masked, so that only the sum over all sites can be read. Underneath: {hidden}"
+    return (fields[field].description or "") if field in fields else "Not part of the protocol."

@@ -1,0 +1,199 @@
+"""Reading a ledger. There is no way to read one without verifying it."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, BinaryIO, Literal
+
+from pydantic import Field, JsonValue, ValidationError
+
+from fedsparse.errors import FedsparseError, LedgerError, ProtocolError
+from fedsparse.privacy.identity import Certificate
+from fedsparse.protocol import wire
+from fedsparse.protocol.message import Message
+from fedsparse.protocol.schema import Hex32, Pem, Schema, explain
+from fedsparse.storage import require_known_version
+
+ENTRIES = "ledger.jsonl"
+ARRAYS = "arrays.bin"
+SIGNING_PURPOSE = b"ledger entry"
+
+Event = Literal["open", "sent", "received", "close"]
+Outcome = Literal["finished", "stopped", "refused"]
+
+_SIGNATURE = re.compile(rb',"signature":"([0-9a-f]+)"\}\n')
+_MESSAGE = b',"message":'
+
+
+class Opening(Schema):
+    format_version: Literal[1] = 1
+    certificate: Pem
+    authority: Pem
+
+
+class Closing(Schema):
+    outcome: Outcome
+
+
+class _Line(Schema):
+    seq: int
+    time: str
+    event: Event
+    parties: tuple[str, ...]
+    offset: int
+    length: Annotated[int, Field(ge=0)]
+    sha256: Hex32
+    prev: Hex32
+    message: dict[str, JsonValue]
+    signature: str
+
+
+@dataclass(frozen=True)
+class Entry:
+    seq: int
+    time: str
+    event: Event
+    parties: tuple[str, ...]
+    """Whom the message went to, or came from."""
+    round: int
+    kind: str
+    header: bytes
+    arrays_digest: str
+    offset: int
+    length: int
+    digest: str
+    end: int
+    """Where the entry's line ends in its file."""
+    folder: Path
+
+    @property
+    def size(self) -> int:
+        return len(self.header) + self.length
+
+    def payload(self) -> wire.Payload:
+        """Read from disk each time, so that a long ledger need not fit in memory."""
+        with (self.folder / ARRAYS).open("rb") as file:
+            file.seek(self.offset)
+            payload = wire.Payload(self.header, file.read(self.length))
+        if payload.arrays_digest != self.arrays_digest:
+            raise LedgerError(f"{self.folder / ARRAYS} changed while it was being read.")
+        return payload
+
+    def message(self) -> Message:
+        return wire.decode(self.payload())[1]
+
+    def carries(self, payload: wire.Payload) -> bool:
+        return (self.header, self.arrays_digest) == (payload.header, payload.arrays_digest)
+
+
+class Ledger:
+    """A ledger whose chain, signatures and arrays have been checked.
+
+    With `torn_tail`, what a crash leaves after the last whole line is passed over. `outcome` is
+    None if there is no seal: the party was killed, is still running, or the ledger was cut short.
+    """
+
+    def __init__(self, folder: Path, *, torn_tail: bool = False) -> None:
+        self.folder = folder
+        self.entries: list[Entry] = []
+        self.outcome: Outcome | None = None
+        try:
+            with (folder / ENTRIES).open("rb") as lines, (folder / ARRAYS).open("rb") as arrays:
+                available = (folder / ARRAYS).stat().st_size
+                for line in lines:
+                    if torn_tail and not line.endswith(b"\n"):
+                        break
+                    self._append(line, lines.tell(), arrays, available)
+                left_over = available - arrays.tell()
+        except OSError as error:
+            raise LedgerError(f"Cannot read {error.filename}: {error.strerror}.") from None
+        if not self.entries:
+            raise self._fault("the ledger is empty")
+        if left_over and self.outcome:
+            raise self._fault(f"{ARRAYS} has {left_over} bytes that no entry accounts for")
+        self.messages = [entry for entry in self.entries if entry.event in ("sent", "received")]
+
+    @property
+    def name(self) -> str:
+        return self.certificate.name
+
+    @property
+    def fingerprint(self) -> str:
+        """The last entry's hash, which depends on every byte recorded before it."""
+        return self.entries[-1].digest
+
+    def _fault(self, cause: str) -> LedgerError:
+        seq = len(self.entries)
+        return LedgerError(f"{self.folder / ENTRIES}, line {seq + 1} (entry {seq}): {cause}.")
+
+    def _append(self, text: bytes, end: int, arrays: BinaryIO, available: int) -> None:
+        cut = text.rfind(b',"signature":"')
+        signature = _SIGNATURE.fullmatch(text, max(cut, 0))
+        if signature is None or _MESSAGE not in text[:cut]:
+            raise self._fault("the line is cut off or is not an entry")
+        body = text[:cut]
+        header = body[body.index(_MESSAGE) + len(_MESSAGE) :]
+        try:
+            if not self.entries:
+                self._open(header)
+            line = _Line.model_validate_json(text)
+            digest = hashlib.sha256(body).digest()
+            self._check_chain(line)
+            if not self.certificate.signed(SIGNING_PURPOSE, digest, signature[1].decode()):
+                raise self._fault("the signature does not match, so the entry was changed")
+            if line.offset != arrays.tell() or line.offset + line.length > available:
+                raise self._fault(f"its arrays are missing from {ARRAYS}")
+            if hashlib.sha256(arrays.read(line.length)).hexdigest() != line.sha256:
+                raise self._fault(f"its arrays in {ARRAYS} were changed")
+            number, kind = 0, str(line.event)
+            if line.event == "close":
+                self.outcome = Closing.model_validate_json(header).outcome
+            elif line.event != "open":
+                parsed = wire.read_header(header)
+                number, kind = parsed.round, parsed.kind
+        except ValidationError as error:
+            raise self._fault(f"the entry is malformed ({explain(error)})") from None
+        except ProtocolError as error:
+            raise self._fault(str(error)) from None
+        self.entries.append(
+            Entry(
+                seq=line.seq,
+                time=line.time,
+                event=line.event,
+                parties=line.parties,
+                round=number,
+                kind=kind,
+                header=header,
+                arrays_digest=line.sha256,
+                offset=line.offset,
+                length=line.length,
+                digest=digest.hex(),
+                end=end,
+                folder=self.folder,
+            )
+        )
+
+    def _open(self, header: bytes) -> None:
+        try:
+            require_known_version(json.loads(header)["format_version"], self.folder / ENTRIES)
+            opening = Opening.model_validate_json(header)
+            self.certificate = Certificate(opening.certificate)
+            self.authority = Certificate(opening.authority)
+        except FedsparseError as error:
+            raise LedgerError(str(error)) from None
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise self._fault("the opening entry is missing or was changed") from None
+        if not self.certificate.issued_by(self.authority):
+            raise self._fault("the certificate was not issued by the authority beside it")
+
+    def _check_chain(self, line: _Line) -> None:
+        if self.outcome:
+            raise self._fault("an entry follows the seal")
+        if line.seq != len(self.entries):
+            raise self._fault(f"entry {line.seq} stands here, so entries were dropped or reordered")
+        if line.prev != (self.entries[-1].digest if self.entries else "0" * 64):
+            raise self._fault("the entry does not follow from the one before it")
+        if (line.event == "open") != (line.seq == 0):
+            raise self._fault("only the first entry can open a ledger")

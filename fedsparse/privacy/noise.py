@@ -1,0 +1,96 @@
+"""Differential privacy by one release of integer moments with discrete Gaussian noise.
+
+A row becomes y = (GRID, q), where q holds its values clipped to their bounds and rounded to whole
+numbers from -GRID to GRID. The release is the upper triangle of the sum of yy'. OpenDP calibrates
+and draws the noise; its generator is seeded by the operating system and takes no seed.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fedsparse.arrays import Array, from_triangle, to_triangle
+from fedsparse.data import standardise
+from fedsparse.protocol.job import Privacy
+from fedsparse.protocol.session import Moments, Standardise
+
+GRID = 1024
+
+
+def sensitivity(n_columns: int) -> float:
+    """How far one row can move the release: no entry of yy' exceeds GRID^2."""
+    return math.nextafter(GRID**2 * math.sqrt((n_columns + 1) * (n_columns + 2) / 2), math.inf)
+
+
+def _gaussian(scale: float) -> Any:
+    from opendp import domains, measurements, metrics, mod
+
+    mod.enable_features("contrib")
+    integers = domains.vector_domain(domains.atom_domain(T="i64"))
+    return measurements.make_gaussian(integers, metrics.l2_distance(T="f64"), scale)
+
+
+@cache
+def _calibrate(epsilon: float, delta: float, n_columns: int) -> float:
+    from opendp import combinators, mod
+
+    reach = sensitivity(n_columns)
+
+    def enough(multiple: float) -> bool:
+        converted: Any = combinators.make_zCDP_to_approxDP(_gaussian(multiple * reach))
+        return bool(converted.map(reach).epsilon(delta) <= epsilon)
+
+    return reach * float(mod.binary_search(enough, bounds=(0.02, 1e4)))
+
+
+def site_scale(privacy: Privacy, sites: int) -> float:
+    """Sized so that the sites which do not collude add the whole noise between them."""
+    whole = _calibrate(privacy.epsilon, privacy.delta, len(privacy.bounds))
+    # The margin covers rounding here, and the gap between a sum of discrete Gaussians and a single
+    # one, which at these scales (over 100) is far smaller.
+    return whole * (1 + 1e-9) / math.sqrt(sites - privacy.colluders)
+
+
+def _ranges(privacy: Privacy) -> tuple[Array, Array]:
+    low, high = np.array([(bound.low, bound.high) for bound in privacy.bounds]).T
+    return (low + high) / 2, (high - low) / 2
+
+
+def on_grid(table: Array, privacy: Privacy) -> Array:
+    """The rows y. A missing value takes the middle of its range, as the mean is not public."""
+    middle, half = _ranges(privacy)
+    unit = np.nan_to_num(((table - middle) / half).clip(-1, 1))
+    return np.asarray(np.rint(GRID * np.hstack([np.ones((len(table), 1)), unit])))
+
+
+def release(table: Array, privacy: Privacy, sites: int) -> Moments:
+    rows = on_grid(table, privacy)
+    # Whole numbers under 2^53, so the floating-point product is exact.
+    exact = to_triangle(rows.T @ rows).astype(np.int64)
+    return Moments(moments=np.array(_gaussian(site_scale(privacy, sites))(exact), np.float64))
+
+
+def interpret(
+    total: Moments, privacy: Privacy, sites: int, *, scale: bool
+) -> tuple[Standardise, Array]:
+    """The scaling and the pooled matrix C, from the noisy sum and public numbers alone."""
+    moments = from_triangle(total.moments) / GRID**2
+    noise = site_scale(privacy, sites) * math.sqrt(sites) / GRID**2
+    rows = max(round(moments[0, 0]), 2)
+    centre = (moments[0, 1:] / rows).clip(-1, 1)
+    scatter = moments[1:, 1:] - rows * np.outer(centre, centre)
+    # A sum of squares below the noise cannot be told from zero, and must not be divided by.
+    squares = np.minimum(np.maximum(np.diag(scatter), noise), rows)
+    correlation = (scatter / np.sqrt(np.outer(squares, squares))).clip(-1, 1)
+    np.fill_diagonal(correlation, 1.0)
+    # Noise leaves negative eigenvalues, which no real data could have.
+    values, vectors = np.linalg.eigh(correlation)
+    factor = vectors * np.sqrt(np.maximum(values, 1e-6))
+    middle, half = _ranges(privacy)
+    rule, diagonal = standardise.scaling(
+        rows, middle + half * centre, squares * half**2, scale=scale
+    )
+    factor *= (np.sqrt(diagonal) / np.linalg.norm(factor, axis=1))[:, None]
+    return rule, factor @ factor.T

@@ -1,0 +1,117 @@
+"""Verifying a folder's ledgers, each alone and against each other."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import permutations
+from pathlib import Path
+
+from fedsparse.errors import InputError, LedgerError
+from fedsparse.privacy.identity import Certificate
+from fedsparse.privacy.ledger_reader import ARRAYS, ENTRIES, Entry, Ledger
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.schema import SERVER
+from fedsparse.protocol.session import Hello, Invite
+from fedsparse.text import listing
+
+
+@dataclass(frozen=True)
+class Record:
+    """The verified ledgers of one run, by party."""
+
+    ledgers: dict[str, Ledger]
+    invite: Invite | None
+    """None if the run ended before its first message."""
+
+    @property
+    def job(self) -> Job:
+        if self.invite is None:
+            raise InputError("The run ended before any message was exchanged. Run it again.")
+        return self.invite.job
+
+
+def verify(
+    folder: Path,
+    *,
+    against: Iterable[Path] = (),
+    authority: Certificate | None = None,
+    unsealed: bool = False,
+) -> Record:
+    """`folder` is a run's or one party's. `unsealed` admits ledgers of parties that were killed."""
+    ledgers: dict[str, Ledger] = {}
+    for place in [found for root in (folder, *against) for found in ledger_folders(root)]:
+        ledger = Ledger(place, torn_tail=unsealed)
+        if ledger.outcome is None and not unsealed:
+            raise LedgerError(
+                f"{place / ENTRIES} ends after line {len(ledger.entries)} (entry "
+                f"{len(ledger.entries) - 1}) without its seal. It was cut short, or its party was "
+                "killed or is still running. Pass --unsealed to check the entries that are there."
+            )
+        authority = authority or ledger.authority
+        if ledger.authority.fingerprint != authority.fingerprint:
+            raise LedgerError(f"{place / ENTRIES} is signed under a different authority.")
+        if ledgers.setdefault(ledger.name, ledger).fingerprint != ledger.fingerprint:
+            raise LedgerError(
+                f"{place} and {ledgers[ledger.name].folder} are both {ledger.name}'s."
+            )
+        if place.parent == folder / "sites" and place.name != ledger.name:
+            raise LedgerError(f"{place} holds the ledger of {ledger.name!r}.")
+    for sender, receiver in permutations(ledgers.values(), 2):
+        _compare(sender, receiver)
+    record = Record(ledgers, _invitation(ledgers.values()))
+    finished = any(ledger.outcome == "finished" for ledger in ledgers.values())
+    if finished and (folder / "sites").is_dir():
+        absent = [name for name in (*record.job.sites, SERVER) if name not in ledgers]
+        if absent:
+            raise LedgerError(f"{folder} has no ledger for {listing(absent)}, which took part.")
+    return record
+
+
+def ledger_folders(folder: Path) -> list[Path]:
+    places = [folder, folder / SERVER, *sorted((folder / "sites").glob("*/"))]
+    found = [place for place in places if (place / ENTRIES).exists() or (place / ARRAYS).exists()]
+    if not found:
+        raise InputError(f"There is no ledger in {folder}. Give a run's folder or one site's.")
+    return found
+
+
+def _invitation(ledgers: Iterable[Ledger]) -> Invite | None:
+    entries = [e for ledger in ledgers for e in ledger.messages[:1] if e.kind == Invite.kind]
+    for entry in entries[1:]:
+        if entry.header != entries[0].header:
+            raise LedgerError(f"{entry.folder} and {entries[0].folder} are from different runs.")
+    invite = entries[0].message() if entries else None
+    return invite if isinstance(invite, Invite) else None
+
+
+def _compare(sender: Ledger, receiver: Ledger) -> None:
+    """What one party recorded as sent, the other must have recorded as received."""
+    sent, received = _with(sender, "sent", receiver.name), _with(receiver, "received", sender.name)
+    for ours, theirs in zip(sent, received, strict=False):
+        if (ours.header, ours.arrays_digest) != (theirs.header, theirs.arrays_digest):
+            raise LedgerError(
+                f"The ledgers disagree on round {ours.round}: {_place(ours)} is not what "
+                f"{_place(theirs)} received."
+            )
+    if len(received) > len(sent):
+        raise LedgerError(f"{_place(received[len(sent)])} is not in {sender.folder / ENTRIES}.")
+    # A party that stopped may never have got the last messages sent to it.
+    if len(sent) - len(received) > (0 if receiver.outcome == "finished" else 2):
+        raise LedgerError(f"{_place(sent[len(received)])} is not in {receiver.folder / ENTRIES}.")
+    for entry in received[:1]:
+        message = entry.message()
+        if isinstance(message, Invite | Hello):
+            shown = (
+                message.member.certificate if isinstance(message, Hello) else message.certificate
+            )
+            if shown != sender.certificate.pem:
+                raise LedgerError(
+                    f"{sender.folder / ENTRIES} is not signed by the key named in {_place(entry)}."
+                )
+
+
+def _with(ledger: Ledger, event: str, party: str) -> list[Entry]:
+    return [entry for entry in ledger.messages if entry.event == event and party in entry.parties]
+
+
+def _place(entry: Entry) -> str:
+    return f"line {entry.seq + 1} (entry {entry.seq}) of {entry.folder / ENTRIES}"

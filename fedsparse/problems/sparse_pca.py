@@ -1,0 +1,83 @@
+"""Sparse PCA: minimise -tr(Z'CZ)/2 + mu r(Z) over n x p matrices Z with orthonormal columns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fedsparse.arrays import Array, inner, norm
+from fedsparse.geometry.penalties import Penalty
+from fedsparse.geometry.proximal import TangentProx
+from fedsparse.geometry.stiefel import symmetric
+
+
+class Gram:
+    """Multiplies by C = A'A for a table A (rows x features), in the cheaper of the two ways."""
+
+    def __init__(self, table: Array) -> None:
+        self._table = table
+
+    @cached_property
+    def matrix(self) -> Array:
+        return self._table.T @ self._table
+
+    def __call__(self, block: Array) -> Array:
+        rows, features = self._table.shape
+        if features < 2 * rows:
+            return self.matrix @ block
+        return self._table.T @ (self._table @ block)
+
+
+@dataclass(frozen=True)
+class SparsePCA:
+    """The problem apart from its data, which enter as the product CZ."""
+
+    penalty: Penalty
+    mu: float
+
+    def objective(self, z: Array, product: Array) -> float:
+        return -inner(z, product) / 2 + self.mu * self.penalty.value(z)
+
+    def prox(self) -> TangentProx:
+        return TangentProx(self.penalty, self.mu)
+
+    def residual(self, z: Array, product: Array) -> float:
+        """The length of an exact proximal step, which is zero just at stationary points.
+
+        The step size comes from the data, never from a solver, so a timid solver cannot shrink it.
+        """
+        return norm(self.prox().newton(z, -product, 1 / self.scale(z, product)) - z)
+
+    def scale(self, z: Array, product: Array) -> float:
+        """The reciprocal of the step size at which stationarity is judged."""
+        variances = np.linalg.eigvalsh(symmetric(z.T @ product))
+        # Where one component dwarfs another, a step sized for the first cannot see the second.
+        scale = np.clip(100 * variances[0], 1e-6 * variances[-1], variances[-1])
+        return max(float(scale), self.mu, 1e-300)
+
+
+def sparsity(z: Array) -> float:
+    return float(np.mean(z == 0))
+
+
+def adjusted_variances(covariance: Array) -> Array:
+    """What each score adds to those before it, given Z'CZ, so that nothing counts twice."""
+    rest = symmetric(covariance)
+    added = np.zeros(len(rest))
+    for k in range(len(rest)):
+        if rest[k, k] > 1e-13 * covariance[k, k]:
+            added[k] = rest[k, k]
+            rest = rest - np.outer(rest[k], rest[k] / added[k])
+    return added
+
+
+def canonical(z: Array, product: Array) -> tuple[Array, Array]:
+    """Order Z and CZ by falling variance, and make each column's largest entry positive."""
+    # Rounded, so that ties fall the same way whatever the last bits are.
+    sizes = np.abs(z).round(6)
+    peaks = sizes.argmax(axis=0)
+    variances = np.einsum("ij,ij->j", z, product)
+    order = np.lexsort((peaks, -(variances / max(variances.max(), 1e-300)).round(9)))
+    signs = np.sign(z[peaks, np.arange(z.shape[1])])
+    # Adding zero turns -0.0 into 0.0.
+    return (z * signs)[:, order] + 0.0, (product * signs)[:, order]

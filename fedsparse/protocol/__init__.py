@@ -1,0 +1,1 @@
+"""Schemas for the job, every message and the result."""

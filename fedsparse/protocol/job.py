@@ -1,0 +1,138 @@
+"""The job: what all parties agree to compute. It is public, and holds no path."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from fedsparse.errors import ResumeError
+from fedsparse.protocol import limits
+from fedsparse.protocol.schema import ColumnName, Schema, SiteName
+
+# Four to set up, one to evaluate the loadings and one to hand them out.
+_INDISPENSABLE_ROUNDS = 6
+
+Columns = Annotated[tuple[ColumnName, ...], Field(max_length=limits.FEATURES)]
+
+
+class Bound(Schema):
+    """A column's public range. It must be chosen without looking at the data."""
+
+    column: ColumnName
+    """The column's name."""
+    low: Annotated[float, Field(ge=-limits.MAGNITUDE)]
+    """Smaller values are raised to this."""
+    high: Annotated[float, Field(le=limits.MAGNITUDE)]
+    """Larger values are lowered to this."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if not self.high - self.low > 1 / limits.MAGNITUDE:
+            raise ValueError(f"the low bound of {self.column!r} must be below its high bound")
+        return self
+
+
+class Privacy(Schema):
+    """Differential privacy for adding or removing one row at one site."""
+
+    epsilon: Annotated[float, Field(ge=0.01, le=1000)]
+    """The privacy loss."""
+    delta: Annotated[float, Field(ge=1e-15, le=0.01)] = 1e-6
+    """The slack in that bound."""
+    colluders: Annotated[int, Field(ge=0)]
+    """How many sites may tell the server their noise without weakening the guarantee."""
+    bounds: Annotated[tuple[Bound, ...], Field(min_length=1, max_length=limits.GRAM_FEATURES)]
+    """The columns to use, and their ranges."""
+
+
+class Job(Schema):
+    """The options of a run."""
+
+    sites: Annotated[tuple[SiteName, ...], Field(min_length=1, max_length=limits.SITES)]
+    """The sites that take part, in the order in which their messages are added."""
+    algorithm: Annotated[str, Field(max_length=40)] = "dssal1"
+    """The algorithm's name."""
+    components: Annotated[int, Field(ge=1, le=limits.COMPONENTS)] = 3
+    """How many components to compute."""
+    mu: Annotated[float, Field(ge=0, le=limits.MAGNITUDE)] | None = None
+    """The penalty's weight."""
+    sparsity: Annotated[float, Field(ge=0, lt=1)] | None = None
+    """The share of zero loadings to aim for, in place of a weight."""
+    penalty: Literal["l1", "l21"] = "l1"
+    """Whether single loadings (l1) or whole features (l21) become zero."""
+    paper_rules: bool = False
+    """Use the DSSAL1 paper's exact parameter and stopping rules."""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    """Seeds the starting point. Keys, masks and noise never depend on it."""
+    tol: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """The stationarity residual at which the run has converged."""
+    max_rounds: Annotated[int, Field(ge=1, le=10**7)] = 10_000
+    """The most exchanges, set-up included."""
+    columns: Columns = ()
+    """Columns to use, by name or position. If empty, all that hold measurements."""
+    exclude: Columns = ()
+    """Columns to leave out."""
+    common_columns: bool = False
+    """Where sites' columns differ, use those that all have."""
+    missing: Literal["mean", "drop", "error"] = "mean"
+    """What to do about a missing value."""
+    transpose: bool = False
+    """The files hold one feature a row and one sample a column."""
+    scale: bool = True
+    """Scale each column to unit variance."""
+    secure_aggregation: bool = True
+    """Mask each site's numbers so that the server can read only their sum."""
+    privacy: Privacy | None = None
+    """Differential privacy, if any."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len({name.casefold() for name in self.sites}) < len(self.sites):
+            raise ValueError("two sites have the same name; give each its own")
+        if self.mu is not None and self.sparsity is not None:
+            raise ValueError("--mu and --sparsity both set the penalty; give one of them")
+        if self.secure_aggregation and len(self.sites) < 2:
+            raise ValueError(
+                "a sum over one site hides nothing; add a site or pass --no-secure-aggregation"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _private(self) -> Self:
+        if self.privacy is None:
+            return self
+        if self.algorithm != "gram":
+            raise ValueError(
+                f"--epsilon cannot protect {self.algorithm}, which touches the data in every "
+                "round; add --algorithm gram"
+            )
+        others = len(self.sites) - 1
+        if self.privacy.colluders > others:
+            raise ValueError(f"--colluders can be at most {others}, the number of other sites")
+        if not self.secure_aggregation and self.privacy.colluders < others:
+            raise ValueError(
+                "without secure aggregation each site must add all the noise itself; "
+                f"pass --colluders {others}"
+            )
+        if self.columns or self.exclude or self.missing == "error":
+            raise ValueError(
+                "with --epsilon nothing but the noisy release may depend on the data: the bounds "
+                "file picks the columns, and --missing is mean or drop"
+            )
+        return self
+
+    @property
+    def round_limit(self) -> int:
+        return max(self.max_rounds, _INDISPENSABLE_ROUNDS)
+
+    def require_same(self, other: "Job") -> None:
+        """For resuming, where this is the interrupted job."""
+        if changed := [name for name, value in self if value != getattr(other, name)]:
+            raise ResumeError(
+                f"The interrupted run had other settings for {', '.join(changed)}. Give the same "
+                "ones, or start afresh with another --out."
+            )
+
+    def tolerance(self, n_features: int) -> float:
+        if self.tol is not None:
+            return self.tol
+        return 1e-8 * n_features * self.components if self.paper_rules else 1e-6

@@ -1,0 +1,10 @@
+"""Sizes beyond which a job or a message is refused before anything is allocated for it."""
+
+FEATURES = 200_000
+GRAM_FEATURES = 8_000
+COMPONENTS = 200
+SITES = 1_000
+MESSAGE_BYTES = 512 * 2**20
+HEADER_BYTES = 32 * 2**20
+# Squares and their sums must stay finite.
+MAGNITUDE = 1e100

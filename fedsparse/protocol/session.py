@@ -1,0 +1,197 @@
+"""The messages that open, set up and close a run, whatever its algorithm."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from fedsparse.arrays import Array
+from fedsparse.protocol import limits
+from fedsparse.protocol.job import Columns, Job
+from fedsparse.protocol.message import Axes, Message, Query, Share
+from fedsparse.protocol.schema import Hex32, Pem, Schema, SiteName
+
+PerColumn = Annotated[Array, Axes("columns")]
+Number = Annotated[Array, Axes()]
+
+Rule = Literal[
+    "require_secure_aggregation",
+    "require_privacy",
+    "min_sites",
+    "min_rows",
+    "min_colluders",
+    "algorithms",
+    "columns",
+    "max_rounds",
+    "epsilon_budget",
+    "delta_budget",
+    "pins",
+    "identity",
+    "protocol",
+    "data",
+]
+
+
+class Invite(Message):
+    """The server proposes a job."""
+
+    kind = "invite"
+    protocol: Literal[1] = 1
+    """The version of this protocol."""
+    run: Hex32
+    """A random name for this run."""
+    job: Job
+    """The job's options."""
+    certificate: Pem
+    """The certificate of the key that signs the server's ledger."""
+
+
+class Member(Schema):
+    """A site's identity and its one-time public key."""
+
+    certificate: Pem
+    """The site's certificate."""
+    exchange_key: Hex32
+    """A public key made for this run alone, from which masks are agreed."""
+    signature: Annotated[str, Field(pattern="^([0-9a-f]{2}){8,72}$")]
+    """The site's signature over that key and the invitation."""
+
+
+class Hello(Message):
+    """A site accepts the job."""
+
+    kind = "hello"
+    site: SiteName
+    """The site's name."""
+    member: Member
+    """The site's certificate and a signed one-time public key. Not derived from its data."""
+    columns: Columns
+    """The names of the columns that the site offers."""
+
+
+class Refusal(Message):
+    """A site declines, which ends the run."""
+
+    kind = "refusal"
+    site: SiteName
+    """The site's name."""
+    rule: Rule
+    """Which rule was broken, from a fixed list. The details stay at the site."""
+
+
+class Roster(Message):
+    """Who takes part, and on which columns."""
+
+    members: Annotated[tuple[Member, ...], Field(max_length=limits.SITES)]
+    """Every site's certificate and signed one-time key, in the job's order."""
+    columns: Columns
+    """The columns to use, in order."""
+
+
+class Totals(Share):
+    """A site's counts and sums, from which the pooled means follow."""
+
+    kind = "totals"
+    encoding = "exact"
+    rows: Number
+    """How many rows the site uses."""
+    counts: PerColumn
+    """How many values each column has, missing ones not counted."""
+    sums: PerColumn
+    """The sum of each column."""
+
+
+class Count(Roster, Query[Totals]):
+    """The server names the participants and asks for counts and sums."""
+
+    kind = "count"
+
+
+class Spread(Share):
+    """A site's scatter about the pooled means, from which the pooled variances follow."""
+
+    kind = "spread"
+    encoding = "exact"
+    deviations: PerColumn
+    """The sum of each column's differences from the pooled mean, which corrects rounding."""
+    squares: PerColumn
+    """The sum of the squares of those differences."""
+
+
+class Centre(Query[Spread]):
+    """The server asks for the scatter about the pooled means."""
+
+    kind = "centre"
+    means: PerColumn
+    """Each column's pooled mean."""
+
+
+class Standardise(Message):
+    """The server tells the sites how to centre and scale."""
+
+    kind = "standardise"
+    rows: Annotated[int, Field(ge=2, lt=2**53)]
+    """The number of rows at all sites together."""
+    means: PerColumn
+    """Each column's pooled mean."""
+    scales: PerColumn
+    """Each column's pooled standard deviation; 1 without scaling; 0 if it is constant."""
+    total_variance: Annotated[float, Field(ge=1e-280, le=1e280)]
+    """The trace of the pooled matrix, which sets the precision of secure sums."""
+
+    @property
+    def features(self) -> int:
+        """How many columns vary, and so enter the algorithm."""
+        return int(np.count_nonzero(self.scales))
+
+
+class Finish(Message):
+    """The server hands out the result."""
+
+    kind = "finish"
+    loadings: Annotated[Array, Axes("columns", "components")]
+    """The components, one to a column."""
+    means: PerColumn
+    """What to subtract from a row before scoring it."""
+    scales: PerColumn
+    """What to divide it by then."""
+    explained_variance_ratio: Annotated[Array, Axes("components")]
+    """The share of the variance that each component adds."""
+    converged: bool
+    """Whether the loadings passed the stationarity test."""
+
+
+class Moments(Share):
+    """All that a site discloses under differential privacy."""
+
+    kind = "moments"
+    moments: Annotated[Array, Axes("moments")]
+    """The row count, column sums and feature-by-feature products of clipped rows, plus noise."""
+
+
+class Release(Roster, Query[Moments]):
+    """The server names the participants and asks for the one noisy release."""
+
+    kind = "release"
+
+    def bounds(self, total_variance: float) -> Mapping[str, float]:
+        # Low enough for the secure sum to hold every whole number exactly.
+        return {"moments": 2.0**50}
+
+
+class Ready(Message):
+    """A site acknowledges a message. It carries nothing."""
+
+    kind = "ready"
+
+
+class Masked(Message):
+    """A site's share of a sum, hidden under masks that cancel when all sites' are added."""
+
+    kind = "masked"
+    of: Annotated[str, Field(max_length=40)]
+    """The kind of the share underneath."""
+    words: Annotated[NDArray[np.uint64], Axes("words", dtype="<u8")]
+    """The share's fields as integers plus the masks, then one masked word that checks the sum."""

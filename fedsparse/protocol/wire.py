@@ -1,0 +1,98 @@
+"""Messages as bytes: a one-line JSON header, and the arrays' values end to end."""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, JsonValue, ValidationError
+
+from fedsparse.errors import ProtocolError
+from fedsparse.protocol import limits, session, solving
+from fedsparse.protocol.message import KINDS, Message, array_fields
+from fedsparse.protocol.schema import Schema, explain
+
+# Importing a module of schemas is what enters its kinds in KINDS.
+MODULES = (session, solving)
+
+_Shape = Annotated[list[Annotated[int, Field(ge=0, lt=2**31)]], Field(max_length=3)]
+
+
+class Header(Schema):
+    round: Annotated[int, Field(ge=0, lt=2**31)]
+    kind: Annotated[str, Field(max_length=40)]
+    fields: dict[str, JsonValue]
+    shapes: dict[str, _Shape]
+
+
+@dataclass(frozen=True)
+class Payload:
+    """Exactly what crosses a link, and exactly what a ledger keeps."""
+
+    header: bytes
+    arrays: bytes
+
+    @cached_property
+    def arrays_digest(self) -> str:
+        return hashlib.sha256(self.arrays).hexdigest()
+
+    @property
+    def digest(self) -> bytes:
+        return hashlib.sha256(self.header + self.arrays_digest.encode()).digest()
+
+    @property
+    def size(self) -> int:
+        return len(self.header) + len(self.arrays)
+
+
+def encode(round_number: int, message: Message) -> Payload:
+    arrays = {name: getattr(message, name) for name in array_fields(type(message))}
+    header = {
+        "round": round_number,
+        "kind": message.kind,
+        "fields": message.model_dump(mode="json", exclude=set(arrays)),
+        "shapes": {name: array.shape for name, array in arrays.items()},
+    }
+    return Payload(
+        json.dumps(header, separators=(",", ":"), allow_nan=False).encode(),
+        b"".join(np.ascontiguousarray(array).data for array in arrays.values()),
+    )
+
+
+def read_header(header: bytes) -> Header:
+    if len(header) > limits.HEADER_BYTES:
+        raise ProtocolError("the message's header is larger than the limit")
+    # A ledger keeps the header verbatim within one line.
+    if not (header.isascii() and header.decode().isprintable()):
+        raise ProtocolError("the message's header is not one line of ASCII")
+    try:
+        return Header.model_validate_json(header, strict=True)
+    except ValidationError as error:
+        raise ProtocolError(f"the message's header is malformed ({explain(error)})") from None
+
+
+def decode(payload: Payload) -> tuple[int, Message]:
+    """The round and the validated message. The arrays are read-only views of the payload."""
+    header = read_header(payload.header)
+    schema = KINDS.get(header.kind)
+    if schema is None:
+        raise ProtocolError(f"{header.kind!r} is not a kind of message")
+    declared = array_fields(schema)
+    if list(header.shapes) != list(declared) or header.fields.keys() & declared.keys():
+        raise ProtocolError(f"{header.kind} must hold just the arrays {list(declared)}")
+    counts = {name: math.prod(shape) for name, shape in header.shapes.items()}
+    if 8 * sum(counts.values()) != len(payload.arrays) or 0 in counts.values():
+        raise ProtocolError(f"the arrays of {header.kind} do not fill their stated shapes")
+    fields: dict[str, Any] = dict(header.fields)
+    offset = 0
+    for name, axes in declared.items():
+        flat = np.frombuffer(payload.arrays, axes.dtype, counts[name], offset)
+        fields[name] = flat.reshape(header.shapes[name])
+        offset += flat.nbytes
+    try:
+        return header.round, schema.model_validate(fields)
+    except ValidationError as error:
+        raise ProtocolError(f"{header.kind} is malformed ({explain(error)})") from None

@@ -1,0 +1,92 @@
+"""From a solution to what the user is given."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fedsparse.algorithms.driver import SPARSITY_SLACK, Solution
+from fedsparse.data.loadings import Loadings
+from fedsparse.problems.sparse_pca import adjusted_variances, canonical, sparsity
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.result import Result
+from fedsparse.protocol.session import Finish
+from fedsparse.runs.prepare import Prepared
+from fedsparse.text import listing
+
+
+@dataclass(frozen=True)
+class Fit:
+    result: Result
+    loadings: Loadings
+
+    @classmethod
+    def of(cls, solution: Solution, prepared: Prepared, job: Job) -> Self:
+        """The costs are left at zero, as the last round is still to come."""
+        rule = prepared.rule
+        z, product = canonical(solution.loadings, solution.product)
+        values = np.zeros((len(prepared.columns), job.components))
+        values[rule.scales != 0] = z
+        result = Result(
+            algorithm=job.algorithm,
+            converged=solution.stop_reason == "stationary",
+            stop_reason=solution.stop_reason,
+            rounds=0,
+            objective=solution.problem.objective(z, product),
+            residual=solution.residual,
+            mu=solution.problem.mu,
+            sparsity=sparsity(values),
+            n_samples=rule.rows,
+            features=prepared.columns,
+            constant_features=tuple(np.array(prepared.columns, object)[rule.scales == 0]),
+            explained_variance_ratio=tuple(adjusted_variances(z.T @ product) / rule.total_variance),
+            bytes_sent=0,
+            bytes_received=0,
+            seconds=0,
+            means=tuple(rule.means),
+            scales=tuple(np.where(rule.scales == 0, 1.0, rule.scales)),
+            job=job,
+        )
+        return cls(result, Loadings(prepared.columns, values))
+
+    def costing(self, *, rounds: int, sent: int, received: int, seconds: float) -> Self:
+        costs = {"rounds": rounds, "bytes_sent": sent, "bytes_received": received}
+        return type(self)(
+            self.result.model_copy(update={**costs, "seconds": seconds}), self.loadings
+        )
+
+    def finish(self) -> Finish:
+        return Finish(
+            loadings=self.loadings.values,
+            means=np.array(self.result.means),
+            scales=np.array(self.result.scales),
+            explained_variance_ratio=np.array(self.result.explained_variance_ratio),
+            converged=self.result.converged,
+        )
+
+    def warnings(self) -> list[str]:
+        result, values = self.result, self.loadings.values
+        found = []
+        if result.constant_features:
+            names = listing(result.constant_features)
+            found.append(f"constant or empty at all sites, so given zero loadings: {names}")
+        if result.mu > 0 and (np.count_nonzero(values, axis=0) == 1).all() and len(values) > 1:
+            found.append(
+                f"mu = {result.mu:.3g} is so large that each component is a single feature. "
+                "Lower --mu, or use --sparsity."
+            )
+        target = result.job.sparsity
+        if target is not None and abs(result.sparsity - target) > max(
+            2 * SPARSITY_SLACK, 1 / values.size
+        ):
+            found.append(
+                f"{result.sparsity:.0%} zeros is the nearest that was found to the {target:.0%} "
+                "asked for; the share of zeros can jump as mu grows."
+            )
+        if not result.converged:
+            remedy = "Raise --max-rounds" if result.stop_reason == "max-rounds" else "Raise --tol"
+            found.append(
+                f"not converged ({result.stop_reason}): the residual is {result.residual:.1e}. "
+                f"{remedy}, or try --algorithm nystrom."
+            )
+        return found

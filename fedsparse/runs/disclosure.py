@@ -1,0 +1,49 @@
+"""What a job discloses, in words, before it is run."""
+
+from fedsparse.protocol.job import Job
+
+_MATRIX = "matrix of feature-by-feature products"
+
+
+def cautions(job: Job) -> list[str]:
+    """Warnings for whoever launches the job."""
+    if job.privacy:
+        return []
+    if not job.secure_aggregation:
+        remedy = "Drop --no-secure-aggregation" if len(job.sites) > 1 else "Add sites"
+        return [
+            f"without secure aggregation the server sees each site's own numbers, and can rebuild "
+            f"its {_MATRIX}. {remedy} to prevent that."
+        ]
+    if len(job.sites) == 2:
+        return [
+            "with two sites, each can subtract its own part from a sum and learn the other's. "
+            "Add a site, or use --epsilon."
+        ]
+    return []
+
+
+def disclosures(job: Job, rows: int, columns: int) -> list[str]:
+    """For one site with this many rows and columns."""
+    lines = [f"The site's name and certificate, and the names of its {columns} columns."]
+    if job.privacy:
+        return [
+            *lines,
+            f"One noisy release of the count, sums and {_MATRIX}, at epsilon "
+            f"{job.privacy.epsilon:g} and delta {job.privacy.delta:g} for each row.",
+            "Whether the site could take part at all, which the noise does not cover.",
+        ]
+    if job.secure_aggregation:
+        lines += [
+            f"To the server: the pooled row count, means, variances and {_MATRIX}.",
+            "To the server together with all other sites: the same for this site alone.",
+        ]
+    else:
+        lines += [f"To the server: this site's own row count, means, variances and {_MATRIX}."]
+    lines += ["To the other sites: the pooled count, means, variances and each round's loadings."]
+    if rows < columns:
+        lines += [
+            "With fewer rows than columns, this site's matrix shows whether a given record is "
+            "among its rows. So does the pooled one, if all rows together are that few."
+        ]
+    return [*lines, "The difference between two runs can reveal the records that differ."]

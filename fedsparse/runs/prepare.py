@@ -1,0 +1,57 @@
+"""Checks and conversions before the solving starts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.data.loadings import Loadings
+from fedsparse.errors import InputError
+from fedsparse.geometry.stiefel import polar
+from fedsparse.protocol import limits
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.session import Standardise
+from fedsparse.text import size
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What the set-up rounds establish."""
+
+    columns: tuple[str, ...]
+    rule: Standardise
+    variances: Array
+    """The diagonal of the pooled matrix, for the columns that vary."""
+
+
+def check_feasible(job: Job, n_features: int, n_samples: int | None = None) -> None:
+    most = n_features if n_samples is None else min(n_features, n_samples - 1)
+    if job.components > most:
+        rows = "" if n_samples is None else f" that vary, over {n_samples} rows,"
+        raise InputError(
+            f"{n_features} feature(s){rows} cannot give {job.components} components. "
+            f"Pass --components {most} or fewer."
+        )
+    if job.algorithm == "gram" and n_features > limits.GRAM_FEATURES:
+        raise InputError(
+            f"gram takes at most {limits.GRAM_FEATURES} features, and there are {n_features}. "
+            "Pass --algorithm nystrom, whose memory grows only in step with the features."
+        )
+    if (needed := 16 * n_features * job.components + 1024) > limits.MESSAGE_BYTES:
+        raise InputError(
+            f"A message would take {size(needed)}, over the limit of "
+            f"{size(limits.MESSAGE_BYTES)}. Ask for fewer --components or --columns."
+        )
+
+
+def align_start(start: Loadings | None, prepared: Prepared, job: Job) -> Array | None:
+    """The user's start, on the columns that vary, made orthonormal."""
+    if start is None:
+        return None
+    z = start.rows_for(prepared.columns)[prepared.rule.scales != 0]
+    if z.shape[1] != job.components or np.linalg.matrix_rank(z) < job.components:
+        raise InputError(
+            f"--start must hold {job.components} independent components. Give other loadings, "
+            "or change --components."
+        )
+    return polar(z)

@@ -1,0 +1,83 @@
+"""Small files: written whole or not at all, and read back with clear errors."""
+
+import json
+import os
+import secrets
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from fedsparse.errors import InputError
+from fedsparse.protocol.schema import explain
+
+Stored = TypeVar("Stored", bound=BaseModel)
+
+
+def write_whole(path: Path, content: bytes, *, private: bool = False) -> None:
+    """Replace a file in one step. A private file is never readable by anyone but its owner."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    try:
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        with open(os.open(draft, flags, 0o600 if private else 0o666), "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a new file's name survive a power cut."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def write_json(path: Path, record: BaseModel, *, private: bool = False) -> None:
+    write_whole(path, record.model_dump_json(indent=2).encode() + b"\n", private=private)
+
+
+def read_json(path: Path, schema: type[Stored]) -> Stored:
+    content = read_bytes(path)
+    try:
+        if isinstance(fields := json.loads(content), dict):
+            require_known_version(fields.get("format_version"), path)
+        return schema.model_validate_json(content)
+    except ValidationError as error:
+        problem = explain(error)
+    except (ValueError, RecursionError):
+        problem = "it is not JSON"
+    raise InputError(f"{path} is damaged ({problem}). Restore it from a copy.")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Keys may be spelled with hyphens, as flags are, or with underscores."""
+    try:
+        fields = tomllib.loads(read_bytes(path).decode("utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. Correct it.") from None
+    fields = {key.replace("-", "_"): value for key, value in fields.items()}
+    require_known_version(fields.pop("format_version", 1), path)
+    return fields
+
+
+def require_known_version(version: object, path: Path) -> None:
+    if version not in (1, None):
+        raise InputError(
+            f"{path} has format version {version!r}, and this release reads version 1. "
+            "Upgrade fedsparse."
+        )

@@ -1,0 +1,1 @@
+"""Flower grids and the links beneath them."""

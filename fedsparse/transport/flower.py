@@ -1,0 +1,111 @@
+"""All use of Flower's private names, and the Flower envelope around a payload."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+
+from flwr.app import ConfigRecord, Context, Message, RecordDict
+from flwr.common.serde import message_from_proto, message_to_proto
+from flwr.proto.message_pb2 import Message as ProtoMessage
+from flwr.serverapp import Grid
+from flwr.supercore.run import Run
+from flwr.supercore.task_identity import TaskIdentity
+
+from fedsparse.errors import ProtocolError
+from fedsparse.protocol.wire import Payload
+
+_RECORD = "fedsparse"
+_RUN_ID = _SERVER_NODE = 1
+
+
+def to_content(payload: Payload) -> RecordDict:
+    return RecordDict({_RECORD: ConfigRecord({"header": payload.header, "arrays": payload.arrays})})
+
+
+def to_payload(message: Message) -> Payload:
+    """A message that holds anything more than a payload is refused."""
+    if message.has_content() and list(message.content) == [_RECORD]:
+        record = message.content[_RECORD]
+        header, arrays = record.get("header"), record.get("arrays")
+        if len(record) == 2 and isinstance(header, bytes) and isinstance(arrays, bytes):
+            return Payload(header, arrays)
+    raise ProtocolError("the message holds no fedsparse payload")
+
+
+def request(payload: Payload, node: int, round_number: int) -> Message:
+    return Message(to_content(payload), node, "query", group_id=str(round_number))
+
+
+def to_bytes(message: Message) -> bytes:
+    proto = message_to_proto(message)
+    # Flower stamps the sender's clock on each message, and no ledger would show that.
+    proto.metadata.created_at = 0
+    proto.metadata.ttl = 1e12
+    return bytes(proto.SerializeToString())
+
+
+def from_bytes(data: bytes) -> Message:
+    try:
+        return message_from_proto(ProtoMessage.FromString(data))
+    except Exception:  # Flower raises many kinds of error on a malformed message.
+        raise ProtocolError("the bytes received are not a Flower message") from None
+
+
+def new_context(node: int = _SERVER_NODE) -> Context:
+    return Context(_RUN_ID, node, {}, RecordDict(), {})
+
+
+class NamedGrid(Grid):
+    """A grid whose nodes are known by name before the first message."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.nodes = {name: node for node, name in enumerate(names, _SERVER_NODE + 1)}
+        self._names = {node: name for name, node in self.nodes.items()}
+        self._run = Run.create_empty(_RUN_ID)
+        self._replies: dict[str, Message] = {}
+        # Flower's own runtime sets these, and no message can be made without them.
+        TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = _RUN_ID, _SERVER_NODE, 1
+
+    @abstractmethod
+    def _exchange(self, messages: dict[str, Message], timeout: float | None) -> dict[str, Message]:
+        """Each named node's reply to its message. Raises unless all reply."""
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> list[Message]:
+        by_name = {self._names[message.metadata.dst_node_id]: message for message in messages}
+        replies = self._exchange(by_name, timeout)
+        for name, reply in replies.items():
+            # The link says who sent a reply. What the reply claims counts for nothing.
+            reply.metadata.__dict__["_src_node_id"] = self.nodes[name]
+        return [replies[name] for name in by_name]
+
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
+        replies = {
+            f"{reply.metadata.group_id}/{reply.metadata.src_node_id}": reply
+            for reply in self.send_and_receive(messages)
+        }
+        self._replies |= replies
+        return list(replies)
+
+    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+        return [self._replies.pop(key) for key in message_ids if key in self._replies]
+
+    def get_node_ids(self) -> list[int]:
+        return list(self._names)
+
+    def set_run(self, run: Run) -> None:
+        self._run = run
+
+    @property
+    def run(self) -> Run:
+        return self._run
+
+    def create_message(
+        self,
+        content: RecordDict,
+        message_type: str,
+        dst_node_id: int,
+        group_id: str,
+        ttl: float | None = None,
+    ) -> Message:
+        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)

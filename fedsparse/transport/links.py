@@ -1,0 +1,220 @@
+"""One party's long-lived streams to the others. A stream that breaks is made again."""
+
+import contextlib
+import queue
+import random
+import re
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import grpc
+
+from fedsparse.errors import LinkError
+from fedsparse.observer import Observer
+from fedsparse.privacy.identity import Identity
+from fedsparse.protocol.schema import SERVER
+from fedsparse.text import listing
+from fedsparse.transport import tls
+
+_ADMITTED = ("fedsparse", "admitted")
+_UNTRUSTED = re.compile("verif|peer name|certificate|wrong.version", re.IGNORECASE)
+_Outbox = queue.SimpleQueue[bytes | None]
+
+
+@dataclass(frozen=True)
+class Patience:
+    timeout: float = 600.0
+    """Seconds to wait for a party to join, or to answer."""
+    reconnect: float = 60.0
+    """Seconds to wait for a party whose link has broken."""
+
+
+class PartyLostError(LinkError):
+    def __init__(self, party: str, message: str) -> None:
+        super().__init__(message)
+        self.party = party
+
+
+class _Line:
+    """The state of the link to one party, across its connections."""
+
+    def __init__(self, backlog: int) -> None:
+        self.lock = threading.Lock()
+        self.recent: deque[bytes] = deque(maxlen=backlog)
+        self.outbox: _Outbox | None = None
+        self.down_since: float | None = time.monotonic()
+        self.joined = False
+        self.ended: str | None = None
+        self.hint = ""
+
+    def attach(self) -> _Outbox | None:
+        """A new connection's outbox, holding what the last one may have lost. None if taken."""
+        with self.lock:
+            if self.outbox is not None:
+                return None
+            self.outbox = queue.SimpleQueue()
+            for data in self.recent:
+                self.outbox.put(data)
+            return self.outbox
+
+    def detach(self, outbox: _Outbox) -> None:
+        with self.lock:
+            outbox.put(None)
+            if self.outbox is outbox:
+                self.outbox, self.down_since = None, self.down_since or time.monotonic()
+
+
+class Links:
+    """`backlog` is how many of the last messages are sent again on a new connection."""
+
+    def __init__(
+        self, identity: Identity, patience: Patience, observer: Observer, *, backlog: int
+    ) -> None:
+        self._identity, self._patience, self._observer = identity, patience, observer
+        self._backlog = backlog
+        self._lines: dict[str, _Line] = {}
+        self._callers: set[str] = set()
+        # A message, or the reason why a party's link has ended for good.
+        self._inbox: queue.SimpleQueue[tuple[str, bytes | str]] = queue.SimpleQueue()
+        self._closing = threading.Event()
+        self._listener: grpc.Server | None = None
+        self._dialers: list[threading.Thread] = []
+        self.watch: Callable[[Collection[str]], None] = lambda _: None
+        """Told who is awaited, whenever nothing arrives. It may raise to end the wait."""
+
+    def listen(self, address: str, names: Iterable[str]) -> str:
+        """Admit these parties only. Returns the address, with the port filled in if it was 0."""
+        self._callers = set(names)
+        self._lines |= {name: _Line(self._backlog) for name in self._callers}
+        handler: Any = grpc.stream_stream_rpc_method_handler(self._accept)
+        threads = len(self._callers) + 8
+        self._listener, address = tls.server(self._identity, address, handler, threads)
+        return address
+
+    def dial(self, name: str, address: str, *, rejoining: bool = False) -> None:
+        """With `rejoining`, the party is awaited only as long as one whose link has broken."""
+        self._lines[name] = _Line(self._backlog)
+        self._lines[name].joined = rejoining
+        self._lines[name].hint = f" at {tls.check_address(address)}"
+        self._dialers.append(threading.Thread(target=self._call, args=(name, address), daemon=True))
+        self._dialers[-1].start()
+
+    def send(self, name: str, data: bytes) -> None:
+        line = self._lines[name]
+        with line.lock:
+            line.recent.append(data)
+            if line.outbox is not None:
+                line.outbox.put(data)
+
+    def receive(
+        self, awaited: Collection[str], timeout: float | None
+    ) -> Iterator[tuple[str, bytes]]:
+        """Messages from anyone, until the caller has emptied `awaited`."""
+        began = checked = time.monotonic()
+        while awaited:
+            try:
+                name, item = self._inbox.get(timeout=0.1)
+            except queue.Empty:
+                self.watch(awaited)
+            else:
+                if isinstance(item, bytes):
+                    yield name, item
+                else:
+                    self._lines[name].ended, checked = item, 0.0
+            if awaited and time.monotonic() - checked >= 0.1:
+                checked = time.monotonic()
+                self._check(awaited, checked - began, timeout)
+
+    def _check(self, awaited: Collection[str], waited: float, timeout: float | None) -> None:
+        for name in sorted(awaited):
+            line = self._lines[name]
+            who = "The server" if name == SERVER else f"Site {name!r}"
+            down = time.monotonic() - (line.down_since or time.monotonic())
+            if line.ended:
+                raise PartyLostError(name, f"{who}{line.hint} {line.ended}")
+            if not line.joined and down > self._patience.timeout:
+                fault = f"was not reached in {down:.0f} s. Check its address and certificate,"
+            elif line.joined and down > self._patience.reconnect:
+                fault = f"was lost, and did not come back in {down:.0f} s. Restart it,"
+            elif timeout is not None and waited > timeout:
+                fault = f"did not answer in {waited:.0f} s. Raise --timeout,"
+            else:
+                continue
+            raise PartyLostError(name, f"{who}{line.hint} {fault} and go on with --resume.")
+        absent = sorted(name for name in awaited if self._lines[name].down_since)
+        if waited > 2 and (absent or timeout is not None):
+            what = f"{listing(absent)} to connect" if absent else listing(sorted(awaited))
+            self._observer.progress(f"waiting for {what} ({waited:.0f} s)")
+
+    def close(self) -> None:
+        """Deliver what is queued, then end every stream."""
+        self._closing.set()
+        for line in self._lines.values():
+            if outbox := line.outbox:
+                line.detach(outbox)
+        if self._listener is not None:
+            self._listener.stop(grace=5).wait()
+        for dialer in self._dialers:
+            dialer.join(5)
+
+    def _accept(self, incoming: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
+        names: list[Any] = list(context.auth_context().get("x509_common_name", ()))
+        name = names[0].decode(errors="replace") if len(names) == 1 else ""
+        if name not in self._callers:
+            self._observer.warning(f"refused {name!r}, which the job does not let connect here")
+            context.abort(grpc.StatusCode.PERMISSION_DENIED, "")
+        line = self._lines[name]
+        outbox = None if self._closing.is_set() else line.attach()
+        if outbox is None:
+            self._observer.warning(f"refused a second connection as {name!r}")
+            context.abort(grpc.StatusCode.ALREADY_EXISTS, "")
+        line.joined, line.down_since = True, None
+
+        def read() -> None:
+            with contextlib.suppress(grpc.RpcError):
+                for data in incoming:
+                    self._inbox.put((name, data))
+            line.detach(outbox)
+
+        threading.Thread(target=read, daemon=True).start()
+        context.send_initial_metadata((_ADMITTED,))
+        yield from iter(outbox.get, None)
+
+    def _call(self, name: str, address: str) -> None:
+        line, delay = self._lines[name], 0.05
+        while not self._closing.is_set():
+            outbox = line.attach()
+            assert outbox is not None
+            with tls.channel(self._identity, address, name) as channel:
+                method: Any = channel.stream_stream(f"/{tls.SERVICE}/{tls.METHOD}")
+                call = method(iter(outbox.get, None))
+                with contextlib.suppress(grpc.RpcError):
+                    if _ADMITTED in (call.initial_metadata() or ()):
+                        line.joined, line.down_since, delay = True, None, 0.05
+                    for data in call:
+                        self._inbox.put((name, data))
+                line.detach(outbox)
+                if ending := self._ending(call.code(), call.details() or "", line.joined):
+                    self._inbox.put((name, ending))
+                    return
+            self._closing.wait(delay * random.uniform(0.5, 1))
+            delay = min(2 * delay, 3.0)
+
+    def _ending(self, code: grpc.StatusCode, details: str, joined: bool) -> str | None:
+        """Why to stop dialling, if the fault is one that trying again cannot mend."""
+        if code == grpc.StatusCode.OK:
+            return "ended the run before it finished. See its output for the cause."
+        if code == grpc.StatusCode.PERMISSION_DENIED:
+            return f"refused {self._identity.name!r}, which its job does not let connect there."
+        if code == grpc.StatusCode.ALREADY_EXISTS and not joined:
+            self._observer.warning(f"{self._identity.name!r} is connected already; trying again")
+        if code == grpc.StatusCode.UNAVAILABLE and not joined and _UNTRUSTED.search(details):
+            return (
+                "is not trusted: it did not show the certificate that the authority in ca.crt "
+                "issued to it. Nothing was sent. Check the address and ca.crt."
+            )
+        return None

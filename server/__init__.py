@@ -1,0 +1,1 @@
+"""The coordinator: its ServerApp, round loop and result."""

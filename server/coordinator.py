@@ -1,0 +1,154 @@
+"""The course of a run at the server: invite, standardise, solve, hand out."""
+
+import secrets
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fedsparse.algorithms.driver import Driver, Sites
+from fedsparse.algorithms.registry import SERVER_ALGORITHMS
+from fedsparse.arrays import Array, to_triangle
+from fedsparse.data import columns, standardise
+from fedsparse.data.loadings import Loadings
+from fedsparse.errors import ProtocolError, ResumeError
+from fedsparse.observer import Observer
+from fedsparse.privacy import members, noise, secure_sum
+from fedsparse.privacy.fixed_point import ring_for
+from fedsparse.privacy.identity import Identity
+from fedsparse.privacy.ledger import Recorder
+from fedsparse.protocol import wire
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.message import Query, ShareT, Sizes, add
+from fedsparse.protocol.session import (
+    Centre,
+    Count,
+    Hello,
+    Invite,
+    Masked,
+    Member,
+    Ready,
+    Release,
+)
+from fedsparse.protocol.solving import Triangle, job_sizes
+from fedsparse.runs.conclude import Fit
+from fedsparse.runs.prepare import Prepared, align_start, check_feasible
+from fedsparse.server.rounds import Rounds
+
+
+@dataclass(frozen=True)
+class Server:
+    """What the server brings to a run."""
+
+    identity: Identity
+    job: Job
+    folder: Path | None
+    """For the result, with the ledger in its subfolder `server`. With None, neither is kept."""
+    start: Loadings | None = None
+    timeout: float = 600.0
+    resume: bool = False
+    observer: Observer = field(default_factory=Observer)
+
+
+class Coordinator:
+    def __init__(self, server: Server, rounds: Rounds, ledger: Recorder) -> None:
+        self._server, self._job, self._rounds = server, server.job, rounds
+        self._invite = self._invitation(ledger)
+        self._sizes: Sizes = {}
+        self._total_variance = 0.0
+
+    @property
+    def rounds(self) -> int:
+        return self._rounds.count
+
+    def ask(self, query: Query[ShareT], /) -> ShareT:
+        """The sum of the sites' shares. Whether it is secure is nothing an algorithm can tell."""
+        if not self._job.secure_aggregation:
+            return add(self._rounds.exchange(query, query.share(), query.share_sizes(self._sizes)))
+        ring = ring_for(query, self._sizes, len(self._job.sites), self._total_variance)
+        masked = self._rounds.exchange(query, Masked, {"words": ring.length})
+        return secure_sum.unmask_sum(query.share(), ring, masked)
+
+    def run(self) -> Fit:
+        job, observer = self._job, self._server.observer
+        roster, names = self._gather()
+        began = time.monotonic()
+        check_feasible(job, len(names))
+        if self._server.start:
+            # Before any site has disclosed more than its column names.
+            self._server.start.rows_for(names)
+        self._sizes = job_sizes(len(names), len(names), job.components)
+        observer.progress("standardising")
+        prepared, sites = (self._release if job.privacy else self._standardise)(roster, names)
+        start = align_start(self._server.start, prepared, job)
+        algorithm = SERVER_ALGORITHMS[job.algorithm]
+        solution = Driver(algorithm, sites, job, prepared.variances, observer).run(start)
+        fit = Fit.of(solution, prepared, job)
+        self._rounds.exchange(fit.finish(), Ready, {})
+        return fit.costing(
+            rounds=self.rounds,
+            sent=self._rounds.bytes_from_sites,
+            received=self._rounds.bytes_to_sites,
+            seconds=time.monotonic() - began,
+        )
+
+    def _invitation(self, ledger: Recorder) -> Invite:
+        if not ledger.past:
+            certificate = self._server.identity.certificate.pem
+            return Invite(run=secrets.token_hex(32), job=self._job, certificate=certificate)
+        invite = ledger.past[0].message()
+        if not isinstance(invite, Invite):
+            raise ResumeError("The ledger is not a server's. Choose another --out.")
+        invite.job.require_same(self._job)
+        return invite
+
+    def _gather(self) -> tuple[tuple[Member, ...], tuple[str, ...]]:
+        hellos = self._rounds.exchange(self._invite, Hello, {})
+        invitation = wire.encode(1, self._invite).digest
+        offers = {}
+        for name, hello in zip(self._job.sites, hellos, strict=True):
+            try:
+                members.check_member(
+                    hello.member, name, self._server.identity.authority, invitation
+                )
+            except ProtocolError as error:
+                raise ProtocolError(f"Site {name!r} cannot be trusted: {error}.") from None
+            offers[name] = hello.columns
+        names = columns.agree(offers, common=self._job.common_columns)
+        if len(names) < max(map(len, offers.values())):
+            self._server.observer.notice(f"using the {len(names)} columns that all sites have")
+        return tuple(hello.member for hello in hellos), names
+
+    def _standardise(
+        self, roster: tuple[Member, ...], names: tuple[str, ...]
+    ) -> tuple[Prepared, Sites]:
+        totals = self.ask(Count(members=roster, columns=names))
+        spread = self.ask(Centre(means=standardise.pooled_means(totals)))
+        rule, variances = standardise.pooled_scaling(totals, spread, scale=self._job.scale)
+        check_feasible(self._job, rule.features, rule.rows)
+        self._rounds.exchange(rule, Ready, {})
+        self._sizes = job_sizes(len(names), rule.features, self._job.components)
+        self._total_variance = rule.total_variance
+        return Prepared(names, rule, variances), self
+
+    def _release(
+        self, roster: tuple[Member, ...], names: tuple[str, ...]
+    ) -> tuple[Prepared, Sites]:
+        job = self._job
+        assert job.privacy is not None
+        moments = self.ask(Release(members=roster, columns=names))
+        rule, matrix = noise.interpret(moments, job.privacy, len(job.sites), scale=job.scale)
+        return Prepared(names, rule, np.diag(matrix)), _Released(matrix, self.rounds)
+
+
+@dataclass(frozen=True)
+class _Released:
+    """Stands in for the sites once they have made their one release."""
+
+    matrix: Array
+    rounds: int
+
+    def ask(self, query: Query[Any], /) -> Any:
+        return Triangle(triangle=to_triangle(self.matrix))
