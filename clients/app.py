@@ -25,7 +25,7 @@ def client_app(gate_for: GateFor) -> ClientApp:
     def answer(message: Message, context: Context) -> Message:
         payload = flower.to_payload(message)
         with gate_for(payload, context) as gate:
-            return Message(flower.to_content(gate.handle(payload)), reply_to=message)
+            return flower.reply(gate.handle(payload), message)
 
     return app
 

@@ -37,10 +37,7 @@ class Gate:
 
     def _restore(self) -> None:
         past = self._ledger.past
-        if len(past) % 2:
-            # A request was recorded and its answer was not, so nothing was sent.
-            self._ledger.drop_last()
-        pairs = list(zip(past[::2], past[1::2], strict=False))
+        pairs = list(zip(past[::2], past[1::2], strict=True))
         if pairs:
             self._last = pairs[-1][0].payload(), pairs[-1][1].payload()
         if self.finished:

@@ -2,15 +2,49 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from pathlib import Path
 
+from fedsparse.arrays import Array
 from fedsparse.clients.app import resident_app
 from fedsparse.clients.gate import Gate
+from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
+from fedsparse.data.layout import numbered
+from fedsparse.data.loadings import Loadings
+from fedsparse.data.table import Table
 from fedsparse.errors import InputError, RefusedError
+from fedsparse.privacy.authority import Authority
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.schema import SERVER
 from fedsparse.runs.conclude import Fit
 from fedsparse.server.app import run_server
 from fedsparse.server.coordinator import Server
 from fedsparse.transport.grids import LocalGrid
+
+
+def fit_arrays(
+    job: Job,
+    arrays: Sequence[Array],
+    *,
+    names: Sequence[str] | None = None,
+    start: Array | None = None,
+    folder: Path | None = None,
+) -> Fit:
+    """Run a job on one array (samples x features) for each site, with throw-away keys."""
+    columns = list(names or numbered(arrays[0].shape[1]))
+    authority = Authority.create()
+    policy = Policy.matching(job).model_copy(update={"min_rows": 1})
+    sites = [
+        Site(
+            authority.issue(name),
+            Table(name, columns, array),
+            policy,
+            folder and folder / "sites" / name,
+        )
+        for name, array in zip(job.sites, arrays, strict=True)
+    ]
+    given = None if start is None else Loadings(tuple(columns), start)
+    return run_in_process(Server(authority.issue(SERVER), job, folder, given), sites)
 
 
 def run_in_process(server: Server, sites: Sequence[Site]) -> Fit:

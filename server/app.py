@@ -42,8 +42,11 @@ def _coordinate(server: Server, grid: Grid) -> Fit:
     outcome: Outcome = "stopped"
     try:
         rounds = Rounds(grid, server.job.sites, ledger, server.timeout)
-        fit = Coordinator(server, rounds, ledger).run()
-        ledger.commit(durable=True)
+        try:
+            fit = Coordinator(server, rounds, ledger).run()
+        finally:
+            # The last replies, a refusal among them, are still only noted.
+            ledger.commit(durable=True)
         if folder and not (ledger.finished and (folder / results.FILE).exists()):
             results.save(folder, fit.result, fit.loadings)
         outcome = "finished"

@@ -84,7 +84,7 @@ class Rounds:
         if not names:
             return {}
         nodes = [self._nodes[name] for name in names] if self._nodes else self._grid.get_node_ids()
-        requests = [flower.request(payload, node, self.count) for node in nodes]
+        requests = flower.requests(payload, nodes)
         by_node = {
             reply.metadata.src_node_id: flower.to_payload(reply)
             for reply in self._grid.send_and_receive(requests, timeout=self._timeout)

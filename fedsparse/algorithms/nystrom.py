@@ -21,6 +21,7 @@ from fedsparse.protocol.solving import widest_block
 
 # The basis holds at most this many columns for each component, so memory is linear in features.
 _COLUMNS_PER_COMPONENT = 24
+_SMALLEST_CAPACITY = 96
 _SEEN = 1e-12
 
 
@@ -33,7 +34,7 @@ class _Server(ServerHalf):
         self._basis: Array = np.empty((n_features, 0))
         self._image: Array = np.empty((n_features, 0))
         self._width = widest_block(n_features, job.components)
-        self._capacity = max(_COLUMNS_PER_COMPONENT * job.components, 96)
+        self._capacity = max(_COLUMNS_PER_COMPONENT * job.components, _SMALLEST_CAPACITY)
         self._rng = np.random.default_rng([job.seed, 1])
 
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:

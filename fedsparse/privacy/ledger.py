@@ -1,9 +1,11 @@
 """Writing a ledger: every message a party sent or received, hash-chained and signed.
 
 ledger.jsonl has one entry a line, and arrays.bin holds the messages' arrays end to end. A line is
-`{...,"message":HEADER,"signature":"HEX"}`, where HEADER is the message's header byte for byte and
-the signature covers the SHA-256 of all that precedes `,"signature"`. The next line repeats that
-hash as `prev`.
+`{...,"message":HEADER,"signature":"HEX"}`, where HEADER is the message's header byte for byte.
+An entry's hash is the SHA-256 of all that precedes `,"signature"`, and the next entry repeats it
+as `prev`. Entries are written in batches. The last of a batch carries a signature of its hash,
+which through the chain covers all before it; the others, which are always messages
+received, carry an empty one.
 """
 
 import fcntl
@@ -13,6 +15,8 @@ import os
 import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from functools import cache
+from io import FileIO
 from pathlib import Path
 
 from fedsparse.errors import InputError, LedgerError, ResumeError
@@ -33,7 +37,8 @@ from fedsparse.storage import sync_folder
 
 # Entries always reach the operating system before their message is sent. Waiting for the disk as
 # well costs as much as a fast round, so rounds closer together than this share one wait.
-_SYNC_SECONDS = 0.02
+_SYNC_SECONDS = 0.1
+_quoted = cache(json.dumps)
 
 
 class Recorder:
@@ -43,9 +48,6 @@ class Recorder:
     """The messages of the interrupted run that is being resumed."""
     finished = False
     """Whether that run had in fact finished."""
-
-    def drop_last(self) -> None:
-        """Forget the last of `past`: a request that a crash left unanswered."""
 
     def record(self, event: Event, parties: Sequence[str], payload: Payload) -> None:
         """Note a message. It is not written until `commit`."""
@@ -60,8 +62,7 @@ class Recorder:
 class LedgerWriter(Recorder):
     def __init__(self, folder: Path, identity: Identity, *, resume: bool = False) -> None:
         self._folder, self._identity = folder, identity
-        self._lines: list[bytes] = []
-        self._blobs: list[bytes] = []
+        self._batch: list[tuple[Event, Sequence[str], Payload]] = []
         self._seq, self._prev, self._offset = 0, "0" * 64, 0
         self._synced = 0.0
         self._sealed = self._broken = False
@@ -103,62 +104,37 @@ class LedgerWriter(Recorder):
         if ledger.outcome == "refused":
             raise InputError(f"The run in {self._folder} was refused. Choose another --out.")
         self.past = ledger.messages
-        self._opening = ledger.entries[0]
         self._sealed = self.finished = ledger.outcome == "finished"
         if not self._sealed:
-            # A torn line was never followed by a send, and a 'stopped' seal is made anew later.
-            self._cut_after_past()
-
-    def drop_last(self) -> None:
-        self.past = self.past[:-1]
-        self._cut_after_past()
-
-    def _cut_after_past(self) -> None:
-        last = self.past[-1] if self.past else self._opening
-        self._seq, self._prev, self._offset = last.seq + 1, last.digest, last.offset + last.length
-        self._cut(last.end, self._offset)
+            # A torn batch was never followed by a send, and a 'stopped' seal is made anew later.
+            last = ledger.entries[len(self.past)]
+            self._seq, self._prev = last.seq + 1, last.digest
+            self._offset = last.offset + last.length
+            self._cut(last.end, self._offset)
 
     def _cut(self, entries: int, arrays: int) -> None:
         self._entries.truncate(entries)
         self._arrays.truncate(arrays)
 
     def record(self, event: Event, parties: Sequence[str], payload: Payload) -> None:
-        self._enter()
-        body = (
-            f'{{"seq":{self._seq},"time":"{datetime.now(UTC).isoformat()}","event":"{event}",'
-            f'"parties":{json.dumps(list(parties))},"offset":{self._offset},'
-            f'"length":{len(payload.arrays)},"sha256":"{payload.arrays_digest}",'
-            f'"prev":"{self._prev}","message":'
-        ).encode() + payload.header
-        digest = hashlib.sha256(body).digest()
-        signature = self._identity.sign(SIGNING_PURPOSE, digest)
-        self._lines.append(b'%s,"signature":"%s"}\n' % (body, signature.encode()))
-        self._blobs.append(payload.arrays)
-        self._seq, self._prev = self._seq + 1, digest.hex()
-        self._offset += len(payload.arrays)
-        self._broken = False
-
-    def _enter(self) -> None:
-        if self._broken or self._sealed:
-            raise LedgerError(f"The ledger in {self._folder} takes no more entries.")
-        # Stays set if the caller is interrupted, so that nothing is appended to half an entry.
-        self._broken = True
+        self._batch.append((event, parties, payload))
 
     def commit(self, *, durable: bool = False) -> None:
-        if not self._lines:
+        if not self._batch:
             return
-        self._enter()
+        if self._broken or self._sealed:
+            raise LedgerError(f"The ledger in {self._folder} takes no more entries.")
+        # Stays set if this is interrupted, so that nothing is appended to half a batch.
+        self._broken = True
+        batch, self._batch = self._batch, []
+        now = datetime.now(UTC).isoformat()
+        text = b',"signature":""}\n'.join([self._chain(now, *entry) for entry in batch])
+        signature = self._identity.sign(SIGNING_PURPOSE, bytes.fromhex(self._prev))
         sync = durable or time.monotonic() - self._synced > _SYNC_SECONDS
         try:
             # Arrays first: a line on disk then always has its arrays.
-            for file, parts in ((self._arrays, self._blobs), (self._entries, self._lines)):
-                for part in parts:
-                    rest = memoryview(part)
-                    while rest:
-                        rest = rest[file.write(rest) :]
-                if sync:
-                    os.fsync(file.fileno())
-                parts.clear()
+            _append(self._arrays, b"".join([payload.arrays for _, _, payload in batch]), sync)
+            _append(self._entries, b'%s,"signature":"%s"}\n' % (text, signature.encode()), sync)
         except OSError as error:
             raise LedgerError(
                 f"Cannot write the ledger in {self._folder}: {error.strerror}. The message was "
@@ -168,11 +144,23 @@ class LedgerWriter(Recorder):
             self._synced = time.monotonic()
         self._broken = False
 
+    def _chain(self, now: str, event: Event, parties: Sequence[str], payload: Payload) -> bytes:
+        body = (
+            f'{{"seq":{self._seq},"time":"{now}","event":"{event}",'
+            f'"parties":[{",".join(map(_quoted, parties))}],"offset":{self._offset},'
+            f'"length":{len(payload.arrays)},"sha256":"{payload.arrays_digest}",'
+            f'"prev":"{self._prev}","message":'
+        ).encode() + payload.header
+        self._seq, self._prev = self._seq + 1, hashlib.sha256(body).hexdigest()
+        self._offset += len(payload.arrays)
+        return body
+
     def close(self, outcome: Outcome) -> None:
         try:
             if not (self._sealed or self._broken):
+                # What is noted and not committed was never acted on, and will come again.
                 closing = Closing(outcome=outcome).model_dump_json().encode()
-                self.record("close", (), Payload(closing, b""))
+                self._batch = [("close", (), Payload(closing, b""))]
                 self.commit(durable=True)
         finally:
             self._sealed = True
@@ -181,3 +169,11 @@ class LedgerWriter(Recorder):
     def _release(self) -> None:
         self._entries.close()
         self._arrays.close()
+
+
+def _append(file: FileIO, content: bytes, sync: bool) -> None:
+    written = file.write(content)
+    while written < len(content):
+        written += file.write(content[written:])
+    if sync:
+        os.fsync(file.fileno())

@@ -23,7 +23,7 @@ SIGNING_PURPOSE = b"ledger entry"
 Event = Literal["open", "sent", "received", "close"]
 Outcome = Literal["finished", "stopped", "refused"]
 
-_SIGNATURE = re.compile(rb',"signature":"([0-9a-f]+)"\}\n')
+_SIGNATURE = re.compile(rb',"signature":"([0-9a-f]*)"\}\n')
 _MESSAGE = b',"message":'
 
 
@@ -91,7 +91,7 @@ class Entry:
 class Ledger:
     """A ledger whose chain, signatures and arrays have been checked.
 
-    With `torn_tail`, what a crash leaves after the last whole line is passed over. `outcome` is
+    With `torn_tail`, what a crash leaves after the last whole batch is passed over. `outcome` is
     None if there is no seal: the party was killed, is still running, or the ledger was cut short.
     """
 
@@ -99,6 +99,7 @@ class Ledger:
         self.folder = folder
         self.entries: list[Entry] = []
         self.outcome: Outcome | None = None
+        self._signed = 0
         try:
             with (folder / ENTRIES).open("rb") as lines, (folder / ARRAYS).open("rb") as arrays:
                 available = (folder / ARRAYS).stat().st_size
@@ -109,8 +110,12 @@ class Ledger:
                 left_over = available - arrays.tell()
         except OSError as error:
             raise LedgerError(f"Cannot read {error.filename}: {error.strerror}.") from None
+        if torn_tail:
+            del self.entries[self._signed :]
         if not self.entries:
             raise self._fault("the ledger is empty")
+        if self._signed < len(self.entries):
+            raise self._fault("the ledger is cut off before the signature of its last entries")
         if left_over and self.outcome:
             raise self._fault(f"{ARRAYS} has {left_over} bytes that no entry accounts for")
         self.messages = [entry for entry in self.entries if entry.event in ("sent", "received")]
@@ -130,8 +135,7 @@ class Ledger:
 
     def _append(self, text: bytes, end: int, arrays: BinaryIO, available: int) -> None:
         cut = text.rfind(b',"signature":"')
-        signature = _SIGNATURE.fullmatch(text, max(cut, 0))
-        if signature is None or _MESSAGE not in text[:cut]:
+        if not _SIGNATURE.fullmatch(text, max(cut, 0)) or _MESSAGE not in text[:cut]:
             raise self._fault("the line is cut off or is not an entry")
         body = text[:cut]
         header = body[body.index(_MESSAGE) + len(_MESSAGE) :]
@@ -141,8 +145,10 @@ class Ledger:
             line = _Line.model_validate_json(text)
             digest = hashlib.sha256(body).digest()
             self._check_chain(line)
-            if not self.certificate.signed(SIGNING_PURPOSE, digest, signature[1].decode()):
-                raise self._fault("the signature does not match, so the entry was changed")
+            if line.signature or line.event != "received":
+                if not self.certificate.signed(SIGNING_PURPOSE, digest, line.signature):
+                    raise self._fault("the signature does not match, so the entry was changed")
+                self._signed = line.seq + 1
             if line.offset != arrays.tell() or line.offset + line.length > available:
                 raise self._fault(f"its arrays are missing from {ARRAYS}")
             if hashlib.sha256(arrays.read(line.length)).hexdigest() != line.sha256:
@@ -194,6 +200,6 @@ class Ledger:
         if line.seq != len(self.entries):
             raise self._fault(f"entry {line.seq} stands here, so entries were dropped or reordered")
         if line.prev != (self.entries[-1].digest if self.entries else "0" * 64):
-            raise self._fault("the entry does not follow from the one before it")
+            raise self._fault(f"the chain is broken, so this or entry {line.seq - 1} was changed")
         if (line.event == "open") != (line.seq == 0):
             raise self._fault("only the first entry can open a ledger")

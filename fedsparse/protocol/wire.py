@@ -3,9 +3,10 @@
 import hashlib
 import json
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, JsonValue, ValidationError
@@ -18,6 +19,8 @@ from fedsparse.protocol.schema import Schema, explain
 # Importing a module of schemas is what enters its kinds in KINDS.
 MODULES = (session, solving)
 
+_ROUND = re.compile(rb'\{"round":(\d{1,10}),')
+_to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 _Shape = Annotated[list[Annotated[int, Field(ge=0, lt=2**31)]], Field(max_length=3)]
 
 
@@ -34,6 +37,20 @@ class Payload:
 
     header: bytes
     arrays: bytes
+
+    def frame(self) -> bytes:
+        return b"\n".join((self.header, self.arrays))
+
+    @classmethod
+    def from_frame(cls, frame: bytes) -> Self:
+        header, _, arrays = frame.partition(b"\n")
+        return cls(header, arrays)
+
+    @property
+    def round(self) -> int:
+        """A quick look, for routing only. Zero if the header does not start as ours do."""
+        match = _ROUND.match(self.header)
+        return int(match[1]) if match else 0
 
     @cached_property
     def arrays_digest(self) -> str:
@@ -57,7 +74,7 @@ def encode(round_number: int, message: Message) -> Payload:
         "shapes": {name: array.shape for name, array in arrays.items()},
     }
     return Payload(
-        json.dumps(header, separators=(",", ":"), allow_nan=False).encode(),
+        _to_json(header).encode(),
         b"".join(np.ascontiguousarray(array).data for array in arrays.values()),
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fedsparse.algorithms.driver import SPARSITY_SLACK, Solution
 from fedsparse.data.loadings import Loadings
+from fedsparse.geometry.stiefel import symmetric
 from fedsparse.problems.sparse_pca import adjusted_variances, canonical, sparsity
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.result import Result
@@ -24,7 +25,12 @@ class Fit:
     def of(cls, solution: Solution, prepared: Prepared, job: Job) -> Self:
         """The costs are left at zero, as the last round is still to come."""
         rule = prepared.rule
-        z, product = canonical(solution.loadings, solution.product)
+        z, product = solution.loadings, solution.product
+        if solution.problem.mu == 0 or job.penalty == "l21":
+            # Any rotation is as good here, so take the one with uncorrelated scores.
+            rotation = np.linalg.eigh(symmetric(z.T @ product))[1]
+            z, product = z @ rotation, product @ rotation
+        z, product = canonical(z, product)
         values = np.zeros((len(prepared.columns), job.components))
         values[rule.scales != 0] = z
         result = Result(

@@ -1,11 +1,10 @@
 """All use of Flower's private names, and the Flower envelope around a payload."""
 
+import uuid
 from abc import abstractmethod
 from collections.abc import Iterable
 
 from flwr.app import ConfigRecord, Context, Message, RecordDict
-from flwr.common.serde import message_from_proto, message_to_proto
-from flwr.proto.message_pb2 import Message as ProtoMessage
 from flwr.serverapp import Grid
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
@@ -31,23 +30,18 @@ def to_payload(message: Message) -> Payload:
     raise ProtocolError("the message holds no fedsparse payload")
 
 
-def request(payload: Payload, node: int, round_number: int) -> Message:
-    return Message(to_content(payload), node, "query", group_id=str(round_number))
+def requests(payload: Payload, nodes: Iterable[int]) -> list[Message]:
+    content = to_content(payload)
+    return [Message(content, node, "query") for node in nodes]
 
 
-def to_bytes(message: Message) -> bytes:
-    proto = message_to_proto(message)
-    # Flower stamps the sender's clock on each message, and no ledger would show that.
-    proto.metadata.created_at = 0
-    proto.metadata.ttl = 1e12
-    return bytes(proto.SerializeToString())
+def reply(payload: Payload, to: Message) -> Message:
+    return Message(to_content(payload), reply_to=to)
 
 
-def from_bytes(data: bytes) -> Message:
-    try:
-        return message_from_proto(ProtoMessage.FromString(data))
-    except Exception:  # Flower raises many kinds of error on a malformed message.
-        raise ProtocolError("the bytes received are not a Flower message") from None
+def act_as_runtime() -> None:
+    """Flower's own runtime sets these, and no message can be made without them."""
+    TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = _RUN_ID, _SERVER_NODE, 1
 
 
 def new_context(node: int = _SERVER_NODE) -> Context:
@@ -62,8 +56,7 @@ class NamedGrid(Grid):
         self._names = {node: name for name, node in self.nodes.items()}
         self._run = Run.create_empty(_RUN_ID)
         self._replies: dict[str, Message] = {}
-        # Flower's own runtime sets these, and no message can be made without them.
-        TaskIdentity.run_id, TaskIdentity.node_id, TaskIdentity.task_id = _RUN_ID, _SERVER_NODE, 1
+        act_as_runtime()
 
     @abstractmethod
     def _exchange(self, messages: dict[str, Message], timeout: float | None) -> dict[str, Message]:
@@ -74,16 +67,10 @@ class NamedGrid(Grid):
     ) -> list[Message]:
         by_name = {self._names[message.metadata.dst_node_id]: message for message in messages}
         replies = self._exchange(by_name, timeout)
-        for name, reply in replies.items():
-            # The link says who sent a reply. What the reply claims counts for nothing.
-            reply.metadata.__dict__["_src_node_id"] = self.nodes[name]
         return [replies[name] for name in by_name]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        replies = {
-            f"{reply.metadata.group_id}/{reply.metadata.src_node_id}": reply
-            for reply in self.send_and_receive(messages)
-        }
+        replies = {str(uuid.uuid4()): answer for answer in self.send_and_receive(messages)}
         self._replies |= replies
         return list(replies)
 

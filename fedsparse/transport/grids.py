@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from flwr.app import Message
 from flwr.clientapp import ClientApp
 
-from fedsparse.errors import ProtocolError
 from fedsparse.protocol.schema import SERVER
-from fedsparse.transport.flower import NamedGrid, from_bytes, new_context, to_bytes
+from fedsparse.protocol.wire import Payload
+from fedsparse.transport import flower
+from fedsparse.transport.flower import NamedGrid
 from fedsparse.transport.links import Links
 
 
@@ -15,37 +16,43 @@ class LocalGrid(NamedGrid):
     def __init__(self, apps: Mapping[str, ClientApp]) -> None:
         super().__init__(apps)
         self._apps = apps
-        self._contexts = {name: new_context(node) for name, node in self.nodes.items()}
+        self._contexts = {name: flower.new_context(node) for name, node in self.nodes.items()}
 
     def _exchange(self, messages: dict[str, Message], timeout: float | None) -> dict[str, Message]:
         return {name: self._apps[name](m, self._contexts[name]) for name, m in messages.items()}
 
 
 class StreamGrid(NamedGrid):
+    """Only payloads cross the link. Flower's envelope, which holds the sender's clock and which
+    no ledger would show, is put back at the other end. So a reply's sender is whoever the link's
+    certificate says it is."""
+
     def __init__(self, links: Links, names: Sequence[str]) -> None:
         super().__init__(names)
         self._links = links
 
     def _exchange(self, messages: dict[str, Message], timeout: float | None) -> dict[str, Message]:
+        number = 0
         for name, message in messages.items():
-            self._links.send(name, to_bytes(message))
+            request = flower.to_payload(message)
+            self._links.send(name, request.frame())
+            number = request.round
         replies: dict[str, Message] = {}
         awaited = set(messages)
-        for name, data in self._links.receive(awaited, timeout):
-            try:
-                reply = from_bytes(data)
-            except ProtocolError as error:
-                raise ProtocolError(f"Site {name!r} broke the protocol: {error}.") from None
+        for name, frame in self._links.receive(awaited, timeout):
+            payload = Payload.from_frame(frame)
             # A site that reconnects may answer an earlier round a second time.
-            if name in awaited and reply.metadata.group_id == messages[name].metadata.group_id:
-                replies[name] = reply
+            if name in awaited and not 0 < payload.round < number:
+                replies[name] = flower.reply(payload, messages[name])
                 awaited.remove(name)
         return replies
 
 
 def serve(app: ClientApp, links: Links, after_each: Callable[[], None]) -> None:
     """A site's end of a StreamGrid. Only an exception ends it, from the link or `after_each`."""
-    context = new_context()
-    for _, data in links.receive({SERVER}, None):
-        links.send(SERVER, to_bytes(app(from_bytes(data), context)))
+    flower.act_as_runtime()
+    context = flower.new_context()
+    for _, frame in links.receive({SERVER}, None):
+        (request,) = flower.requests(Payload.from_frame(frame), [context.node_id])
+        links.send(SERVER, flower.to_payload(app(request, context)).frame())
         after_each()

@@ -1,0 +1,54 @@
+"""Writes docs/messages.md from the schemas: `make docs`."""
+
+import inspect
+from collections.abc import Iterator
+
+from fedsparse.protocol import wire
+from fedsparse.protocol.job import Bound, Job, Privacy
+from fedsparse.protocol.message import KINDS, Message, Query, array_fields
+from fedsparse.protocol.schema import Schema
+from fedsparse.protocol.session import Member
+
+_INTRODUCTION = """\
+# Messages
+
+<!-- Generated from the schemas by `make docs`. -->
+
+These are all the messages that can cross a link. Any other kind, any further field, a wrong shape
+or a number that is not finite is refused on receipt.
+
+A message is one line of JSON (`round`, `kind`, `fields`, `shapes`), a line feed, and then its
+arrays in the order of `shapes`: row by row, as little-endian 64-bit values. In a shape, `columns`
+counts the agreed columns and `features` those of them that vary. With secure aggregation, each
+answer that is summed travels inside `masked`.
+"""
+
+
+def render() -> str:
+    lines = [_INTRODUCTION]
+    for module in wire.MODULES:
+        lines += [f"## {inspect.getdoc(module)}".rstrip("."), ""]
+        for kind, schema in KINDS.items():
+            if schema.__module__ == module.__name__:
+                lines += _section(f"`{kind}`", schema)
+    lines += ["## Parts of messages", ""]
+    for part in (Job, Privacy, Bound, Member):
+        lines += _section(f"`{part.__name__.lower()}`", part)
+    return "\n".join(lines)
+
+
+def _section(title: str, schema: type[Schema]) -> Iterator[str]:
+    answer = f" Answered by `{schema.share().kind}`." if issubclass(schema, Query) else ""
+    yield from (f"### {title}", "", f"{inspect.getdoc(schema)}{answer}", "")
+    if not schema.model_fields:
+        return
+    arrays = array_fields(schema) if issubclass(schema, Message) else {}
+    yield from ("| Field | Array | Meaning |", "|---|---|---|")
+    for name, field in schema.model_fields.items():
+        shape = (" x ".join(arrays[name].names) or "one number") if name in arrays else ""
+        yield f"| `{name}` | {shape} | {field.description} |"
+    yield ""
+
+
+if __name__ == "__main__":
+    print(render(), end="")

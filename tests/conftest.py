@@ -1,0 +1,48 @@
+import os
+
+# Set before NumPy loads: tests run side by side, and spinning BLAS threads would fight.
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from fedsparse.cli.main import invoke
+from support import Processes, unlike_sites, write_sites
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def private_state(tmp_path_factory, monkeypatch):
+    home = tmp_path_factory.mktemp("state")
+    monkeypatch.setenv("XDG_STATE_HOME", str(home))
+    monkeypatch.setenv("FLWR_HOME", str(home / "flwr"))
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process. A traceback would fail the test."""
+
+    def call(*arguments):
+        try:
+            status = invoke([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return SimpleNamespace(status=status, **capsys.readouterr()._asdict())
+
+    return call
+
+
+@pytest.fixture
+def files(tmp_path):
+    return write_sites(tmp_path / "data", unlike_sites())
+
+
+@pytest.fixture
+def processes(tmp_path):
+    started = Processes(tmp_path)
+    yield started
+    started.end_all()

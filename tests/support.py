@@ -1,0 +1,169 @@
+"""Data, independent truth and processes for the tests. Nothing here uses the solvers."""
+
+import csv
+import json
+import socket
+import subprocess
+import sys
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import lsq_linear
+
+from fedsparse.federation import fit_arrays
+from fedsparse.problems.synthetic import decaying_spectrum
+from fedsparse.protocol.job import Job
+
+ROOT = Path(__file__).parent.parent
+_DATA = ROOT.parent / "shared" / "data"
+
+
+def public_data(name):
+    if not (_DATA / name).is_dir():
+        pytest.skip(f"the public {name} data is not beside this checkout")
+    return sorted((_DATA / name).iterdir())
+
+
+def heart():
+    tables = [np.genfromtxt(path, delimiter=",")[:, :10] for path in public_data("heart")]
+    return [table[~np.isnan(table).any(axis=1)] for table in tables]
+
+
+@cache
+def tissue():
+    table = np.loadtxt(public_data("tissue")[0], delimiter=",", skiprows=1, usecols=range(2, 502))
+    return np.array_split(table, 4)
+
+
+def paper_example(seed=0):
+    table = decaying_spectrum(np.random.default_rng(seed), n_features=100, n_samples=1280)
+    return np.split(table, 10)
+
+
+def unlike_sites(seed=0, rows=(40, 25, 60), features=8):
+    """Three planted factors, with each site's own offset and strengths."""
+    rng = np.random.default_rng(seed)
+    factors = np.arange(features) % 3 == np.arange(3)[:, None]
+    return [
+        (rng.normal(size=(count, 3)) * rng.uniform(1, 3, 3)) @ factors
+        + rng.normal(size=(count, features))
+        + rng.normal(size=features)
+        for count in rows
+    ]
+
+
+def job_for(tables, **options):
+    return Job(sites=tuple(f"site{k}" for k in range(len(tables))), **options)
+
+
+def fit(tables, *, start=None, folder=None, **options):
+    return fit_arrays(job_for(tables, **options), tables, start=start, folder=folder)
+
+
+def write_table(path, rows, header=None):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([*([header] if header else []), *np.asarray(rows).tolist()])
+    return path
+
+
+def write_sites(folder, tables, header=None):
+    header = header or [f"f{j}" for j in range(tables[0].shape[1])]
+    return [write_table(folder / f"site{k}.csv", t, header) for k, t in enumerate(tables)]
+
+
+def read_run(folder):
+    with (folder / "loadings.csv").open(encoding="utf-8") as file:
+        rows = list(csv.reader(file))[1:]
+    loadings = np.array([row[1:] for row in rows], float)
+    return json.loads((folder / "result.json").read_text()), loadings
+
+
+def correlation(tables):
+    return np.corrcoef(np.vstack(tables), rowvar=False)
+
+
+def eigenspace_gap(matrix, z):
+    leading = np.linalg.eigh(matrix)[1][:, -z.shape[1] :]
+    return np.linalg.norm(z @ z.T - leading @ leading.T)
+
+
+def kkt_violation(matrix, z, mu, penalty="l1"):
+    """The least |CZ - mu R - ZS| over subgradients R and symmetric S, over C's top eigenvalue."""
+    p = z.shape[1]
+    assert np.abs(z.T @ z - np.eye(p)).max() < 1e-10
+    units = np.eye(p)
+    pairs = [np.outer(units[i], units[j]) for i in range(p) for j in range(i + 1)]
+    design = np.stack([(z @ (pair + pair.T)).ravel() for pair in pairs], axis=1)
+    gradient, top = matrix @ z, np.linalg.eigvalsh(matrix)[-1]
+    if penalty == "l21":
+        lengths = np.linalg.norm(z, axis=1, keepdims=True)
+        excess = np.linalg.norm(gradient[lengths[:, 0] == 0], axis=1) - mu
+        target = np.where(lengths > 0, gradient - mu * z / np.maximum(lengths, 1e-300), 0).ravel()
+        rest = target - design @ np.linalg.lstsq(design, target)[0]
+        return np.hypot(np.linalg.norm(rest), np.linalg.norm(excess.clip(0))) / top
+    free = np.eye(z.size)[:, z.ravel() == 0] * mu
+    limit = np.r_[np.full(len(pairs), np.inf), np.ones(free.shape[1])]
+    target = (gradient - mu * np.sign(z)).ravel()
+    found = lsq_linear(np.hstack([design, free]), target, (-limit, limit), "bvls", 1e-14)
+    return np.linalg.norm(found.fun) / top
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.005)
+
+
+def lines_in(folder):
+    path = folder / "ledger.jsonl"
+    return path.read_bytes().count(b"\n") if path.exists() else 0
+
+
+class Process(subprocess.Popen):
+    def __init__(self, command, log, **options):
+        self.log = log
+        with log.open("wb") as file:
+            super().__init__([str(part) for part in command], stdout=file, stderr=file, **options)
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def ends(self, status, seconds=180):
+        assert self.wait(seconds) == status, self.output
+        assert "Traceback" not in self.output
+        return self.output
+
+
+class Processes:
+    def __init__(self, folder):
+        self._folder, self._started = folder, []
+
+    def start(self, *arguments, **options):
+        return self.command(sys.executable, "-m", "fedsparse", *arguments, **options)
+
+    def command(self, *command, **options):
+        log = self._folder / f"process{len(self._started)}.log"
+        self._started.append(Process(command, log, cwd=self._folder, **options))
+        return self._started[-1]
+
+    def end_all(self):
+        for process in self._started:
+            process.terminate()
+        for process in self._started:
+            try:
+                process.wait(20)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()

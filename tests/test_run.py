@@ -1,0 +1,83 @@
+"""`fedsparse run` with real child processes."""
+
+import signal
+
+import numpy as np
+import psutil
+import pytest
+
+from fedsparse.privacy.verify import verify
+from support import lines_in, public_data, read_run, wait_for, write_table
+
+ENDLESS = ("--algorithm", "soc", "--paper-rules", "--tol", "1e-300", "--max-rounds", "1000000")
+
+
+def under_way(processes, files, out):
+    run = processes.start("run", *files, "--out", out, *ENDLESS)
+    wait_for(lambda: lines_in(out / "server") > 30)
+    children = psutil.Process(run.pid).children()
+    assert len(children) == len(files)
+    return run, children
+
+
+def gone(children):
+    alive = psutil.wait_procs(children, timeout=20)[1]
+    return all(child.status() == psutil.STATUS_ZOMBIE for child in alive)
+
+
+def test_heart_in_processes_agrees_with_in_process(processes, cli, tmp_path):
+    job = (*public_data("heart"), "--columns", "1-10", "--missing", "drop", "--components", 3)
+    output = processes.start("run", *job, "--mu", 0.2, "--out", tmp_path / "apart").ends(0)
+    assert cli("run", *job, "--mu", 0.2, "--out", tmp_path / "one", "--in-process").status == 0
+    (result, apart), (_, together) = read_run(tmp_path / "apart"), read_run(tmp_path / "one")
+    assert result["converged"]
+    assert result["objective"] <= -1.29918
+    assert result["n_samples"] == 303 + 261 + 46 + 130
+    np.testing.assert_allclose(apart, together, atol=1e-9)
+    assert "PC1 explains 20.3%: x9 +0.59" in output
+    assert len(verify(tmp_path / "apart").ledgers) == 5
+    assert not list(tmp_path.rglob("*.key"))
+
+
+def test_heart_with_no_options(processes, tmp_path):
+    output = processes.start("run", *public_data("heart"), "--out", tmp_path / "out").ends(0)
+    assert read_run(tmp_path / "out")[0]["n_samples"] == 920
+    assert "missing values get the pooled mean" in output
+
+
+def test_a_dead_client_ends_the_run_with_its_name(processes, files, tmp_path):
+    run, children = under_way(processes, files, tmp_path / "out")
+    next(child for child in children if "--name=site1" in child.cmdline()).kill()
+    assert "Site 'site1' was killed" in run.ends(1, seconds=40)
+    assert gone(children)
+    assert not (tmp_path / "out/result.json").exists()
+    assert verify(tmp_path / "out", unsealed=True).ledgers["site0"].outcome == "stopped"
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_no_child_outlives_the_run_or_opens_a_port(processes, files, tmp_path, how):
+    run, children = under_way(processes, files, tmp_path / "out")
+    share = str(max(1, len(psutil.Process().cpu_affinity()) // 3))
+    for child in children:
+        assert child.environ()["OPENBLAS_NUM_THREADS"] == share
+        assert [link.status for link in child.net_connections()] == ["ESTABLISHED"]
+    for link in psutil.Process(run.pid).net_connections():
+        assert link.laddr.ip.endswith("127.0.0.1")
+    run.send_signal(how)
+    output = run.ends(1 if how == signal.SIGINT else -how)
+    assert how == signal.SIGKILL or "Interrupted" in output
+    assert gone(children)
+
+
+def test_a_stray_word_is_shown_at_the_site_and_never_sent(processes, files, tmp_path):
+    rows = np.loadtxt(files[1], delimiter=",", dtype=object)
+    rows[3, 2] = "Mrs-Private"
+    write_table(files[1], rows)
+    output = processes.start("run", *files, "--out", tmp_path / "out").ends(2)
+    assert "'Mrs-Private' in row 4, column 'f2'" in output
+    stored = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
+    assert not any(b"Mrs-Private" in path.read_bytes() for path in stored)
+    assert verify(tmp_path / "out").ledgers["site1"].messages[-1].kind == "refusal"
+    files[1].write_text(files[1].read_text().replace("Mrs-Private", ""))
+    processes.start("run", *files, "--out", tmp_path / "out", "--algorithm", "gram").ends(0)
+    assert verify(tmp_path / "out/refused-1").ledgers["server"].outcome == "refused"

@@ -1,0 +1,68 @@
+"""The rules on which module may import which."""
+
+import ast
+import subprocess
+import sys
+
+import pytest
+
+from support import ROOT
+
+IO = ("flwr", "grpc", "os", "pathlib", "socket", "fedsparse.storage", "fedsparse.data")
+PARTS = ("fedsparse.clients", "fedsparse.server", "fedsparse.attacks", "fedsparse.cli")
+READERS = tuple(f"fedsparse.data.{name}" for name in ("reader", "table", "delimited", "binary"))
+FORBIDDEN = {
+    "server": ("fedsparse.clients", "fedsparse.attacks", "fedsparse.cli", *READERS),
+    "clients": ("fedsparse.server", "fedsparse.attacks", "fedsparse.cli"),
+    "attacks": ("fedsparse.clients", "fedsparse.server", "fedsparse.cli", "fedsparse.federation"),
+    **dict.fromkeys(
+        ("fedsparse/geometry", "fedsparse/problems", "fedsparse/algorithms"), IO + PARTS
+    ),
+    **{f"fedsparse/{n}": PARTS for n in ("protocol", "privacy", "data", "transport", "runs")},
+}
+FLOWER_PUBLIC = ("flwr.app", "flwr.clientapp", "flwr.serverapp")
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def within(name, packages):
+    return any(f"{name}.".startswith(f"{package}.") for package in packages)
+
+
+def sources(*folders):
+    return [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
+
+
+@pytest.mark.parametrize("folder", FORBIDDEN)
+def test_imports_point_one_way(folder):
+    wrong = [(p, n) for p in sources(folder) for n in imports(p) if within(n, FORBIDDEN[folder])]
+    assert not wrong
+
+
+def test_one_module_holds_flowers_private_names_and_none_pickles():
+    found = {p: list(imports(p)) for p in sources("fedsparse", "clients", "server", "attacks")}
+    private = {
+        path.name
+        for path, names in found.items()
+        if any(within(n, ["flwr"]) and not within(n, FLOWER_PUBLIC) for n in names)
+    }
+    assert private == {"flower.py"}
+    assert not any("pickle" in names for names in found.values())
+
+
+@pytest.mark.parametrize(
+    ("module", "heavy"),
+    [
+        ("fedsparse.cli.main", {"numpy", "flwr", "pydantic"}),
+        ("fedsparse.cli.client", {"sklearn", "scipy", "matplotlib", "opendp", "pyarrow"}),
+    ],
+)
+def test_heavy_libraries_load_late(module, heavy):
+    code = f"import sys, {module}; print(*sys.modules)"
+    assert not heavy & set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
