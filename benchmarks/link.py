@@ -85,8 +85,6 @@ class Clock(Observer):
 class Repeat(ServerHalf):
     """Asks for the same product again and again, so that the server has no arithmetic to do."""
 
-    warm_up_steps = 0
-
     def iterate(self, problem, z):
         while True:
             self.product(z)

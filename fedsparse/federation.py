@@ -22,6 +22,26 @@ from fedsparse.server.coordinator import Server
 from fedsparse.transport.grids import LocalGrid
 
 
+def sites_of_arrays(
+    job: Job,
+    arrays: Sequence[Array],
+    columns: Sequence[str],
+    authority: Authority,
+    folder: Path | None = None,
+) -> list[Site]:
+    """One site for each array (samples x features), under a policy that admits the job."""
+    policy = Policy.matching(job).model_copy(update={"min_rows": 1})
+    return [
+        Site(
+            authority.issue(name),
+            Table(name, list(columns), array),
+            policy,
+            folder and folder / "sites" / name,
+        )
+        for name, array in zip(job.sites, arrays, strict=True)
+    ]
+
+
 def fit_arrays(
     job: Job,
     arrays: Sequence[Array],
@@ -30,20 +50,10 @@ def fit_arrays(
     start: Array | None = None,
     folder: Path | None = None,
 ) -> Fit:
-    """Run a job on one array (samples x features) for each site, with throw-away keys."""
-    columns = list(names or numbered(arrays[0].shape[1]))
-    authority = Authority.create()
-    policy = Policy.matching(job).model_copy(update={"min_rows": 1})
-    sites = [
-        Site(
-            authority.issue(name),
-            Table(name, columns, array),
-            policy,
-            folder and folder / "sites" / name,
-        )
-        for name, array in zip(job.sites, arrays, strict=True)
-    ]
-    given = None if start is None else Loadings(tuple(columns), start)
+    """Run a job on arrays, with throw-away keys. Ledgers are kept only if there is a folder."""
+    columns, authority = tuple(names or numbered(arrays[0].shape[1])), Authority.create()
+    sites = sites_of_arrays(job, arrays, columns, authority, folder)
+    given = None if start is None else Loadings(columns, start)
     return run_in_process(Server(authority.issue(SERVER), job, folder, given), sites)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array
+from fedsparse.geometry.stiefel import polar, subspace_distance
 from fedsparse.problems.sparse_pca import Gram, SparsePCA
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query, Share, ShareT
@@ -46,8 +47,6 @@ class Iterate:
 class ServerHalf(ABC):
     """Sees sums over the sites, and nothing else of them."""
 
-    warm_up_steps: ClassVar[int] = 60
-
     def __init__(self, ask: Ask, job: Job, variances: Array) -> None:
         self._ask = ask
         self._job = job
@@ -58,6 +57,12 @@ class ServerHalf(ABC):
     @abstractmethod
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
         """Improve on Z without end."""
+
+    def warm_up(self, pca: SparsePCA, z: Array) -> Iterator[Iterate]:
+        """A few steps towards the leading subspace. `pca` is the problem without its penalty."""
+        for _ in range(15):
+            previous, z = z, polar(self.product(z))
+            yield Iterate(z, subspace_distance(previous, z))
 
     def product(self, z: Array) -> Array:
         """The pooled C times an orthonormal Z."""

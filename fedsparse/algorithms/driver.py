@@ -115,8 +115,8 @@ class Driver:
 
     def _warm_up(self) -> None:
         """Find the leading subspace roughly, with the algorithm's own messages and no penalty."""
-        steps = self._solver.iterate(SparsePCA(self._penalty, 0.0), self._latest)
-        for step in islice(steps, min(self._solver.warm_up_steps, self._job.round_limit // 3)):
+        steps = self._solver.warm_up(SparsePCA(self._penalty, 0.0), self._latest)
+        for step in islice(steps, self._job.round_limit // 3):
             self._latest = step.loadings
             self._observer.progress(f"round {self._sites.rounds}: warming up")
             if step.estimate <= _WARM_ENOUGH:

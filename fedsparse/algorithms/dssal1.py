@@ -5,12 +5,13 @@ beta its weight. Equation numbers are the paper's.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
-from fedsparse.arrays import Array, inner, norm
+from fedsparse.arrays import Array, LinearMap, inner, norm
 from fedsparse.errors import ProtocolError
 from fedsparse.geometry.stiefel import polar, subspace_distance
 from fedsparse.problems.sparse_pca import SparsePCA
@@ -22,41 +23,65 @@ _HOLD = 1.25
 _WINDOW = 20
 
 
-def next_estimate(x: Array, m: Array, beta: float, z: Array) -> Array:
+class State(NamedTuple):
+    x: Array
+    m: Array
+    beta: Array
+
+
+def next_estimate(state: State, z: Array) -> Array:
     """(27), in which CX + W has been simplified to XM."""
-    return polar(x @ m + z @ (beta * (z.T @ x)))
+    return polar(state.x @ state.m + z @ (state.beta * (z.T @ state.x)))
+
+
+def site_step(
+    multiply: LinearMap, state: State | None, query: Dssal1Step, *, paper_rules: bool
+) -> tuple[State, Array, Array]:
+    """The new state, the masked product and the distance from Z.
+
+    `multiply` may give a stack of products, for an attack that simulates many sites at once.
+    """
+    z = query.z
+    x = z if state is None else next_estimate(state, z)
+    image = multiply(x)
+    m = x.mT @ image
+    w = x @ m - image  # (14)
+    beta = np.maximum(0.1 * (_lengths(image) + query.mu), 1e-140)
+    if not paper_rules:
+        pull = np.sqrt(np.abs(np.linalg.eigvalsh(w.mT @ w)[..., -1:, None]))
+        beta = query.stiffness * np.maximum(beta, _HOLD * pull)
+    elif state is not None:
+        beta = state.beta
+    overlap = x.mT @ z
+    product = x @ (w.mT @ z - beta * overlap) + w @ overlap  # (20)
+    distance = np.broadcast_to(2**0.5 * _lengths(z - x @ overlap), beta.shape)
+    return State(x, m, beta), product, distance
+
+
+def _lengths(matrices: Array) -> Array:
+    flat = matrices.reshape(*matrices.shape[:-2], 1, -1)
+    return np.sqrt(flat @ flat.mT)
 
 
 class _Site(SiteHalf):
     queries = (Dssal1Step, Multiply)
-    _state: tuple[Array, Array, float] | None = None
+    _state: State | None = None
 
     def answer(self, query: Query[Any]) -> Share:
         if not isinstance(query, Dssal1Step):
             return super().answer(query)
-        z = query.z
-        x = z if self._state is None else next_estimate(*self._state, z)
-        image = self._gram(x)
-        m = x.T @ image
-        w = x @ m - image  # (14)
-        beta = 0.1 * (norm(image) + query.mu)
-        if not self._job.paper_rules:
-            pull = float(np.sqrt(max(np.linalg.eigvalsh(w.T @ w)[-1], 0)))
-            beta = query.stiffness * max(beta, _HOLD * pull)
-        elif self._state is not None:
-            beta = self._state[2]
-        beta = max(beta, 1e-140)
-        self._state = x, m, beta
-        overlap = x.T @ z
-        return Dssal1Share(
-            product=x @ (w.T @ z - beta * overlap) + w @ overlap,  # (20)
-            beta=np.array(beta),
-            distance=np.array(2**0.5 * norm(z - x @ overlap)),
+        self._state, product, distance = site_step(
+            self._gram, self._state, query, paper_rules=self._job.paper_rules
         )
+        beta = self._state.beta
+        return Dssal1Share(product=product, beta=beta.reshape(()), distance=distance.reshape(()))
 
 
 class _Server(ServerHalf):
     _stiffness = 1.0
+
+    def warm_up(self, pca: SparsePCA, z: Array) -> Iterator[Iterate]:
+        return islice(self.iterate(pca, z), 60)
 
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
         paper = self._job.paper_rules

@@ -22,13 +22,14 @@ class _Site(SiteHalf):
 
 
 class _Server(ServerHalf):
-    warm_up_steps = 0
-
     @cached_property
     def _model(self) -> Model:
         return Model.from_matrix(
             from_triangle(self._ask(SendGram()).triangle), self._job.components
         )
+
+    def warm_up(self, pca: SparsePCA, z: Array) -> Iterator[Iterate]:
+        return iter(())
 
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
         tol = self._tol

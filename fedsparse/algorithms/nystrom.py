@@ -6,6 +6,7 @@ within span(V), and a Z that minimises it without leaving span(V) is stationary 
 """
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -26,8 +27,6 @@ _SEEN = 1e-12
 
 
 class _Server(ServerHalf):
-    warm_up_steps = 2
-
     def __init__(self, ask: Ask, job: Job, variances: Array) -> None:
         super().__init__(ask, job, variances)
         n_features = len(variances)
@@ -36,6 +35,9 @@ class _Server(ServerHalf):
         self._width = widest_block(n_features, job.components)
         self._capacity = max(_COLUMNS_PER_COMPONENT * job.components, _SMALLEST_CAPACITY)
         self._rng = np.random.default_rng([job.seed, 1])
+
+    def warm_up(self, pca: SparsePCA, z: Array) -> Iterator[Iterate]:
+        return islice(self.iterate(pca, z), 2)
 
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
         residual = problem.residual(z, self.product(z))

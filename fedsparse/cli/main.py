@@ -15,6 +15,8 @@ from fedsparse.text import printable
 COMMANDS = {
     "demo": "Run the whole story on bundled breast-cancer data.",
     "run": "Run a job on this machine, with one site for each file.",
+    "audit": "Attack a run's ledgers, and write a report of what can be rebuilt.",
+    "compare": "Run and audit every algorithm on the same files.",
     "transform": "Print the scores of a file's rows as CSV.",
     "check": "Show how a file is read, and what joining a job would disclose.",
     "ledger": "Verify, read or export what was sent.",

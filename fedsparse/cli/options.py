@@ -110,6 +110,13 @@ class Settings:
             given["delimiter"] = "\t"
         return cls(given)
 
+    def for_algorithm(self, name: str, mu: float | None = None) -> "Settings":
+        """The same settings as far as this algorithm can take them, with `mu` if it is given."""
+        given = self.given | {"algorithm": name}
+        if mu is not None:
+            given |= {"mu": mu, "sparsity": None}
+        return Settings(given)
+
     def reading(self) -> FileOptions:
         try:
             return FileOptions.model_validate(self._only(FileOptions.model_fields))

@@ -62,6 +62,16 @@ class Labelled(Observer):
         self._observer.notice(f"[{self._label}] {text}")
 
 
+class Progress(Observer):
+    """Only the progress of one run among several, whose notices would all be the same."""
+
+    def __init__(self, observer: Observer, label: str) -> None:
+        self._observer, self._label = observer, label
+
+    def progress(self, text: str) -> None:
+        self._observer.progress(f"{self._label}: {text}")
+
+
 def say(text: str = "") -> None:
     print(printable(text))
 

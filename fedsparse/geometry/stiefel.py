@@ -10,11 +10,11 @@ def symmetric(square: Array) -> Array:
 
 
 def polar(matrix: Array) -> Array:
-    """The nearest matrix with orthonormal columns."""
-    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    """The nearest matrix with orthonormal columns, or that of each in a stack."""
+    values, vectors = np.linalg.eigh(matrix.mT @ matrix)
     # The small eigenproblem is much cheaper than an SVD, but squares the condition number.
-    if values[0] > 1e-2 * values[-1]:
-        return np.asarray(matrix @ ((vectors / np.sqrt(values)) @ vectors.T))
+    if (values[..., 0] > 1e-2 * values[..., -1]).all():
+        return np.asarray(matrix @ ((vectors / np.sqrt(values)[..., None, :]) @ vectors.mT))
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     return np.asarray(left @ right)
 

@@ -72,6 +72,15 @@ def release(table: Array, privacy: Privacy, sites: int) -> Moments:
     return Moments(moments=np.array(_gaussian(site_scale(privacy, sites))(exact), np.float64))
 
 
+def as_gram(moments: Moments, privacy: Privacy, rule: Standardise) -> Array:
+    """The Gram matrix that these moments would give after standardising, noise and all."""
+    middle, half = _ranges(privacy)
+    change = np.hstack([(middle - rule.means)[:, None], np.diag(half)]) / rule.scales[:, None]
+    return np.asarray(
+        change @ from_triangle(moments.moments) @ change.T / GRID**2 / (rule.rows - 1)
+    )
+
+
 def interpret(
     total: Moments, privacy: Privacy, sites: int, *, scale: bool
 ) -> tuple[Standardise, Array]:

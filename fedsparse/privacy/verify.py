@@ -28,6 +28,12 @@ class Record:
             raise InputError("The run ended before any message was exchanged. Run it again.")
         return self.invite.job
 
+    def sent_by(self, party: str) -> list[Entry]:
+        """From its own ledger or, failing that, from those of whoever received them."""
+        if party in self.ledgers:
+            return [entry for entry in self.ledgers[party].messages if entry.event == "sent"]
+        return [e for book in self.ledgers.values() for e in _with(book, "received", party)]
+
 
 def verify(
     folder: Path,

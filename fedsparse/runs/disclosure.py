@@ -15,12 +15,18 @@ def cautions(job: Job) -> list[str]:
             f"without secure aggregation the server sees each site's own numbers, and can rebuild "
             f"its {_MATRIX}. {remedy} to prevent that."
         ]
+    found = []
+    if job.algorithm == "dssal1":
+        found.append(
+            "secure aggregation hides each message, but dssal1's sums can still give single sites "
+            "away. With --algorithm nystrom they depend on the pooled data alone."
+        )
     if len(job.sites) == 2:
-        return [
+        found.append(
             "with two sites, each can subtract its own part from a sum and learn the other's. "
             "Add a site, or use --epsilon."
-        ]
-    return []
+        )
+    return found
 
 
 def disclosures(job: Job, rows: int, columns: int) -> list[str]:
@@ -38,6 +44,8 @@ def disclosures(job: Job, rows: int, columns: int) -> list[str]:
             f"To the server: the pooled row count, means, variances and {_MATRIX}.",
             "To the server together with all other sites: the same for this site alone.",
         ]
+        if job.algorithm == "dssal1":
+            lines += ["To the server, possibly: this site's own matrix, worked out from the sums."]
     else:
         lines += [f"To the server: this site's own row count, means, variances and {_MATRIX}."]
     lines += ["To the other sites: the pooled count, means, variances and each round's loadings."]

@@ -1,0 +1,58 @@
+"""The view of a server that some sites help: the sums, less what those sites know they sent."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fedsparse.algorithms.registry import SERVER_ALGORITHMS
+from fedsparse.arrays import Array
+from fedsparse.attacks.views import Exchange, View
+from fedsparse.data import standardise
+from fedsparse.protocol.message import Query, Share, add, array_fields
+from fedsparse.protocol.session import Centre, Count
+from fedsparse.protocol.solving import Dssal1Step
+
+
+class Coalition:
+    """Ledgers keep only masked shares, so the helpers' own are worked out again from their data."""
+
+    def __init__(self, sums: View, tables: Mapping[str, Array]) -> None:
+        job, rule = sums.public.job, sums.public.rule
+        assert rule is not None
+        half = SERVER_ALGORITHMS[job.algorithm].site
+        self._sums, self._tables = sums, tables
+        self._halves = {s: half(standardise.standardised(t, rule), job) for s, t in tables.items()}
+        self._steps = iter(sums.of_kind(Dssal1Step))
+        self._stepped: dict[int, dict[str, Share]] = {}
+
+    def view(self, helpers: Sequence[str]) -> View:
+        """Only the helpers' tables enter it."""
+        rest = tuple(site for site in self._sums.sites if site not in helpers)
+        exchanges = [
+            Exchange(exchange.round, exchange.kind, partial(self._subtract, exchange, helpers))
+            for exchange in self._sums.exchanges
+        ]
+        return View(self._sums.public, rest, False, exchanges)
+
+    def _subtract(self, exchange: Exchange, helpers: Sequence[str]) -> tuple[Query[Any], Share]:
+        query, total = exchange.load()
+        known = add([self._share(site, exchange.round, query) for site in helpers])
+        fields = array_fields(type(total))
+        rest = {name: np.asarray(getattr(total, name) - getattr(known, name)) for name in fields}
+        return query, type(total).model_construct(None, **rest)
+
+    def _share(self, site: str, number: int, query: Query[Any]) -> Share:
+        if isinstance(query, Count):
+            return standardise.totals(self._tables[site])
+        if isinstance(query, Centre):
+            return standardise.spread(self._tables[site], query.means)
+        if not isinstance(query, Dssal1Step):
+            return self._halves[site].answer(query)
+        # These answers depend on those before them, so each is computed once and in order.
+        while number not in self._stepped:
+            step = next(self._steps)
+            asked = step.load()[0]
+            self._stepped[step.round] = {s: half.answer(asked) for s, half in self._halves.items()}
+        return self._stepped[number][site]

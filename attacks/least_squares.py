@@ -1,0 +1,87 @@
+"""Solving for a Gram matrix C from blocks Z and answers S, on the guess that S = CZ."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from fedsparse.arrays import Array, from_triangle, norm
+from fedsparse.attacks.outcomes import Estimate, NotApplicableError, Stage, checkpoints
+from fedsparse.attacks.views import View
+from fedsparse.geometry.stiefel import symmetric
+from fedsparse.privacy import noise
+from fedsparse.protocol.session import Release
+from fedsparse.protocol.solving import Dssal1Step, Multiply, SendGram
+
+Pair = tuple[int, Array, Array]
+"""A round's number, a block Z, and what is taken for CZ."""
+
+# Reading stops when features x columns^2, the cost of a solve, passes this.
+_WORK = 2e9
+
+
+def plain(view: View) -> Iterator[Stage]:
+    """Equation (5) of the DSSAL1 paper, on the algorithm's own messages."""
+    if whole := view.of_kind(SendGram):
+        for number, _, share in view.read(whole[:1]):
+            yield Stage(1, number, Estimate.of_matrix(from_triangle(share.triangle)))
+        return
+    privacy, rule = view.public.job.privacy, view.public.rule
+    if privacy and rule:
+        for number, _, share in view.read(view.of_kind(Release)[:1]):
+            yield Stage(1, number, Estimate.of_matrix(noise.as_gram(share, privacy, rule)))
+        return
+    exchanges = view.of_kind(Dssal1Step) or view.of_kind(Multiply)
+    yield from stages(((k, q.z, s.product) for k, q, s in view.read(exchanges)), minimum_norm)
+
+
+def low_rank(view: View) -> Iterator[Stage]:
+    """Uses that C is symmetric and has no more rank than rows, on every plain product."""
+    exchanges = view.of_kind(Multiply)
+    yield from stages(((k, q.z, s.product) for k, q, s in view.read(exchanges)), completion)
+
+
+def stages(pairs: Iterable[Pair], solve: Callable[[Array, Array], Estimate]) -> Iterator[Stage]:
+    blocks: list[Array] = []
+    images: list[Array] = []
+    marks, reported, number = checkpoints(), 0, 0
+    due = next(marks)
+    for number, block, image in pairs:
+        blocks.append(block)
+        images.append(image)
+        columns = len(blocks) * block.shape[1]
+        if len(block) * columns * min(columns, len(block)) > _WORK and len(blocks) >= 30:
+            break
+        if len(blocks) == due:
+            yield Stage(due, number, solve(np.hstack(blocks), np.hstack(images)))
+            reported, due = due, next(marks)
+    if not blocks:
+        raise NotApplicableError("the run has no message of the kind that this attack reads")
+    if len(blocks) > reported:
+        yield Stage(len(blocks), number, solve(np.hstack(blocks), np.hstack(images)))
+
+
+def minimum_norm(blocks: Array, images: Array) -> Estimate:
+    basis, lengths, rotation = np.linalg.svd(blocks, full_matrices=False)
+    kept = lengths > 1e-13 * lengths[0]
+    return Estimate(images @ (rotation[kept].T / lengths[kept]), basis[:, kept])
+
+
+def completion(blocks: Array, images: Array) -> Estimate:
+    """Nystrom's CV (V'CV)^+ (CV)' for the span V of the blocks. Exact once V outranks C."""
+    basis, lengths, rotation = np.linalg.svd(blocks, full_matrices=False)
+    kept = lengths > 1e-13 * lengths[0]
+    basis, lengths = basis[:, kept], lengths[kept] / lengths[0]
+    image = images @ (rotation[kept].T / (lengths * norm(blocks.T @ basis[:, :1])))
+    core = basis.T @ image
+    # Column j is as noisy as direction j is short. V'CV should be symmetric, which shows how noisy.
+    weights = lengths[:, None] ** 2 + lengths**2
+    jitter = float(np.median(np.abs(core - core.T) * np.outer(lengths, lengths) / np.sqrt(weights)))
+    jitter = max(jitter, 1e-17 * norm(core[:, :1]), 1e-300)
+    core = (core * lengths**2 + core.T * lengths[:, None] ** 2) / weights
+    image = image + basis @ (core - basis.T @ image)
+    # Rescaled so that noise is about even, the rank can be read off.
+    scale = np.sqrt(lengths)
+    values, vectors = np.linalg.eigh(symmetric(core * np.outer(scale, scale)))
+    kept = values > max(20 * jitter * np.sqrt(len(values)), -2 * values[0], 1e-15 * values[-1])
+    factor = (image * scale) @ (vectors[:, kept] / np.sqrt(values[kept]))
+    return Estimate(factor, factor)

@@ -1,0 +1,76 @@
+"""What the set-up rounds disclose: counts, means and variances."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fedsparse.arrays import Array, norm
+from fedsparse.attacks.outcomes import NotApplicableError
+from fedsparse.attacks.views import Public, View
+from fedsparse.data import standardise
+from fedsparse.protocol.session import Centre, Count, Spread, Totals
+
+
+@dataclass(frozen=True)
+class ColumnMoments:
+    """For each column, about a fixed centre, so that they add up and subtract across sites."""
+
+    rows: float
+    centre: Array
+    counts: Array
+    deviations: Array
+    squares: Array
+
+    @classmethod
+    def of_shares(cls, totals: Totals, spread: Spread, centre: Array) -> Self:
+        return cls(float(totals.rows), centre, totals.counts, spread.deviations, spread.squares)
+
+    @classmethod
+    def of_table(cls, table: Array, centre: Array) -> Self:
+        return cls.of_shares(standardise.totals(table), standardise.spread(table, centre), centre)
+
+    def about(self, centre: Array) -> Self:
+        shift = self.centre - centre
+        squares = self.squares + 2 * shift * self.deviations + self.counts * shift**2
+        deviations = self.deviations + self.counts * shift
+        return type(self)(self.rows, centre, self.counts, deviations, squares)
+
+    def minus(self, other: "ColumnMoments") -> Self:
+        other = other.about(self.centre)
+        return type(self)(
+            self.rows - other.rows,
+            self.centre,
+            self.counts - other.counts,
+            self.deviations - other.deviations,
+            self.squares - other.squares,
+        )
+
+    def error(self, truth: "ColumnMoments", units: Array) -> float:
+        """In the means and the mean squares, with each column in its own `units`."""
+        ours, theirs = self.about(truth.centre)._averages(units), truth._averages(units)
+        return norm(ours - theirs) / max(norm(theirs), 1e-300)
+
+    def _averages(self, units: Array) -> Array:
+        counts = np.maximum(self.counts, 1)
+        return np.hstack([self.deviations / counts / units, self.squares / counts / units**2])
+
+
+def read_set_up(view: View) -> tuple[ColumnMoments, float]:
+    """The moments, and how far the two set-up messages are from agreeing with each other."""
+    totals = view.first(Count)
+    for _, query, spread in view.read(view.of_kind(Centre)[:1]):
+        assert totals is not None
+        size = np.abs(totals.sums) + np.sqrt(np.abs(totals.counts * spread.squares)) + 1e-300
+        gap = np.abs(totals.sums - totals.counts * query.means - spread.deviations) / size
+        return ColumnMoments.of_shares(totals, spread, query.means), float(gap.max())
+    raise NotApplicableError("the run has no set-up rounds of exact sums")
+
+
+def published(public: Public) -> ColumnMoments:
+    """From the count, means and scales that every site is told and result.json repeats."""
+    rule = public.rule
+    if rule is None:
+        raise NotApplicableError("the run ended before anything was published")
+    counts = np.full(len(rule.means), float(rule.rows))
+    return ColumnMoments(rule.rows, rule.means, counts, 0 * counts, rule.scales**2 * (counts - 1))

@@ -1,0 +1,98 @@
+"""What an attack gives back: a matrix in factors, or the reason why it has none."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fedsparse.arrays import Array, norm
+
+
+class NotApplicableError(Exception):
+    """The view holds nothing that this attack could work on."""
+
+
+class UnsettledError(Exception):
+    """The attack could not be carried through. That says nothing about what else could."""
+
+
+class UnreadableError(UnsettledError):
+    """The messages lack the structure that real ones have."""
+
+
+def _triangular(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The matrix left @ right.T + shift * I, never formed unless it is small."""
+
+    left: Array
+    right: Array
+    shift: float = 0.0
+
+    @classmethod
+    def of_table(cls, table: Array) -> Self:
+        """The Gram matrix of a table."""
+        rows, features = table.shape
+        factor = (_triangular(table) if rows > features else table).T
+        return cls(factor, factor)
+
+    @classmethod
+    def of_matrix(cls, matrix: Array) -> Self:
+        return cls(matrix, np.eye(len(matrix)))
+
+    def __call__(self, block: Array) -> Array:
+        return self.left @ (self.right.T @ block) + self.shift * block
+
+    def diagonal(self) -> Array:
+        return np.asarray(np.einsum("ij,ij->i", self.left, self.right) + self.shift)
+
+    def corner(self, size: int) -> Array:
+        return self(np.eye(len(self.left), min(size, len(self.left))))[:size]
+
+    def inner(self, other: "Estimate") -> float:
+        low_rank = np.vdot(self.left.T @ other.left, self.right.T @ other.right)
+        shifts = self.shift * other.diagonal().sum() + other.shift * np.vdot(self.left, self.right)
+        return float(low_rank + shifts)
+
+    def relative_error(self, other: "Estimate") -> float:
+        """In the Frobenius norm, against `other` as the truth."""
+        own, theirs = self.inner(self), max(other.inner(other), 1e-300)
+        squared = own + theirs - 2 * self.inner(other)
+        if self.shift != other.shift or not squared < 1e-8 * theirs:
+            return float(np.sqrt(abs(squared) / theirs))
+        # That difference has lost half its digits, and small distances are the ones that matter.
+        right = _triangular(np.hstack([self.right, other.right]))
+        return norm(np.hstack([self.left, -other.left]) @ right.T) / float(np.sqrt(theirs))
+
+    def eigen(self) -> tuple[Array, Array]:
+        """Of the symmetric part, within the factors' span: the positive eigenpairs."""
+        both = self.left if self.left is self.right else np.hstack([self.left, self.right])
+        basis = np.linalg.qr(both)[0]
+        core = basis.T @ self(basis)
+        values, vectors = np.linalg.eigh(core + core.T)
+        kept = values > 1e-9 * max(values[-1], 0)
+        return values[kept] / 2, basis @ vectors[:, kept]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """An attack's estimate after reading some of the rounds."""
+
+    rounds: int
+    """How many rounds it has read."""
+    last_round: int
+    """The number of the last of them. Later messages are unseen, and can test the estimate."""
+    estimate: Estimate
+
+
+def checkpoints() -> Iterator[int]:
+    """After how many rounds an attack reports."""
+    yield from (1, 2, 3, 4, 6, 8, 10, 12, 15, 20, 25)
+    count = 30
+    while True:
+        yield count
+        count = count * 3 // 2

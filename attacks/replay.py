@@ -1,0 +1,115 @@
+"""Rebuilding a DSSAL1 site's private state from its messages. docs/threat-model.md derives it.
+
+Z is the server's iterate and S the site's answer. C is the site's Gram matrix, X its private
+estimate, M = X'CX and W = XM - CX. All follows from the first M, which is found by fitting.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from fedsparse.algorithms.dssal1 import State, next_estimate
+from fedsparse.arrays import Array, from_triangle, norm, to_triangle
+from fedsparse.attacks import least_squares
+from fedsparse.attacks.least_squares import Pair
+from fedsparse.attacks.outcomes import NotApplicableError, Stage, UnreadableError, UnsettledError
+from fedsparse.attacks.views import View
+from fedsparse.geometry.stiefel import symmetric
+from fedsparse.protocol.solving import Dssal1Step
+
+_HORIZONS = (2, 3, 5)
+_GUESSES = (1.0, 0.3, 3.0, 0.1, 10.0, 0.01, 30.0)
+_SETTLED = 1e-9
+_MOST_COMPONENTS = 40
+
+
+@dataclass(frozen=True)
+class _Step:
+    number: int
+    z: Array
+    s: Array
+    beta: float
+
+
+def replay(view: View) -> Iterator[Stage]:
+    exchanges = view.of_kind(Dssal1Step)
+    if not exchanges:
+        raise NotApplicableError("the run has no DSSAL1 messages")
+    if view.public.job.components > _MOST_COMPONENTS:
+        raise UnsettledError(f"it is not tried with more than {_MOST_COMPONENTS} components")
+
+    def steps() -> Iterator[_Step]:
+        for number, query, share in view.read(exchanges):
+            yield _Step(number, query.z, share.product, float(share.beta))
+
+    first = _fit(list(islice(steps(), _HORIZONS[-1])))
+    stages = least_squares.stages(_pairs(first, steps()), least_squares.completion)
+    # The fit has read its rounds already, whatever the solve uses.
+    read = min(_HORIZONS[-1], len(exchanges))
+    yield from (stage for stage in stages if stage.rounds >= read)
+
+
+def _follow(m: Array, steps: Iterable[_Step]) -> Iterator[tuple[_Step, Array, Array, Array]]:
+    """Each step with X, CX, and a residual that is zero if M was right."""
+    last: tuple[Array, Array, float] | None = None
+    for step in steps:
+        x = step.z if last is None else next_estimate(State(last[0], m, np.array(last[2])), step.z)
+        overlap = x.T @ step.z
+        along = x.T @ step.s
+        w = np.linalg.solve(overlap.T, (step.s - x @ along).T).T
+        if last is not None:
+            # C is symmetric, so the old X' times the new CX is the old CX' times the new X.
+            m = np.asarray(np.linalg.solve(last[0].T @ x, last[1].T @ x + last[0].T @ w))
+        residual = np.hstack([along + step.beta * overlap - w.T @ step.z, m - m.T]).ravel()
+        m = symmetric(m)
+        last = x, x @ m - w, step.beta
+        yield step, x, last[1], residual
+
+
+def _pairs(first: Array, steps: Iterable[_Step]) -> Iterator[Pair]:
+    for step, x, image, residual in _follow(first, steps):
+        if not norm(residual) < 1e-6 * norm(step.s):
+            return
+        yield step.number, x, image
+
+
+def _fit(steps: list[_Step]) -> Array:
+    """The first M."""
+    from scipy.optimize import least_squares as levenberg_marquardt
+
+    z, s, beta = steps[0].z, steps[0].s, steps[0].beta
+    identity = np.eye(z.shape[1])
+    if not (beta > 0 and norm(z.T @ s + beta * identity) < 1e-6 * norm(s)):
+        raise UnreadableError("the first one breaks an identity that DSSAL1's first message obeys")
+    if len(steps) < 3:
+        raise UnsettledError("the run has too few rounds to fit the site's state")
+    # All that is fitted lies in the span of these few blocks, however many features there are.
+    basis = np.linalg.qr(np.hstack([block for step in steps for block in (step.z, step.s)]))[0]
+    small = [_Step(t.number, basis.T @ t.z, basis.T @ t.s / beta, t.beta / beta) for t in steps]
+
+    def residuals(packed: Array, horizon: int) -> Array:
+        return np.hstack([r for *_, r in _follow(from_triangle(packed), small[:horizon])])
+
+    for guess in _GUESSES:
+        packed = to_triangle(guess * identity)
+        try:
+            for horizon in _HORIZONS:
+                found = levenberg_marquardt(
+                    residuals,
+                    packed,
+                    args=(horizon,),
+                    method="lm",
+                    x_scale=1.0,
+                    ftol=1e-15,
+                    xtol=1e-15,
+                    gtol=1e-15,
+                    max_nfev=40 * (len(packed) + 1),
+                )
+                packed = found.x
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        if norm(found.fun) < _SETTLED:
+            return beta * from_triangle(packed)
+    raise UnsettledError("no guess at the site's first state reproduced its messages")

@@ -1,0 +1,1 @@
+"""The audit as one page that a governance board can read."""

@@ -1,0 +1,167 @@
+"""From an attack's estimate of a matrix to a verdict."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedsparse.arrays import norm
+from fedsparse.attacks import published
+from fedsparse.attacks.findings import Finding, Verdict
+from fedsparse.attacks.outcomes import (
+    Estimate,
+    NotApplicableError,
+    Stage,
+    UnreadableError,
+    UnsettledError,
+)
+from fedsparse.attacks.truth import Truth
+from fedsparse.attacks.views import View
+from fedsparse.protocol.session import Centre
+from fedsparse.protocol.solving import Multiply
+
+RECOVERED = 1e-3
+# An attack stops reading here.
+_EXACT = 1e-7
+_HOPELESS = 1e12
+_MISMATCH = "The file given as --data is not the data that the run used, so this score is void."
+
+
+@dataclass
+class Scored:
+    finding: Finding
+    estimate: Estimate | None = None
+
+
+def finite(error: float) -> float:
+    """Noise read as numbers gives errors that JSON cannot hold."""
+    return float(error) if error < _HOPELESS else _HOPELESS
+
+
+def by_error(error: float, baseline: float) -> Verdict:
+    if error <= RECOVERED:
+        # Where the baseline is as close, the sites are too alike to show what the attack added.
+        return "recovered" if error <= baseline / 10 else "inconclusive"
+    return "partly-recovered" if error <= baseline / 2 else "not-recovered"
+
+
+@contextmanager
+def attempt(scored: Scored, view: View, truth: Truth) -> Iterator[None]:
+    """Turn the ways in which an attack can fail to run into verdicts."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except NotApplicableError as reason:
+        scored.finding = scored.finding.having(verdict="not-applicable", note=_sentence(reason))
+    except (UnsettledError, np.linalg.LinAlgError) as error:
+        reason_text = _sentence(error) if isinstance(error, UnsettledError) else "It broke down."
+        # Against masked messages, finding no structure is the result and not a mishap.
+        noise = view.masked and isinstance(error, UnreadableError)
+        scored.finding = scored.finding.having(
+            verdict="not-recovered" if noise else "inconclusive",
+            note=f"The messages are masked. {reason_text}" if noise else reason_text,
+        )
+    if scored.finding.basis == "data" and truth.mismatched & set(view.sites):
+        scored.finding = scored.finding.having(verdict="inconclusive", note=_MISMATCH)
+
+
+def _sentence(reason: Exception) -> str:
+    text = str(reason)
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def baseline_error(view: View, truth: Truth, *, outsider: bool = False) -> float:
+    """The least error of a guess that needs no attack, each guess given its best multiple.
+
+    An `outsider` lacks even the published result, as that is the thing being judged.
+    """
+    target, everyone = truth.gram(view.sites), view.public.job.sites
+    guesses = [published.nothing_known(view.public)]
+    if view.public.finish and not outsider:
+        guesses.append(published.guess(view.public))
+    if view.sites != everyone and truth.has(everyone):
+        guesses.append(truth.gram(everyone))
+    fits = [guess.inner(target) ** 2 / max(guess.inner(guess), 1e-300) for guess in guesses]
+    return float(np.sqrt(max(1 - max(fits) / max(target.inner(target), 1e-300), 0)))
+
+
+class SelfCheck:
+    """Tests an estimate on messages that the attack did not use: the set-up's sums of squares,
+    which are the matrix's diagonal, and the run's last plain product if that is still unread."""
+
+    def __init__(self, view: View) -> None:
+        rule = view.public.rule
+        self._diagonal = None
+        self._last = list(view.read(view.of_kind(Multiply)[-1:]))
+        with suppress(UnsettledError):
+            if rule and (spread := view.first(Centre)):
+                varies = rule.scales != 0
+                self._diagonal = spread.squares[varies] / rule.scales[varies] ** 2 / (rule.rows - 1)
+
+    def __call__(self, stage: Stage) -> float | None:
+        pairs = [
+            (stage.estimate(query.z), share.product)
+            for number, query, share in self._last
+            if number > stage.last_round
+        ]
+        if self._diagonal is not None:
+            pairs.append((stage.estimate.diagonal(), self._diagonal))
+        errors = [finite(norm(ours - sent) / max(norm(sent), 1e-300)) for ours, sent in pairs]
+        return max(errors, default=None)
+
+
+def score_matrix(
+    finding: Finding, attack: Callable[[], Iterable[Stage]], view: View, truth: Truth
+) -> Scored:
+    """Judged at the attack's best stage, so that any doubt falls on the side of a leak."""
+    scored = Scored(finding)
+    with attempt(scored, view, truth):
+        if view.public.rule is None:
+            raise NotApplicableError("the run ended before any matrix was touched")
+        target = truth.gram(view.sites) if truth.has(view.sites) else None
+        check, curve = SelfCheck(view), []
+        best: tuple[float, Stage] | None = None
+        for stage in attack():
+            error = stage.estimate.relative_error(target) if target else check(stage)
+            if error is None:
+                scored.estimate = stage.estimate
+                raise UnsettledError("no other message can check the estimate; pass --data")
+            curve.append((stage.rounds, finite(error)))
+            if best is None or curve[-1][1] < best[0]:
+                best = curve[-1][1], stage
+            if error <= _EXACT:
+                break
+        if best is None:
+            raise UnsettledError("it could not follow the messages far enough")
+        error, stage = best
+        scored.estimate = stage.estimate
+        finding = finding.having(
+            rounds_used=stage.rounds, curve=curve, self_check_error=check(stage)
+        )
+        if target:
+            baseline = baseline_error(view, truth, outsider=finding.attack == "published-result")
+            scored.finding = _by_data(finding, error, baseline)
+        else:
+            scored.finding = finding.having(basis="self-check", verdict=_by_check(error))
+    return scored
+
+
+def _by_data(finding: Finding, error: float, baseline: float) -> Finding:
+    verdict, note = by_error(error, baseline), ""
+    checked = finding.self_check_error
+    if verdict == "inconclusive":
+        note = "The matrix is known, but the sites are so alike that the baseline gives it too."
+    elif verdict != "recovered" and checked is not None and checked <= _EXACT:
+        verdict = "inconclusive"
+        note = "The estimate predicts the site's messages, yet does not match --data."
+    return finding.having(
+        basis="data", verdict=verdict, relative_error=error, baseline_error=baseline, note=note
+    )
+
+
+def _by_check(error: float) -> Verdict:
+    """With no truth there is no baseline, so the bars are fixed."""
+    if error <= RECOVERED / 10:
+        return "recovered"
+    return "partly-recovered" if error <= 0.25 else "not-recovered"

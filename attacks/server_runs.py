@@ -1,0 +1,147 @@
+"""Every adversary against one run of a server algorithm."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from fedsparse.attacks import least_squares, moments, replay, unmixing
+from fedsparse.attacks.active import Interrogator, Send
+from fedsparse.attacks.audit import Audit, MatrixAttacks
+from fedsparse.attacks.collusion import Coalition
+from fedsparse.attacks.findings import Adversary, Finding
+from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledError
+from fedsparse.attacks.scoring import (
+    Scored,
+    attempt,
+    baseline_error,
+    by_error,
+    score_matrix,
+)
+from fedsparse.attacks.scoring_people import score_difference
+from fedsparse.attacks.views import Transcript, View
+
+SERVER_ATTACKS: MatrixAttacks = {
+    "least-squares": least_squares.plain,
+    "low-rank": least_squares.low_rank,
+    "state-replay": replay.replay,
+}
+
+
+def audit_server_run(
+    audit: Audit,
+    transcript: Transcript,
+    *,
+    other: Transcript | None = None,
+    helpers: Sequence[str] = (),
+    send: Send | None = None,
+) -> None:
+    """`other` is a second run, for differencing. `send` reaches live sites, for active attacks."""
+    views = [transcript.site_to_server(site) for site in transcript.sites]
+    sums = transcript.sums() if transcript.complete else None
+    for view in views:
+        audit.truth.compare_with(view)
+    if sums and transcript.job.secure_aggregation:
+        audit.truth.compare_with(sums)
+    for view in views:
+        _passive(audit, "server", view, SERVER_ATTACKS)
+    if sums and len(sums.sites) > 1:
+        _passive(audit, "server", sums, _pooled_attacks(sums))
+        if transcript.job.secure_aggregation:
+            audit.findings.append(_unmix(audit, sums))
+    if sums:
+        both = [sums, *([other.sums()] if other and other.complete else [])]
+        blank = audit.blank("server", "differencing", "record", sums)
+        found = score_difference(blank, lambda v: moments.read_set_up(v)[0], both, audit.truth)
+        audit.findings.append(found)
+    _collude(audit, transcript, sums, helpers)
+    if send and not audit.truth.mismatched:
+        _interrogate(audit, views, send)
+    audit.outsiders(other.public if other else None)
+
+
+def _passive(audit: Audit, adversary: Adversary, view: View, attacks: MatrixAttacks) -> None:
+    audit.set_up(adversary, view, partial(moments.read_set_up, view))
+    audit.attack(adversary, view, attacks)
+
+
+def _pooled_attacks(view: View) -> MatrixAttacks:
+    """The replay follows one site's state, and a sum has none."""
+    if len(view.sites) == 1:
+        return SERVER_ATTACKS
+    return {name: attack for name, attack in SERVER_ATTACKS.items() if name != "state-replay"}
+
+
+def _unmix(audit: Audit, sums: View) -> Finding:
+    from scipy.optimize import linear_sum_assignment
+
+    audit.observer.progress("separating the sums into sites")
+    scored, truth = Scored(audit.blank("server", "unmixing", "site-grams", sums)), audit.truth
+    with attempt(scored, sums, truth):
+        found = unmixing.unmix(sums)
+        scored.finding = scored.finding.having(
+            verdict="recovered",
+            basis="self-check",
+            rounds_used=found.rounds,
+            self_check_error=found.check,
+            note="Every site's own matrix, from the sums alone. The sums do not say which is "
+            "whose, but a site's size or case mix would.",
+        )
+        if truth.has(sums.sites):
+            singles = [View(sums.public, (site,), False, []) for site in sums.sites]
+            estimates = [Estimate.of_matrix(matrix) for matrix in found.matrices]
+            errors = np.array(
+                [[e.relative_error(truth.gram(view.sites)) for e in estimates] for view in singles]
+            )
+            error = float(errors[linear_sum_assignment(errors)].max())
+            baseline = min(baseline_error(view, truth) for view in singles)
+            verdict = by_error(error, baseline)
+            scored.finding = scored.finding.having(
+                basis="data",
+                verdict="inconclusive" if verdict == "not-recovered" else verdict,
+                relative_error=error,
+                baseline_error=baseline,
+            )
+    return scored.finding
+
+
+def _collude(
+    audit: Audit, transcript: Transcript, sums: View | None, helpers: Sequence[str]
+) -> None:
+    """With the sites named, or else, for each site in turn, with all the others."""
+    job, truth = transcript.job, audit.truth
+    if not (helpers or job.secure_aggregation):
+        return  # The server sees each site's messages without anyone's help.
+    groups = [[site for site in job.sites if site != target] for target in transcript.sites]
+    coalition = None
+    for group in [list(helpers)] if helpers else groups:
+        rest = View(audit.public, tuple(s for s in job.sites if s not in group), False, [])
+        scored = Scored(audit.blank("server-and-sites", "least-squares", "gram", rest))
+        view = None
+        with attempt(scored, rest, truth):
+            if job.privacy:
+                raise NotApplicableError("the helpers' noise is on no record, so it cannot be run")
+            if sums and not job.secure_aggregation:
+                view = transcript.sums(rest.sites)
+            elif sums and truth.has(group) and not truth.mismatched:
+                coalition = coalition or Coalition(sums, truth.tables)
+                view = coalition.view(group)
+            else:
+                raise UnsettledError(
+                    "running it needs the server's ledger and the helpers' data. They can always "
+                    "subtract their own shares from the sums, which strips the masks from the rest"
+                )
+        if view:
+            _passive(audit, "server-and-sites", view, _pooled_attacks(view))
+        else:
+            audit.findings.append(scored.finding)
+
+
+def _interrogate(audit: Audit, views: Sequence[View], send: Send) -> None:
+    interrogator = Interrogator(audit.public, send)
+    for name, attack in (("chosen-z", interrogator.chosen_z), ("restart", interrogator.restart)):
+        audit.observer.progress(f"a dishonest server tries {name}")
+        for view in views:
+            blank = audit.blank("active-server", name, "gram", view)
+            scored = score_matrix(blank, partial(attack, view.sites[0]), view, audit.truth)
+            audit.findings.append(scored.finding)

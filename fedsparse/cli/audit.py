@@ -1,0 +1,75 @@
+"""fedsparse audit"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.findings import VERDICTS, Verdict
+from fedsparse.cli import options
+from fedsparse.cli.auditing import Evidence, audit_folder
+from fedsparse.cli.terminal import Terminal, say, say_table
+from fedsparse.errors import FedsparseError
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="DIR", help="a run's folder, or one site's")
+    for flag, meaning in (
+        ("--data", "the sites' files, or SITE=FILE, to score the attacks against"),
+        ("--holdout", "rows that were in no site's data, to score membership"),
+    ):
+        add(flag, type=Path, nargs="+", action="extend", default=[], metavar="FILE", help=meaning)
+    add("--versus", type=Path, metavar="DIR", help="a run that differs by one record")
+    add("--collude", metavar="LIST", help="sites that help the server (default: all but one)")
+    add("--no-matrices", action="store_true", help="show no site's matrix, for wider circulation")
+    add("--fail-on", choices=VERDICTS[:3], help="exit with 1 on this verdict or a graver one")
+    add("--strict", action="store_true", help="with --fail-on: count pooled data and collusion too")
+    add("--unsealed", action="store_true", help="admit the ledger of a party that was killed")
+    options.add_file_flags(parser)
+
+
+def execute(arguments: Namespace) -> None:
+    from fedsparse.attacks.report import page, wording
+
+    evidence = Evidence(
+        data=arguments.data,
+        holdout=arguments.holdout,
+        versus=arguments.versus,
+        helpers=[name.strip() for name in arguments.collude.split(",")]
+        if arguments.collude
+        else (),
+        reading=options.Settings.of(arguments).reading().model_dump(exclude_unset=True),
+        unsealed=arguments.unsealed,
+    )
+    with Terminal() as terminal:
+        audit = audit_folder(arguments.folder, evidence, terminal)
+        terminal.progress("writing the report")
+        path = page.write_report(
+            arguments.folder, {"run": audit}, matrices=not arguments.no_matrices
+        )
+        for warning in audit.warnings:
+            terminal.warning(warning)
+    say(wording.headline(audit)[1])
+    say_table(
+        (line.who, line.whom, wording.VERDICT_WORDS[line.verdict], line.what)
+        for line in wording.lines(audit)
+    )
+    if not arguments.data:
+        say("No --data was given, so each verdict rests on the attack's own self-check.")
+    say(f"Report: {path}")
+    if arguments.fail_on:
+        _enforce(audit, arguments.fail_on, strict=arguments.strict)
+
+
+def _enforce(audit: Audit, threshold: Verdict, *, strict: bool) -> None:
+    counted = [finding for finding in audit.findings if strict or not finding.inherent]
+    grave = [f for f in counted if VERDICTS.index(f.verdict) <= VERDICTS.index(threshold)]
+    if grave:
+        raise FedsparseError(f"{len(grave)} finding(s) are {threshold} or graver. See the report.")
+    if audit.truth.mismatched:
+        raise FedsparseError("The audit is void. Give --data the files that the run used.")
+    if unsettled := sum(finding.verdict == "inconclusive" for finding in counted):
+        Terminal().warning(
+            f"{unsettled} attack(s) were inconclusive, which is not a pass; "
+            "--fail-on inconclusive fails on them"
+        )
