@@ -39,7 +39,7 @@ class Interrogator:
         self._products: list[tuple[Multiply, dict[str, Message]]] = []
         self._restarts: list[tuple[Centre, dict[str, Message], Dssal1Step, dict[str, Message]]] = []
 
-    def chosen_z(self, site: str) -> Iterator[Stage]:
+    def chosen_z(self, sites: Sequence[str]) -> Iterator[Stage]:
         """Ask for the product with columns of the identity, which are the matrix's own columns."""
         if self._public.job.algorithm == "gram" or self._public.rule is None:
             raise NotApplicableError("sites accept no block to multiply by in this job")
@@ -55,11 +55,11 @@ class Interrogator:
                     query = Multiply(z=np.eye(n, min(width, n - start), -start))
                     self._products.append((query, self._ask_all(query)))
                 query, replies = self._products[index]
-                yield 0, query.z, self._read(query, replies[site]).product
+                yield 0, query.z, self._read(query, replies, sites).product
 
         yield from least_squares.stages(pairs(), least_squares.completion)
 
-    def restart(self, site: str) -> Iterator[Stage]:
+    def restart(self, sites: Sequence[str]) -> Iterator[Stage]:
         """Use only each job's first DSSAL1 answer, which has no private state to hide behind.
 
         For columns Z of the identity it is -CZ, except in the rows of those same columns. Other
@@ -81,12 +81,12 @@ class Interrogator:
                 step = Dssal1Step(z=np.eye(n)[:, group], mu=0, stiffness=1)
                 self._restarts.append((*self._begin(), step, self._ask_all(step)))
             _, _, step, replies = self._restarts[index]
-            columns = -self._read(step, replies[site]).product
+            columns = -self._read(step, replies, sites).product
             columns[group] = matrix[np.ix_(group, group)]
             matrix[:, group], matrix[group] = columns, columns.T
         centre, spreads, _, _ = self._restarts[0]
         varies = rule.scales != 0
-        squares = self._read(centre, spreads[site]).squares[varies]
+        squares = self._read(centre, spreads, sites).squares[varies]
         np.fill_diagonal(matrix, squares / rule.scales[varies] ** 2 / (rule.rows - 1))
         yield Stage(index, 0, Estimate.of_matrix(matrix))
 
@@ -107,9 +107,14 @@ class Interrogator:
             raise UnsettledError(f"a site refused, under the rule {refusals[0].rule}")
         return replies
 
-    def _read(self, query: Query[ShareT], reply: Message) -> ShareT:
+    def _read(
+        self, query: Query[ShareT], replies: dict[str, Message], sites: Sequence[str]
+    ) -> ShareT:
+        """One site's answer, or the sum of all."""
         try:
-            return self._public.single(query, reply)
+            if len(sites) == 1:
+                return self._public.single(query, replies[sites[0]])
+            return self._public.total(query, list(replies.values()))
         except ProtocolError:
             raise UnreadableError("the messages do not read as numbers") from None
 

@@ -24,6 +24,7 @@ from fedsparse.text import listing
 
 MatrixAttacks = Mapping[str, Callable[[View], Iterable[Stage]]]
 
+_ALIKE = 0.1
 _SHOWN_FEATURES = 40
 # A picture of a matrix made from fewer rows would come close to showing those rows.
 _FEWEST_ROWS_SHOWN = 5
@@ -59,6 +60,17 @@ class Audit:
                 f"The files given as --data for {listing(sorted(self.truth.mismatched))} do not "
                 "add up to what the run sent. Scores against them are void."
             )
+        alike = [
+            f.site
+            for f in self.findings
+            if f.site and f.target == "gram" and f.baseline_error is not None
+            if f.baseline_error < _ALIKE and not self.public.job.privacy
+        ]
+        if alike and len(self.public.job.sites) > 1:
+            found.append(
+                f"The matrix of {listing(dict.fromkeys(alike))} is within {_ALIKE:.0%} of the "
+                "pooled one, up to size. Whoever learns the pooled matrix nearly has it."
+            )
         for name, ledger in self.record.ledgers.items():
             if ledger.outcome is None:
                 found.append(f"The ledger of {name!r} has no seal, so more may have been sent.")
@@ -66,7 +78,7 @@ class Audit:
             found.append("The run did not finish. The audit covers what was sent until it ended.")
         return found
 
-    def attack(self, adversary: Adversary, view: View, attacks: MatrixAttacks) -> None:
+    def attack(self, adversary: Adversary, view: View, attacks: MatrixAttacks) -> list[Scored]:
         """The matrix behind a view, and what follows from it for the people in the data."""
         self.observer.progress(f"{adversary} against {listing(view.sites, 3)}")
         found = [
@@ -80,6 +92,7 @@ class Audit:
         self.findings.append(score_membership(blank, found, view, self.truth))
         for scored in found:
             self._picture(scored, view)
+        return found
 
     def set_up(
         self, adversary: Adversary, view: View, read: Callable[[], tuple[ColumnMoments, float]]

@@ -74,7 +74,7 @@ class Estimate:
         basis = np.linalg.qr(both)[0]
         core = basis.T @ self(basis)
         values, vectors = np.linalg.eigh(core + core.T)
-        kept = values > 1e-9 * max(values[-1], 0)
+        kept = values > 1e-9 * values.max(initial=0)
         return values[kept] / 2, basis @ vectors[:, kept]
 
 

@@ -32,6 +32,7 @@ _MISMATCH = "The file given as --data is not the data that the run used, so this
 class Scored:
     finding: Finding
     estimate: Estimate | None = None
+    last_round: int = 0
 
 
 def finite(error: float) -> float:
@@ -125,7 +126,12 @@ def score_matrix(
         for stage in attack():
             error = stage.estimate.relative_error(target) if target else check(stage)
             if error is None:
-                scored.estimate = stage.estimate
+                scored.estimate, diagonal = stage.estimate, stage.estimate.diagonal()
+                if (
+                    diagonal.min() < 0
+                    or not 0 < diagonal.sum() < 2 * view.public.rule.total_variance
+                ):
+                    raise UnreadableError("they give a matrix that no data could have")
                 raise UnsettledError("no other message can check the estimate; pass --data")
             curve.append((stage.rounds, finite(error)))
             if best is None or curve[-1][1] < best[0]:
@@ -135,7 +141,7 @@ def score_matrix(
         if best is None:
             raise UnsettledError("it could not follow the messages far enough")
         error, stage = best
-        scored.estimate = stage.estimate
+        scored.estimate, scored.last_round = stage.estimate, stage.last_round
         finding = finding.having(
             rounds_used=stage.rounds, curve=curve, self_check_error=check(stage)
         )

@@ -1,6 +1,6 @@
 """Every adversary against one run of a server algorithm."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,13 +10,12 @@ from fedsparse.attacks.active import Interrogator, Send
 from fedsparse.attacks.audit import Audit, MatrixAttacks
 from fedsparse.attacks.collusion import Coalition
 from fedsparse.attacks.findings import Adversary, Finding
-from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledError
+from fedsparse.attacks.outcomes import Estimate, NotApplicableError, Stage, UnsettledError
 from fedsparse.attacks.scoring import (
     Scored,
     attempt,
     baseline_error,
     by_error,
-    score_matrix,
 )
 from fedsparse.attacks.scoring_people import score_difference
 from fedsparse.attacks.views import Transcript, View
@@ -43,26 +42,43 @@ def audit_server_run(
         audit.truth.compare_with(view)
     if sums and transcript.job.secure_aggregation:
         audit.truth.compare_with(sums)
-    for view in views:
-        _passive(audit, "server", view, SERVER_ATTACKS)
+    found = [_passive(audit, "server", view, SERVER_ATTACKS) for view in views]
     if sums and len(sums.sites) > 1:
-        _passive(audit, "server", sums, _pooled_attacks(sums))
-        if transcript.job.secure_aggregation:
-            audit.findings.append(_unmix(audit, sums))
+        attacks = dict(_pooled_attacks(sums))
+        if not transcript.job.secure_aggregation:
+            replays = [s for each in found for s in each if s.finding.attack == "state-replay"]
+            attacks["state-replay"] = lambda _: _added(replays)
+        _passive(audit, "server", sums, attacks)
+    if transcript.job.secure_aggregation:
+        audit.findings.append(_unmix(audit, sums))
     if sums:
         both = [sums, *([other.sums()] if other and other.complete else [])]
         blank = audit.blank("server", "differencing", "record", sums)
-        found = score_difference(blank, lambda v: moments.read_set_up(v)[0], both, audit.truth)
-        audit.findings.append(found)
+        told = score_difference(blank, lambda v: moments.read_set_up(v)[0], both, audit.truth)
+        audit.findings.append(told)
     _collude(audit, transcript, sums, helpers)
     if send and not audit.truth.mismatched:
-        _interrogate(audit, views, send)
+        _interrogate(audit, views, sums, send)
     audit.outsiders(other.public if other else None)
 
 
-def _passive(audit: Audit, adversary: Adversary, view: View, attacks: MatrixAttacks) -> None:
+def _passive(
+    audit: Audit, adversary: Adversary, view: View, attacks: MatrixAttacks
+) -> list[Scored]:
     audit.set_up(adversary, view, partial(moments.read_set_up, view))
-    audit.attack(adversary, view, attacks)
+    return audit.attack(adversary, view, attacks)
+
+
+def _added(parts: Sequence[Scored]) -> list[Stage]:
+    """The pooled matrix as the sum of those recovered from each site."""
+    if all(part.finding.verdict == "not-applicable" for part in parts):
+        raise NotApplicableError("the run has no DSSAL1 messages")
+    found = [part.estimate for part in parts if part.estimate]
+    if len(found) < len(parts):
+        raise UnsettledError("it did not settle for every site")
+    total = Estimate(np.hstack([e.left for e in found]), np.hstack([e.right for e in found]))
+    rounds = max(part.finding.rounds_used for part in parts)
+    return [Stage(rounds, max(part.last_round for part in parts), total)]
 
 
 def _pooled_attacks(view: View) -> MatrixAttacks:
@@ -72,11 +88,17 @@ def _pooled_attacks(view: View) -> MatrixAttacks:
     return {name: attack for name, attack in SERVER_ATTACKS.items() if name != "state-replay"}
 
 
-def _unmix(audit: Audit, sums: View) -> Finding:
+def _unmix(audit: Audit, sums: View | None) -> Finding:
     from scipy.optimize import linear_sum_assignment
 
+    blank = Finding(site=None, adversary="server", attack="unmixing", target="site-grams")
+    if audit.public.job.algorithm != "dssal1":
+        note = "These sums are linear, and so depend on the pooled data alone."
+        return blank.having(verdict="not-applicable", note=note)
+    if sums is None:
+        return blank.having(note="It needs the sums, which are in the server's ledger.")
     audit.observer.progress("separating the sums into sites")
-    scored, truth = Scored(audit.blank("server", "unmixing", "site-grams", sums)), audit.truth
+    scored, truth = Scored(blank), audit.truth
     with attempt(scored, sums, truth):
         found = unmixing.unmix(sums)
         scored.finding = scored.finding.having(
@@ -137,11 +159,14 @@ def _collude(
             audit.findings.append(scored.finding)
 
 
-def _interrogate(audit: Audit, views: Sequence[View], send: Send) -> None:
+def _interrogate(audit: Audit, views: Sequence[View], sums: View | None, send: Send) -> None:
     interrogator = Interrogator(audit.public, send)
-    for name, attack in (("chosen-z", interrogator.chosen_z), ("restart", interrogator.restart)):
-        audit.observer.progress(f"a dishonest server tries {name}")
-        for view in views:
-            blank = audit.blank("active-server", name, "gram", view)
-            scored = score_matrix(blank, partial(attack, view.sites[0]), view, audit.truth)
-            audit.findings.append(scored.finding)
+    attacks = {"chosen-z": interrogator.chosen_z, "restart": interrogator.restart}
+    if sums and len(sums.sites) > 1 and audit.public.job.secure_aggregation:
+        views = [*views, sums]
+    for view in views:
+        audit.attack("active-server", view, {n: partial(_about, a) for n, a in attacks.items()})
+
+
+def _about(attack: Callable[[Sequence[str]], Iterable[Stage]], view: View) -> Iterable[Stage]:
+    return attack(view.sites)

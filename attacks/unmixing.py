@@ -18,7 +18,7 @@ from fedsparse.attacks.views import View
 from fedsparse.protocol.message import Share, array_fields
 from fedsparse.protocol.solving import Dssal1Step, Multiply
 
-_MOST_UNKNOWNS = 500
+_FEW_UNKNOWNS, _MOST_UNKNOWNS = 300, 500
 # Rounds fitted, and steps spent on them. Short histories are cheap and find the right region.
 _SCHEDULE = ((8, 80), (20, 50), (60, 30))
 _UNSEEN_ROUNDS = 20
@@ -38,7 +38,7 @@ class Unmixed:
 def unmix(view: View) -> Unmixed:
     rule, sites = view.public.rule, len(view.sites)
     if rule is None or not view.of_kind(Dssal1Step):
-        raise NotApplicableError("these sums are linear, and so depend on the pooled matrix alone")
+        raise NotApplicableError("the run has no DSSAL1 messages")
     n = rule.features
     if (unknowns := sites * n * (n + 1) // 2) > _MOST_UNKNOWNS:
         raise UnsettledError(
@@ -51,7 +51,8 @@ def unmix(view: View) -> Unmixed:
     if fitted < 3:
         raise UnsettledError("the run has too few rounds to fit")
     unit = rule.total_variance / n
-    for attempt in range(_ATTEMPTS):
+    attempts = _ATTEMPTS if unknowns <= _FEW_UNKNOWNS else 1
+    for attempt in range(attempts):
         factors = np.random.default_rng(attempt).normal(size=(sites, n, 3 * n))
         matrices = factors @ factors.mT * (unit / (3 * n * sites))
         try:
@@ -64,8 +65,12 @@ def unmix(view: View) -> Unmixed:
         if check < _SETTLED:
             return Unmixed(matrices, fitted, check)
     raise UnsettledError(
-        f"none of {_ATTEMPTS} fits reproduced the sums; a better optimiser might still do so"
+        f"{attempts} fit(s) did not reproduce the sums; a better optimiser might still do so"
     )
+
+
+def _moved(matrices: Array, step: Array, moves: Array) -> Array:
+    return matrices + np.tensordot(step.reshape(len(matrices), -1), moves, 1)
 
 
 class _Fit:
@@ -88,7 +93,7 @@ class _Fit:
         return norm(self._residual(matrices)) / norm(self._observed)
 
     def improve(self, matrices: Array, steps: int) -> Array:
-        sites, n, _ = matrices.shape
+        n = matrices.shape[1]
         moves = self._unit * np.array([from_triangle(row) for row in np.eye(n * (n + 1) // 2)])
         residual, damping = self._residual(matrices), 1e-2
         for _ in range(steps):
@@ -98,10 +103,14 @@ class _Fit:
             here = self._simulate(matrices).repeat(len(moves), axis=0)
             slopes = (self._simulate(nudged) - here) / 1e-7
             values, vectors = np.linalg.eigh(slopes @ slopes.T)
-            pull = vectors.T @ (slopes @ residual)
             for _ in range(12):
-                step = vectors @ (pull / (values.clip(0) + damping))
-                trial = self._plausible(matrices - np.tensordot(step.reshape(sites, -1), moves, 1))
+                solve = vectors / (values.clip(0) + damping) @ vectors.T
+                step = -solve @ (slopes @ residual)
+                # The valleys are long and curved; bending the step follows them much further.
+                probe = self._residual(_moved(matrices, 0.1 * step, moves))
+                bend = 20 * ((probe - residual) / 0.1 - step @ slopes)
+                trial = _moved(matrices, step - solve @ (slopes @ bend) / 2, moves)
+                trial = self._plausible(trial)
                 if norm(after := self._residual(trial)) < norm(residual):
                     break
                 damping *= 5

@@ -86,6 +86,30 @@ def correlation(tables):
     return np.corrcoef(np.vstack(tables), rowvar=False)
 
 
+def site_grams(tables):
+    pooled = np.vstack(tables)
+    lengths = np.linalg.norm(pooled - pooled.mean(axis=0), axis=0)
+    scaled = [(table - pooled.mean(axis=0)) / lengths for table in tables]
+    return [table.T @ table for table in scaled]
+
+
+class Findings:
+    def __init__(self, folder):
+        self._all = json.loads((folder / "audit/audit.json").read_text())["findings"]
+
+    def where(self, **fields):
+        return [finding for finding in self._all if fields.items() <= finding.items()]
+
+    def of_sites(self, **fields):
+        found = [finding for finding in self.where(**fields) if finding["site"]]
+        assert found
+        return found
+
+    def one(self, **fields):
+        (finding,) = self.where(**fields)
+        return finding
+
+
 def eigenspace_gap(matrix, z):
     leading = np.linalg.eigh(matrix)[1][:, -z.shape[1] :]
     return np.linalg.norm(z @ z.T - leading @ leading.T)

@@ -53,7 +53,7 @@ def error_curves(series: Sequence[Series], measure: str) -> str:
     axes.set(yscale="log", ylim=(1e-12, 1e3))
     for line in series:
         rounds, errors = np.array(line.points).T
-        axes.plot(rounds, errors.clip(2e-12, 500), "o-", color=line.colour, markersize=3)
+        axes.plot(rounds, errors.clip(5e-12, 500), "o-", color=line.colour, markersize=4)
         if line.baseline:
             axes.axhline(line.baseline, color=line.colour, linestyle=":", linewidth=1)
     most = max(line.points[-1][0] for line in series)

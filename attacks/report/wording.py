@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fedsparse.attacks.audit import Audit
-from fedsparse.attacks.findings import Finding, Verdict, gravest
+from fedsparse.attacks.findings import VERDICTS, Finding, Verdict, gravest
 from fedsparse.protocol.job import Job
 from fedsparse.text import listing
 
@@ -31,6 +31,7 @@ TARGET_WORDS = {
     "membership": "whether a given person is in it",
     "record": "the one record by which two runs differ",
 }
+_WEAKER = {"active-server": "server", "server-and-sites": "server", "neighbours": "neighbour"}
 _LEAKS = ("recovered", "partly-recovered")
 
 
@@ -82,13 +83,17 @@ def headline(audit: Audit) -> tuple[Verdict, str]:
 
 def lines(audit: Audit) -> Iterator[Line]:
     """One for each adversary and subject, giving the gravest findings."""
+    gravity: dict[tuple[str | None, bool], int] = {}
     for adversary, who in ADVERSARY_WORDS.items():
         for single in (True, False):
             found = [
                 f for f in audit.findings if f.adversary == adversary and about_sites(f) == single
             ]
             verdict = gravest(found)
-            if verdict == "not-applicable":
+            gravity[adversary, single] = VERDICTS.index(verdict)
+            # A stronger adversary can do all that the weaker can, so a milder line would mislead.
+            weaker = gravity.get((_WEAKER.get(adversary), single), len(VERDICTS))
+            if verdict == "not-applicable" or VERDICTS.index(verdict) > weaker:
                 continue
             worst = [f for f in found if f.verdict == verdict]
             sites = list(dict.fromkeys(f.site for f in worst if f.site))
@@ -99,6 +104,9 @@ def lines(audit: Audit) -> Iterator[Line]:
             elif adversary == "server-and-sites":
                 whom = "The remaining sites' data together"
             what = "; ".join(dict.fromkeys(TARGET_WORDS[f.target] for f in worst))
+            partly = {f.target for f in found if f.verdict == "partly-recovered"}
+            if partly := partly - {f.target for f in worst}:
+                what += "; in part, " + " and ".join(TARGET_WORDS[t] for t in sorted(partly))
             yield Line(who, whom, verdict, what)
 
 

@@ -1,0 +1,39 @@
+"""A DSSAL1 site step against the bare matrix product inside it."""
+
+import timeit
+from itertools import cycle
+
+import numpy as np
+from common import report
+from threadpoolctl import threadpool_limits
+
+from fedsparse.algorithms.dssal1 import DSSAL1
+from fedsparse.geometry.stiefel import polar, random_frame
+from fedsparse.problems.synthetic import decaying_spectrum
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.solving import Dssal1Step
+
+
+def main() -> None:
+    rng = np.random.default_rng(0)
+    table = decaying_spectrum(rng, n_features=1000, n_samples=4000)[:1000]
+    gram, z = table.T @ table, random_frame(rng, 1000, 10)
+    site = DSSAL1.site(table, Job(sites=("a", "b"), components=10))
+    frames = (polar(z + 0.01 * rng.normal(size=z.shape)) for _ in range(5))
+    queries = cycle([Dssal1Step(z=frame, mu=0.5, stiffness=1) for frame in frames])
+    measures = {"product": lambda: gram @ z, "step": lambda: site.answer(next(queries))}
+    with threadpool_limits(1):
+        runs = [[timeit.timeit(m, number=50) / 50 for m in measures.values()] for _ in range(40)]
+    product, step = np.median(runs, axis=0)
+    report(
+        "site_step",
+        {
+            "product, ms": round(1e3 * product, 3),
+            "step, ms": round(1e3 * step, 3),
+            "step / product": round(step / product, 2),
+        },
+    )
+
+
+if __name__ == "__main__":
+    main()

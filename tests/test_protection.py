@@ -1,0 +1,327 @@
+"""Secure aggregation, policies and differential privacy."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+from fedsparse.attacks import membership
+from fedsparse.attacks.outcomes import Estimate
+from fedsparse.attacks.views import Transcript
+from fedsparse.clients.gate import Gate
+from fedsparse.clients.policy import Policy
+from fedsparse.clients.site import Site
+from fedsparse.data.layout import numbered
+from fedsparse.data.table import Table
+from fedsparse.errors import ProtocolError, ResumeError
+from fedsparse.privacy import members, noise, secure_sum
+from fedsparse.privacy.authority import Authority
+from fedsparse.privacy.fixed_point import ring_for
+from fedsparse.privacy.verify import verify
+from fedsparse.protocol import wire
+from fedsparse.protocol.job import Bound, Privacy
+from fedsparse.protocol.session import Centre, Count, Invite, Release, Spread, Standardise
+from fedsparse.protocol.solving import Dssal1Step, Multiply, Product, SendGram, job_sizes
+from support import fit, heart, job_for, read_run, tissue, unlike_sites, write_table
+
+CHANGES = {
+    "as it is": (lambda t: t, {}),
+    "tiny": (lambda t: t * 1e-6, {}),
+    "mixed": (lambda t: t * np.resize([1e-6, 1e9, 1], t.shape[1]), {}),
+    "offset": (lambda t: t + 1e9, {}),
+    "unscaled": (lambda t: t, {"scale": False, "mu": None}),
+    "unscaled tiny": (lambda t: t * 1e-6, {"scale": False, "mu": None}),
+    "unscaled huge": (lambda t: t * 1e9, {"scale": False, "mu": None}),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize(("load", "components", "mu"), [(heart, 3, 0.2), (tissue, 5, 1.0)])
+def test_protected_and_plain_runs_agree(load, components, mu, change):
+    tables = [CHANGES[change][0](table) for table in load()]
+    options = {"components": components, "mu": mu, **CHANGES[change][1]}
+    secure, plain = (fit(tables, secure_aggregation=on, **options).result for on in (True, False))
+    assert secure.converged
+    assert secure.objective == pytest.approx(plain.objective, rel=1e-9, abs=0)
+
+
+@given(st.lists(st.floats(-1e280, 1e280), min_size=3, max_size=3))
+def test_set_up_sums_are_exact_at_any_scale(values):
+    query = Centre(means=np.zeros(1))
+    ring = ring_for(query, job_sizes(1, 1, 1), 3, 0.0)
+    secrets = [secure_sum.new_secret() for _ in values]
+    keys = [secure_sum.exchange_key(secret) for secret in secrets]
+    masked = [
+        secure_sum.Masker(secret, keys, k, "00" * 32).mask(
+            Spread(deviations=np.array([value]), squares=np.ones(1)), ring, 3, b""
+        )
+        for k, (secret, value) in enumerate(zip(secrets, values, strict=True))
+    ]
+    assert secure_sum.unmask_sum(Spread, ring, masked).deviations[0] == math.fsum(values)
+
+
+def test_masked_payloads_look_uniform_and_no_secret_is_left(tmp_path):
+    fit(unlike_sites(features=30), folder=tmp_path)
+    sent = [entry.message() for entry in verify(tmp_path).sent_by("site0")]
+    assert {message.kind for message in sent} == {"hello", "masked", "ready"}
+    for kind in ("totals", "spread", "dssal1-share"):
+        words = [m.words for m in sent if m.kind == "masked" and m.of == kind]
+        # Differences too: a mask that was used twice would cancel in them.
+        for sample in [np.hstack(words), *([np.diff(words, axis=0)] if len(words) > 1 else [])]:
+            octets = sample.ravel().view(np.uint8)
+            assert stats.chisquare(np.bincount(octets, minlength=256)).pvalue > 1e-7
+            assert stats.kstest(sample.ravel() / 2.0**64, "uniform").pvalue > 1e-7
+    assert json.loads((tmp_path / "sites/site0/checkpoint.json").read_text())["secret"] is None
+
+
+class Puppets:
+    """Three real gates, driven by a server that may misbehave."""
+
+    def __init__(self, policies=None, **options):
+        tables, self.authority = unlike_sites(), Authority.create()
+        self.invite = Invite(run="ab" * 32, job=job_for(tables, **options), certificate="")
+        identities = [self.authority.issue(name) for name in self.invite.job.sites]
+        policy = policies(identities) if policies else Policy()
+        self.gates = [
+            Gate(Site(identity, Table("", numbered(8), table), policy, None))
+            for identity, table in zip(identities, tables, strict=True)
+        ]
+        self.members = tuple(hello.member for hello in self.all(1, self.invite))
+
+    def one(self, number, request, site=0):
+        return wire.decode(self.gates[site].handle(wire.encode(number, request)))[1]
+
+    def all(self, number, request):
+        return [self.one(number, request, site) for site in range(3)]
+
+    def roster(self, entries=None):
+        return Count(members=entries or self.members, columns=tuple(numbered(8)))
+
+    def set_up(self, total_variance=1e3):
+        self.all(2, self.roster())
+        self.all(3, Centre(means=np.zeros(8)))
+        rule = Standardise(
+            rows=125, means=np.zeros(8), scales=np.ones(8), total_variance=total_variance
+        )
+        self.all(4, rule)
+        return self
+
+
+def total(query, replies, total_variance=1e3):
+    return secure_sum.unmask_sum(
+        Product, ring_for(query, job_sizes(8, 8, 3), 3, total_variance), replies
+    )
+
+
+E1, E2 = Multiply(z=np.eye(8, 1)), Multiply(z=np.eye(8, 1, -1))
+
+
+def test_an_honest_request_gives_the_sum_and_fewer_sites_give_nothing():
+    replies, pooled = Puppets().set_up().all(5, E1), np.vstack(unlike_sites())
+    np.testing.assert_allclose(
+        total(E1, replies).product, pooled.T @ pooled[:, :1] / 124, atol=1e-13
+    )
+    with pytest.raises(ProtocolError, match="did not cancel"):
+        total(E1, replies[:2])
+
+
+def test_inconsistent_requests_give_noise_then_and_ever_after():
+    sites = Puppets().set_up()
+    replies = [sites.one(5, E1 if site else E2, site) for site in range(3)]
+    for answers in (replies, sites.all(6, E1)):
+        with pytest.raises(ProtocolError, match="did not cancel"):
+            total(E1, answers)
+        assert np.abs(sum(reply.words for reply in answers).view(np.int64)).min() > 2**30
+
+
+def test_an_overflow_is_an_error_and_names_no_site():
+    replies = Puppets().set_up(1e-3).all(5, E1)
+    assert {reply.kind for reply in replies} == {"masked"}
+    with pytest.raises(ProtocolError, match="overflowed"):
+        total(E1, replies, 1e-3)
+
+
+def test_a_replayed_request_gets_the_same_bytes_and_a_changed_one_a_refusal():
+    sites = Puppets().set_up()
+    first = sites.one(5, E1)
+    assert np.array_equal(sites.one(5, E1).words, first.words)
+    assert sites.one(5, E2).rule == "protocol"
+    with pytest.raises(ProtocolError):
+        sites.one(6, E1)
+    with pytest.raises(ResumeError):
+        sites.one(1, sites.invite, site=1)
+
+
+def test_a_swapped_key_or_a_shortened_roster_is_refused():
+    own_key = secure_sum.exchange_key(secure_sum.new_secret())
+    sites = Puppets()
+    a, b, c = sites.members
+    stranger = members.enrol(
+        Authority.create().issue("site0"), own_key, wire.encode(1, sites.invite).digest
+    )
+    swapped = b.model_copy(update={"exchange_key": own_key})
+    for site, entries in enumerate([(a, swapped, c), (a, b), (stranger, b, c)]):
+        assert sites.one(2, sites.roster(entries), site).rule == "identity"
+
+
+@pytest.mark.parametrize("pinned", [True, False])
+def test_only_pins_stop_a_server_that_issues_the_certificates(pinned):
+    def policy(identities):
+        return Policy(pins={i.name: i.certificate.fingerprint for i in identities if pinned})
+
+    sites, key = Puppets(policy), secure_sum.exchange_key(secure_sum.new_secret())
+    fake = members.enrol(sites.authority.issue("site1"), key, wire.encode(1, sites.invite).digest)
+    reply = sites.one(2, sites.roster((sites.members[0], fake, sites.members[2])))
+    assert (reply.rule if pinned else reply.kind) == ("pins" if pinned else "masked")
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        Multiply(z=2 * np.eye(8, 3)),
+        Multiply(z=np.eye(8, 7)),
+        Multiply(z=np.eye(9, 3)),
+        Dssal1Step(z=np.eye(8, 3), mu=0, stiffness=1),
+        SendGram(),
+        Centre(means=np.ones(8)),
+    ],
+)
+def test_requests_outside_the_job_are_refused(request_):
+    assert Puppets(algorithm="manpg-ada").set_up().one(5, request_).rule == "protocol"
+
+
+def test_a_server_cannot_go_past_the_jobs_rounds():
+    sites = Puppets(max_rounds=6).set_up()
+    assert [sites.one(number, E1).kind for number in (5, 6, 7)] == ["masked", "masked", "refusal"]
+
+
+@pytest.mark.parametrize(
+    ("rule", "value", "flags"),
+    [
+        ("require_secure_aggregation", "true", ["--no-secure-aggregation"]),
+        ("require_privacy", "true", []),
+        ("min_sites", "4", []),
+        ("min_rows", "1000", []),
+        ("algorithms", '["gram"]', []),
+        ("columns", '["f0", "f1", "f2"]', ["--columns", "f0,f1,f7"]),
+        ("max_rounds", "50", []),
+        ("pins", f'{{ another = "{"0" * 64}" }}', []),
+    ],
+)
+def test_a_refusal_names_its_rule_and_comes_before_any_data(
+    cli, files, tmp_path, rule, value, flags
+):
+    (tmp_path / "policy.toml").write_text(f"{rule} = {value}")
+    policy = ("--policy", tmp_path / "policy.toml")
+    outcome = cli("run", *files, "--out", tmp_path / "out", "--in-process", *policy, *flags)
+    assert outcome.status == 4
+    assert rule in outcome.err
+    record = verify(tmp_path / "out")
+    assert {entry.kind for site in record.job.sites for entry in record.sent_by(site)} == {
+        "refusal"
+    }
+
+
+def test_columns_outside_the_policy_are_never_named(cli, files, tmp_path):
+    (tmp_path / "policy.toml").write_text('columns = ["F0", "f1", "f2", "f3"]')
+    cli("run", *files, "--out", tmp_path, "--in-process", "--policy", tmp_path / "policy.toml")
+    assert read_run(tmp_path)[0]["features"] == ["f0", "f1", "f2", "f3"]
+    assert '"f7"' not in (tmp_path / "server/ledger.jsonl").read_text()
+
+
+@pytest.mark.parametrize("text", ["min_site = 3", "min_sites = 'many'", "format_version = 9", "["])
+def test_a_mistyped_policy_is_an_error_and_not_a_default(cli, files, tmp_path, text):
+    (tmp_path / "policy.toml").write_text(text)
+    assert cli("run", *files, "--out", tmp_path, "--policy", tmp_path / "policy.toml").status == 2
+
+
+def privacy_for(n, epsilon, low=-12, high=12, colluders=1):
+    bounds = tuple(Bound(column=name, low=low, high=high) for name in numbered(n))
+    return Privacy(epsilon=epsilon, colluders=colluders, bounds=bounds)
+
+
+def needed_sigma(epsilon, delta):
+    """For sensitivity 1, by the conversion of Canonne, Kamath and Steinke from zCDP."""
+
+    def log_delta(rho):
+        def bound(a):
+            return (a - 1) * (a * rho - epsilon) + a * np.log1p(-1 / a) - np.log(a - 1)
+
+        return optimize.minimize_scalar(bound, bounds=(1.0001, 500), method="bounded").fun
+
+    return (2 * optimize.brentq(lambda rho: log_delta(rho) - np.log(delta), 1e-4, 5)) ** -0.5
+
+
+@pytest.mark.parametrize("colluders", [0, 2])
+def test_the_noises_variance_matches_an_independent_calculation(tmp_path, colluders):
+    n, tables = 120, [np.zeros((6, 120))] * 3
+    privacy = privacy_for(n, 1.0, colluders=colluders)
+    drawn = []
+    for run in "ab":
+        fit(tables, algorithm="gram", privacy=privacy, mu=0, seed=1, folder=tmp_path / run)
+        drawn.append(Transcript(verify(tmp_path / run)).sums().first(Release).moments[1:])
+    worst_row = np.full(n + 1, float(noise.GRID))
+    sigma = needed_sigma(1.0, 1e-6) * np.linalg.norm(np.triu(np.outer(worst_row, worst_row)))
+    assert np.var(drawn) == pytest.approx(sigma**2 * 3 / (3 - colluders), rel=0.06)
+    assert np.array_equal(drawn[0], np.rint(drawn[0]))
+    assert abs(np.corrcoef(drawn)[0, 1]) < 0.06
+    # The exact profile of the Gaussian mechanism (Balle and Wang) confirms the guarantee.
+    ratio = noise.site_scale(privacy, 3) * (3 - colluders) ** 0.5 / noise.sensitivity(n)
+    tails = stats.norm.cdf([0.5 / ratio - ratio, -0.5 / ratio - ratio])
+    assert tails[0] - np.e * tails[1] < 1e-6
+
+
+@given(st.lists(st.floats(-1e100, 1e100) | st.just(np.nan), min_size=4, max_size=4))
+def test_no_row_moves_the_release_by_more_than_the_sensitivity(row):
+    (y,) = noise.on_grid(np.array([row]), privacy_for(4, 1.0))
+    assert np.linalg.norm(np.triu(np.outer(y, y))) <= noise.sensitivity(4)
+
+
+def test_membership_on_tissue_stays_within_the_guarantee(tmp_path):
+    inside, outside = [t[::2] for t in tissue()], np.vstack([t[1::2] for t in tissue()])
+    privacy = privacy_for(500, 1.0, low=3, high=15)
+    fit(inside, algorithm="gram", privacy=privacy, mu=0, folder=tmp_path)
+    transcript = Transcript(verify(tmp_path))
+    rule = transcript.public.rule
+    gram = noise.as_gram(transcript.sums().first(Release), privacy, rule)
+    members_, others = (
+        membership.scores(
+            Estimate.of_matrix(gram), (rows - rule.means) / rule.scales, few_rows=True
+        )
+        for rows in (np.vstack(inside), outside)
+    )
+    for false_rate in (0.01, 0.1, 0.2):
+        found = np.count_nonzero(members_ > np.quantile(others, 1 - false_rate))
+        # The threshold is itself estimated from 93 rows, hence the allowance on the rate.
+        bound = np.e * (false_rate + 0.04) + 1e-6
+        assert stats.binomtest(found, len(members_), bound, "greater").pvalue > 1e-4
+
+
+def test_with_many_rows_the_private_result_is_near_the_exact_one(tmp_path):
+    tables = unlike_sites(rows=(100_000,) * 3)
+    exact = fit(tables, algorithm="gram", mu=0.2)
+    private = fit(tables, algorithm="gram", mu=0.2, privacy=privacy_for(8, 3.0), folder=tmp_path)
+    assert (
+        np.abs(np.abs(private.loadings.values.T @ exact.loadings.values).max(axis=0) - 1).max()
+        < 0.01
+    )
+    assert private.result.n_samples == pytest.approx(300_000, abs=200)
+    np.testing.assert_allclose(private.result.means, exact.result.means, atol=0.02)
+    assert [e.kind for e in verify(tmp_path).sent_by("site0")] == ["hello", "masked", "ready"]
+
+
+def test_an_exhausted_budget_refuses_the_next_run(cli, files, tmp_path):
+    bounds = write_table(tmp_path / "bounds.csv", [(f"f{j}", -9, 9) for j in range(8)])
+    (tmp_path / "policy.toml").write_text("epsilon_budget = 2.5")
+    job = (*files, "--in-process", "--epsilon", 1, "--bounds", bounds)
+    private = (*job, "--algorithm", "gram", "--policy", tmp_path / "policy.toml")
+    outcomes = [cli("run", *private, "--out", tmp_path / name) for name in "abc"]
+    assert [outcome.status for outcome in outcomes] == [0, 0, 4]
+    assert "2 of 2.5 is spent" in outcomes[2].err
+    assert "cannot protect dssal1" in cli("run", *job, "--out", tmp_path / "d").err
+    assert cli("audit", tmp_path / "a", "--data", *files, "--fail-on", "recovered").status == 0
+    assert cli("audit", tmp_path / "a/sites/site0").status == 0
