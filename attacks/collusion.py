@@ -4,13 +4,11 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.arrays import Array
 from fedsparse.attacks.views import Exchange, View
 from fedsparse.data import standardise
-from fedsparse.protocol.message import Query, Share, add, array_fields
+from fedsparse.protocol.message import Query, Share, subtract
 from fedsparse.protocol.session import Centre, Count
 from fedsparse.protocol.solving import Dssal1Step
 
@@ -38,10 +36,7 @@ class Coalition:
 
     def _subtract(self, exchange: Exchange, helpers: Sequence[str]) -> tuple[Query[Any], Share]:
         query, total = exchange.load()
-        known = add([self._share(site, exchange.round, query) for site in helpers])
-        fields = array_fields(type(total))
-        rest = {name: np.asarray(getattr(total, name) - getattr(known, name)) for name in fields}
-        return query, type(total).model_construct(None, **rest)
+        return query, subtract(total, [self._share(s, exchange.round, query) for s in helpers])
 
     def _share(self, site: str, number: int, query: Query[Any]) -> Share:
         if isinstance(query, Count):

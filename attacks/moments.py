@@ -64,7 +64,7 @@ def read_set_up(view: View) -> tuple[ColumnMoments, float]:
         size = np.abs(totals.sums) + np.sqrt(np.abs(totals.counts * spread.squares)) + 1e-300
         gap = np.abs(totals.sums - totals.counts * query.means - spread.deviations) / size
         return ColumnMoments.of_shares(totals, spread, query.means), float(gap.max())
-    raise NotApplicableError("the run has no set-up rounds of exact sums")
+    raise NotApplicableError("this adversary is not sent the site's own counts and sums")
 
 
 def published(public: Public) -> ColumnMoments:

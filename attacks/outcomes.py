@@ -87,6 +87,8 @@ class Stage:
     last_round: int
     """The number of the last of them. Later messages are unseen, and can test the estimate."""
     estimate: Estimate
+    note: str = ""
+    up_to_identity: bool = False
 
 
 def checkpoints() -> Iterator[int]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -127,12 +127,14 @@ def score_matrix(
             error = stage.estimate.relative_error(target) if target else check(stage)
             if error is None:
                 scored.estimate, diagonal = stage.estimate, stage.estimate.diagonal()
-                if (
+                if view.masked and (
                     diagonal.min() < 0
                     or not 0 < diagonal.sum() < 2 * view.public.rule.total_variance
                 ):
                     raise UnreadableError("they give a matrix that no data could have")
-                raise UnsettledError("no other message can check the estimate; pass --data")
+                raise UnsettledError(
+                    f"{stage.note} No other message can check it; pass --data".strip()
+                )
             curve.append((stage.rounds, finite(error)))
             if best is None or curve[-1][1] < best[0]:
                 best = curve[-1][1], stage
@@ -143,18 +145,22 @@ def score_matrix(
         error, stage = best
         scored.estimate, scored.last_round = stage.estimate, stage.last_round
         finding = finding.having(
-            rounds_used=stage.rounds, curve=curve, self_check_error=check(stage)
+            note=stage.note, rounds_used=stage.rounds, curve=curve, self_check_error=check(stage)
         )
         if target:
             baseline = baseline_error(view, truth, outsider=finding.attack == "published-result")
             scored.finding = _by_data(finding, error, baseline)
+            if stage.up_to_identity and error > RECOVERED:
+                shift = float(np.mean(target.diagonal() - stage.estimate.diagonal()))
+                if replace(stage.estimate, shift=shift).relative_error(target) <= RECOVERED:
+                    scored.finding = scored.finding.having(verdict="partly-recovered")
         else:
             scored.finding = finding.having(basis="self-check", verdict=_by_check(error))
     return scored
 
 
 def _by_data(finding: Finding, error: float, baseline: float) -> Finding:
-    verdict, note = by_error(error, baseline), ""
+    verdict, note = by_error(error, baseline), finding.note
     checked = finding.self_check_error
     if verdict == "inconclusive":
         note = "The matrix is known, but the sites are so alike that the baseline gives it too."

@@ -12,6 +12,7 @@ from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledEr
 from fedsparse.attacks.scoring import RECOVERED, Scored, attempt, by_error, finite
 from fedsparse.attacks.truth import Truth, units
 from fedsparse.attacks.views import View
+from fedsparse.protocol.session import Count
 
 _FEWEST_OUTSIDERS = 10
 _MOST_RECORDS = 20_000
@@ -75,7 +76,8 @@ def score_membership(
 
 
 def _spans_few_rows(estimate: Estimate, view: View) -> bool:
-    return moments.read_set_up(view)[0].rows < len(estimate.left)
+    totals = view.first(Count)
+    return (float(totals.rows) if totals else len(estimate.eigen()[0])) < len(estimate.left)
 
 
 def _by_records(finding: Finding, estimates: list[Estimate], view: View, truth: Truth) -> Finding:

@@ -1,10 +1,11 @@
 """The site's ClientApp, and running it against a server."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
+from flwr.clientapp.typing import Mod
 
 from fedsparse.clients.gate import Gate
 from fedsparse.clients.site import Site
@@ -17,9 +18,9 @@ from fedsparse.transport.links import Links, Patience
 GateFor = Callable[[Payload, Context], AbstractContextManager[Gate]]
 
 
-def client_app(gate_for: GateFor) -> ClientApp:
+def client_app(gate_for: GateFor, mods: Sequence[Mod] = ()) -> ClientApp:
     """`gate_for` differs by runtime: Flower's own starts a new process for every message."""
-    app = ClientApp()
+    app = ClientApp(mods=list(mods))
 
     @app.query()
     def answer(message: Message, context: Context) -> Message:

@@ -11,7 +11,7 @@ from fedsparse.clients.policy import refuse
 from fedsparse.clients.site import Site
 from fedsparse.data import standardise
 from fedsparse.data.checkpoint import Checkpoint
-from fedsparse.data.columns import keys
+from fedsparse.data.columns import require_offered
 from fedsparse.data.loadings import Loadings
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.geometry.stiefel import orthonormality_error
@@ -123,14 +123,12 @@ class Conversation:
         site.policy.check_pins(fingerprints)
         if job.secure_aggregation:
             self._masker = secure_sum.Masker(self._secret, exchange_keys, position, self._run)
-        asked = keys(roster.columns)
-        if not asked or len(asked) < len(roster.columns) or not asked <= keys(self._offered):
-            raise ProtocolError("the roster asks for columns that this site did not offer")
+        require_offered(roster.columns, self._offered)
         if job.privacy and roster.columns != self._offered:
             raise ProtocolError("the roster's columns are not those that the noise is sized for")
         self._columns = roster.columns
         self._values = site.table.matrix(site.table.named(roster.columns), job.missing)
-        self._sizes = job_sizes(len(asked), len(asked), job.components)
+        self._sizes = job_sizes(len(roster.columns), len(roster.columns), job.components)
 
     def _standardise(self, rule: Standardise) -> None:
         if (rule.scales < 0).any() or rule.features < self._job.components:

@@ -18,6 +18,13 @@ class InputError(FedsparseError):
 class ResumeError(InputError):
     """What was given differs from the interrupted run, which is left as it was."""
 
+    @classmethod
+    def in_round(cls, number: int) -> "ResumeError":
+        return cls(
+            f"Round {number} does not come out as it did in the interrupted run. Resume with the "
+            "same --start, machine and release, or start afresh with another --out."
+        )
+
 
 class ProtocolError(FedsparseError):
     """Another party sent something that the protocol does not allow."""

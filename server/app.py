@@ -17,7 +17,7 @@ from fedsparse.transport import flower
 
 
 def server_app(
-    server_for: Callable[[Grid, Context], Server], done: Callable[[Fit], None]
+    server_for: Callable[[Grid, Context], Server], done: Callable[[Fit], object]
 ) -> ServerApp:
     app = ServerApp()
 

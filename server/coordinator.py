@@ -83,7 +83,7 @@ class Coordinator:
         observer.progress("standardising")
         prepared, sites = (self._release if job.privacy else self._standardise)(roster, names)
         start = align_start(self._server.start, prepared, job)
-        algorithm = SERVER_ALGORITHMS[job.algorithm]
+        algorithm = SERVER_ALGORITHMS[job.algorithm].server
         solution = Driver(algorithm, sites, job, prepared.variances, observer).run(start)
         fit = Fit.of(solution, prepared, job)
         self._rounds.exchange(fit.finish(), Ready, {})

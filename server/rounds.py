@@ -74,10 +74,7 @@ class Rounds:
             self._ledger.record("sent", self._sites, payload)
             self._ledger.commit(durable=self.count == 1)
         elif not recorded[0].carries(payload):
-            raise ResumeError(
-                f"Round {self.count} does not come out as it did in the interrupted run. Resume "
-                "with the same --start, machine and release, or start afresh with another --out."
-            )
+            raise ResumeError.in_round(self.count)
         return {entry.parties[0]: entry.payload() for entry in recorded[1:]}
 
     def _send(self, payload: Payload, names: list[str]) -> dict[str, Payload]:

@@ -1,30 +1,64 @@
-"""A server and clients started as they would be on separate machines."""
+"""Servers, clients and peers started as they would be on separate machines."""
 
+import grpc
+import pytest
+
+from fedsparse.cli.children import free_addresses
 from fedsparse.cli.main import invoke
-from support import free_address
+from fedsparse.privacy.authority import tls_name
+from fedsparse.privacy.identity import key_pem
+from fedsparse.transport import tls
+
+PATH = f"/{tls.SERVICE}/{tls.METHOD}"
 
 
 class Deployment:
     def __init__(self, processes, folder, files):
-        self.processes, self.out, self.address = processes, folder / "out", free_address()
+        self.processes, self.out, self.certs = processes, folder / "out", folder / "certs"
         self.files = {path.stem: path for path in files}
-        self.certs = folder / "certs"
-        sites = ",".join([*self.files, "outsider"])
-        assert invoke(["certs", "init", str(self.certs), "--sites", sites]) == 0
+        self.address, *others = free_addresses(1 + len(files))
+        self.peer_addresses = dict(zip(self.files, others, strict=True))
+        self._sites = ("--sites", ",".join(self.files))
+        assert (
+            invoke(["certs", "init", str(self.certs), "--sites", f"{self._sites[1]},outsider"]) == 0
+        )
 
     def server(self, *options):
         where = ("--certs", self.certs, "--listen", self.address, "--out", self.out)
-        return self.processes.start("server", "--sites", ",".join(self.files), *where, *options)
+        return self.processes.start("server", *self._sites, *where, *options)
+
+    def _site(self, name):
+        file = self.files.get(name, self.files["site0"])
+        return file, "--name", name, "--certs", self.certs, "--out", self.out / "sites" / name
 
     def client(self, name, *options, **process_options):
-        file = self.files.get(name, self.files["site0"])
-        where = (
-            "--certs",
-            self.certs,
-            "--server",
-            self.address,
-            "--out",
-            self.out / "sites" / name,
-        )
-        command = ("client", file, "--name", name, *where, *options)
+        command = ("client", *self._site(name), "--server", self.address, *options)
         return self.processes.start(*command, **process_options)
+
+    def peer(self, name, *options):
+        others = [f"--neighbour={n}={address}" for n, address in self.peer_addresses.items()]
+        listen = ("--listen", self.peer_addresses[name])
+        return self.processes.start(
+            "peer", *self._site(name), *self._sites, *listen, *others, *options
+        )
+
+    def opt_in(self):
+        path = self.certs / "policy.toml"
+        if not path.exists():
+            path.write_text("require_secure_aggregation = false")
+        return "--policy", path
+
+    def knock(self, identity, party="server"):
+        """The status that a caller with this identity, or none, gets before any message."""
+        pair = (key_pem(identity.key), identity.certificate.pem.encode()) if identity else ()
+        credentials = grpc.ssl_channel_credentials((self.certs / "ca.crt").read_bytes(), *pair)
+        options = [
+            ("grpc.ssl_target_name_override", tls_name(party)),
+            ("grpc.enable_http_proxy", 0),
+        ]
+        with (
+            grpc.secure_channel(self.address, credentials, options) as channel,
+            pytest.raises(grpc.RpcError) as refusal,
+        ):
+            next(channel.stream_stream(PATH)(iter([b"junk"]), timeout=20))
+        return refusal.value.code()

@@ -2,14 +2,15 @@
 
 import csv
 import json
-import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from scipy.optimize import lsq_linear
 
@@ -136,12 +137,6 @@ def kkt_violation(matrix, z, mu, penalty="l1"):
     return np.linalg.norm(found.fun) / top
 
 
-def free_address():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{probe.getsockname()[1]}"
-
-
 def wait_for(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not condition():
@@ -183,11 +178,11 @@ class Processes:
         return self._started[-1]
 
     def end_all(self):
-        for process in self._started:
-            process.terminate()
-        for process in self._started:
-            try:
-                process.wait(20)
-            except subprocess.TimeoutExpired:
+        """Ours and their descendants, by id."""
+        running = [psutil.Process(p.pid) for p in self._started if p.poll() is None]
+        family = [*running, *(child for p in running for child in p.children(recursive=True))]
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
                 process.kill()
-                process.wait()
+        for process in self._started:
+            process.wait()

@@ -8,32 +8,17 @@ import grpc
 import numpy as np
 import pytest
 
-from deployment import Deployment
-from fedsparse.privacy.authority import Authority, tls_name
-from fedsparse.privacy.identity import Identity, key_pem
+from deployment import PATH, Deployment
+from fedsparse.privacy.authority import Authority
+from fedsparse.privacy.identity import Identity
 from fedsparse.privacy.verify import verify
 from fedsparse.transport import tls
 from support import fit, lines_in, read_run, unlike_sites, wait_for
-
-PATH = f"/{tls.SERVICE}/{tls.METHOD}"
 
 
 @pytest.fixture
 def net(processes, tmp_path, files):
     return Deployment(processes, tmp_path, files)
-
-
-def knock(net, identity):
-    """The status that a caller with this identity, or none, gets before any message."""
-    pair = (key_pem(identity.key), identity.certificate.pem.encode()) if identity else ()
-    credentials = grpc.ssl_channel_credentials((net.certs / "ca.crt").read_bytes(), *pair)
-    options = [("grpc.ssl_target_name_override", tls_name("server")), ("grpc.enable_http_proxy", 0)]
-    with (
-        grpc.secure_channel(net.address, credentials, options) as channel,
-        pytest.raises(grpc.RpcError) as refusal,
-    ):
-        next(channel.stream_stream(PATH)(iter([b"junk"]), timeout=20))
-    return refusal.value.code()
 
 
 def test_a_site_makes_its_own_key_and_keys_are_owner_only(cli, tmp_path):
@@ -54,9 +39,9 @@ def test_strangers_are_refused_and_the_job_goes_on(net, tmp_path):
     server = net.server("--algorithm", "nystrom", "--mu", 0.2)
     first = net.client("site0")
     wait_for(lambda: lines_in(net.out / "sites/site0") >= 3)
-    assert knock(net, None) == grpc.StatusCode.UNAVAILABLE
-    assert knock(net, Authority.create().issue("site1")) == grpc.StatusCode.UNAVAILABLE
-    assert knock(net, Identity.load(net.certs, "site0")) == grpc.StatusCode.ALREADY_EXISTS
+    assert net.knock(None) == grpc.StatusCode.UNAVAILABLE
+    assert net.knock(Authority.create().issue("site1")) == grpc.StatusCode.UNAVAILABLE
+    assert net.knock(Identity.load(net.certs, "site0")) == grpc.StatusCode.ALREADY_EXISTS
     assert "refused 'outsider'" in net.client("outsider", "--out", tmp_path / "x").ends(1)
     borrowed = shutil.copytree(net.certs, tmp_path / "borrowed")
     for ending in ("key", "crt"):

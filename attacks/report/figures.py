@@ -78,6 +78,21 @@ def accuracy_curve(points: Sequence[tuple[float, float]]) -> str:
     return _svg(figure)
 
 
+def graph(size: int, edges: Sequence[tuple[int, int]]) -> str:
+    """Peers on a circle, numbered from 1."""
+    figure = Figure(figsize=(3, 3))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(-1.2, 1.2), ylim=(-1.2, 1.2))
+    axes.set_axis_off()
+    angles = 2 * np.pi * np.arange(size) / size
+    across, up = np.sin(angles), np.cos(angles)
+    for edge in edges:
+        axes.plot(across[list(edge)], up[list(edge)], color="#8894a0", zorder=1)
+    axes.scatter(across, up, s=min(500, 8000 / size), color=COLOURS[0], zorder=2)
+    for peer in range(size):
+        axes.text(across[peer], up[peer], str(peer + 1), color="white", ha="center", va="center")
+    return _svg(figure)
+
+
 def heat_map(matrix: Array, reach: float) -> str:
     imsave(content := io.BytesIO(), matrix, vmin=-reach, vmax=reach, cmap="RdBu_r", format="png")
     return _address("png", content)

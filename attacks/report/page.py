@@ -9,10 +9,12 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from fedsparse import __version__
+from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import Finding, Findings, gravest
 from fedsparse.attacks.report import figures, wording
 from fedsparse.privacy.inventory import inventory
+from fedsparse.protocol.job import Job
 from fedsparse.protocol.result import Result
 from fedsparse.storage import write_json, write_whole
 from fedsparse.text import printable, size
@@ -101,12 +103,20 @@ def _describe(label: str, audit: Audit, matrices: bool) -> dict[str, Any]:
         "skipped": dict.fromkeys(
             (f.attack, f.note) for f in audit.findings if f.verdict == "not-applicable"
         ),
+        "graph": _graph(audit.public.job),
         "charts": list(_charts(audit)),
         "pictures": list(_pictures(audit)) if matrices else [],
         "sent": _sent(audit),
         "components": list(_components(audit)),
         "ledgers": audit.record.ledgers,
     }
+
+
+def _graph(job: Job) -> dict[str, Any] | None:
+    if job.peers is None:
+        return None
+    graph = Graph(len(job.sites), job.peers.edges)
+    return {"image": figures.graph(graph.size, graph.edges), "gap": graph.spectral_gap}
 
 
 def _sent(audit: Audit) -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ from fedsparse.geometry.stiefel import polar, subspace_distance
 from fedsparse.problems.sparse_pca import Gram, SparsePCA
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query, Share, ShareT
+from fedsparse.protocol.result import StopReason
 from fedsparse.protocol.solving import Multiply, Product
 
 
@@ -20,6 +21,13 @@ class Ask(Protocol):
     """One round: the sum over all sites of their answers to a query."""
 
     def __call__(self, query: Query[ShareT], /) -> ShareT: ...
+
+
+class StopSolvingError(Exception):
+    """No more iterations are to be had. The loadings are measured as they stand."""
+
+    def __init__(self, reason: StopReason) -> None:
+        self.reason = reason
 
 
 class SiteHalf:
@@ -75,7 +83,10 @@ class ServerHalf(ABC):
         return Model.from_products(*self._last_product, self._job.components, self._variances)
 
 
+MakeSolver = Callable[[Ask, Job, Array], ServerHalf]
+
+
 @dataclass(frozen=True)
 class Algorithm:
     site: type[SiteHalf]
-    server: Callable[[Ask, Job, Array], ServerHalf]
+    server: MakeSolver

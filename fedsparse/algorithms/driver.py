@@ -1,4 +1,4 @@
-"""Takes any server algorithm from no start to loadings whose stationarity has been measured."""
+"""Takes any algorithm from no start to loadings whose stationarity has been measured."""
 
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fedsparse.algorithms import local
-from fedsparse.algorithms.base import Algorithm
+from fedsparse.algorithms.base import MakeSolver, StopSolvingError
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError
@@ -43,10 +43,6 @@ class Solution:
     stop_reason: StopReason
 
 
-class _OutOfRoundsError(Exception):
-    pass
-
-
 def require_rank(model: Model) -> None:
     if model.rank < len(model.values):
         raise InputError(
@@ -58,7 +54,13 @@ def require_rank(model: Model) -> None:
 
 class Driver:
     def __init__(
-        self, algorithm: Algorithm, sites: Sites, job: Job, variances: Array, observer: Observer
+        self,
+        solver: MakeSolver,
+        sites: Sites,
+        job: Job,
+        variances: Array,
+        observer: Observer,
+        rounds_per_sum: int = 1,
     ) -> None:
         n_features = len(variances)
         self._sites, self._job, self._observer = sites, job, observer
@@ -67,9 +69,9 @@ class Driver:
         self._penalty = PENALTIES[job.penalty]
         self._problem = SparsePCA(self._penalty, job.mu or 0.0)
         self._latest = random_frame(self._rng, n_features, job.components)
-        # The last two rounds are kept for evaluating the loadings and handing them out.
-        self._last_round = job.round_limit - 2
-        self._solver = algorithm.server(self._ask, job, variances)
+        # The last rounds are kept for evaluating the loadings and handing them out.
+        self._last_round: float = job.round_limit - 2 * rounds_per_sum - 1
+        self._solver = solver(self._ask, job, variances)
 
     def run(self, start: Array | None) -> Solution:
         solutions: list[Solution] = []
@@ -79,17 +81,17 @@ class Driver:
                 solutions.append(self._converge())
                 if not self._retune(solutions[-1]):
                     break
-        except _OutOfRoundsError:
+        except StopSolvingError as stop:
             if not solutions:
-                self._last_round += 1
-                solutions.append(self._measure("max-rounds"))
+                self._last_round = np.inf
+                solutions.append(self._measure(stop.reason))
         if start is not None:
             require_rank(self._solver.model())
         return min(solutions, key=lambda s: (s.stop_reason != "stationary", self._miss(s)))
 
     def _ask(self, query: Query[Any]) -> Any:
-        if self._sites.rounds >= self._last_round:
-            raise _OutOfRoundsError
+        if self._sites.rounds > self._last_round:
+            raise StopSolvingError("max-rounds")
         return self._sites.ask(query)
 
     def _begin(self, start: Array | None) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 from fedsparse.arrays import Array
 from fedsparse.attacks.active import Send
 from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.peer_runs import audit_peer_run
+from fedsparse.attacks.peer_views import PeerTranscript
 from fedsparse.attacks.server_runs import audit_server_run
 from fedsparse.attacks.truth import Truth
 from fedsparse.attacks.views import Public, Transcript
@@ -45,7 +47,7 @@ class Evidence:
 def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     observer.progress("verifying the ledgers")
     record = verify(folder, unsealed=evidence.unsealed)
-    transcript = Transcript(record)
+    transcript = _transcript(record)
     public, sites = transcript.public, record.job.sites
     if evidence.helpers and not set(evidence.helpers) < set(sites):
         raise InputError(f"--collude takes some, but not all, of {listing(sites)}.")
@@ -55,14 +57,24 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     }
     holdout = [_read(path, sites[0], record, public, evidence) for path in evidence.holdout]
     audit = Audit(record, Truth(public, tables, np.vstack(holdout) if holdout else None), observer)
+    other = _transcript(verify(evidence.versus)) if evidence.versus else None
+    if isinstance(transcript, PeerTranscript):
+        audit_peer_run(audit, transcript, other.public if other else None)
+        return audit
+    if isinstance(other, PeerTranscript):
+        raise InputError("--versus is a run of peers, and DIR is not. Swap the two.")
     audit_server_run(
         audit,
         transcript,
-        other=Transcript(verify(evidence.versus)) if evidence.versus else None,
+        other=other,
         helpers=evidence.helpers,
         send=_live_sites(public, tables) if audit.truth.has(sites) else None,
     )
     return audit
+
+
+def _transcript(record: Record) -> Transcript | PeerTranscript:
+    return PeerTranscript(record) if record.job.peers else Transcript(record)
 
 
 def _match(files: Sequence[Path], record: Record) -> dict[str, Path]:

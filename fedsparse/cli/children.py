@@ -1,15 +1,19 @@
 """The processes that `run` starts, none of which may outlive it."""
 
 import os
+import random
 import signal
+import socket
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from typing import IO
 
-from fedsparse.errors import FedsparseError, InputError, LinkError
+from fedsparse.cli.options import FOLLOWED
+from fedsparse.errors import FedsparseError, InputError, LinkError, RefusedError
 from fedsparse.observer import Observer
 
 _THREAD_VARIABLES = (
@@ -24,6 +28,18 @@ def thread_share(parties: int) -> int:
     """BLAS threads spin while they wait, so more of them than cores slows every party down."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (cores or 1) // parties)
+
+
+def free_addresses(count: int) -> list[str]:
+    """On loopback, below the ports that outgoing connections may take in the meantime."""
+    found: list[str] = []
+    for port in random.sample(range(20_000, 32_000), 12_000):
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            found.append(f"127.0.0.1:{port}")
+        if len(found) == count:
+            return found
+    raise LinkError("There are not enough free ports on loopback. Pass --in-process.")
 
 
 class Children:
@@ -61,15 +77,27 @@ class Children:
             if name in names and status is not None:
                 raise death(name, status)
 
-    def close(self, grace: float = 0.0) -> None:
-        """Wait up to `grace` seconds, then ask the children to stop, then make them."""
+    def wait_for_all(self, tick: Callable[[], None]) -> None:
+        """Until all have succeeded. Raises for the first that fails on its own account."""
+        while True:
+            statuses = self.statuses()
+            failed = {name: status for name, status in statuses.items() if status}
+            causes = [item for item in failed.items() if item[1] != FOLLOWED]
+            if causes or (failed and None not in statuses.values()):
+                raise death(*(causes or list(failed.items()))[0])
+            if None not in statuses.values():
+                return
+            tick()
+            time.sleep(0.05)
+
+    def close(self) -> None:
+        """Ask the children to stop, and after a while make them."""
         try:
-            self._wait(grace)
-        finally:
             for process in self._processes.values():
                 assert process.stdin is not None
                 process.stdin.close()
             self._wait(8)
+        finally:
             for process in self._processes.values():
                 process.kill()
                 process.wait()
@@ -85,6 +113,8 @@ class Children:
 def death(name: str, status: int) -> FedsparseError:
     if status == InputError.exit_status:
         return InputError(f"Site {name!r} cannot take part, for the reason it gives above.")
+    if status == RefusedError.exit_status:
+        return RefusedError("", f"Site {name!r} refused the job, under the rule it names above.")
     how = f"was killed by signal {-status}" if status < 0 else f"stopped with status {status}"
     return LinkError(f"Site {name!r} {how}. Run the same command with --resume to go on.")
 

@@ -27,7 +27,7 @@ def execute(arguments: Namespace) -> int:
     except (LinkError, KeyboardInterrupt):
         # Under `run`, the parent says why the run ended.
         if arguments.supervised:
-            return 1
+            return options.FOLLOWED
         raise
     say(f"The run has finished. The loadings and this site's ledger are in {arguments.out}")
     return 0

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
-from fedsparse.algorithms.registry import ALGORITHM_NAMES
+from fedsparse.algorithms.registry import ALGORITHM_NAMES, PEER_METHODS
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import gravest
 from fedsparse.cli import folders, options
@@ -37,7 +37,7 @@ def execute(arguments: Namespace) -> None:
         raise InputError("compare takes --algorithms LIST, and neither --algorithm nor --epsilon.")
     # The algorithm that knows most about the data goes first, and settles mu for the others.
     names = dict.fromkeys(name.strip() for name in arguments.algorithms.split(","))
-    order = sorted(names, key=lambda name: (name != "nystrom", name not in ALGORITHM_NAMES[:5]))
+    order = sorted(names, key=lambda name: (name != "nystrom", name in PEER_METHODS))
     for name in order:
         settings.for_algorithm(name).job(list(files))
         folders.prepare(arguments.out / "runs" / name, resume=False, overwrite=arguments.overwrite)

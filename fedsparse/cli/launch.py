@@ -1,5 +1,6 @@
 """A whole job on one machine, as processes on loopback or within this one."""
 
+import re
 import shutil
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ import tomli_w
 from threadpoolctl import threadpool_limits
 
 from fedsparse.cli import folders, options
-from fedsparse.cli.children import Children, thread_share
+from fedsparse.cli.children import Children, free_addresses, thread_share
 from fedsparse.cli.terminal import Labelled
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
@@ -22,6 +23,7 @@ from fedsparse.federation import run_in_process
 from fedsparse.observer import Observer
 from fedsparse.privacy.authority import Authority
 from fedsparse.privacy.identity import Identity
+from fedsparse.privacy.ledger_reader import ENTRIES
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
 from fedsparse.runs.conclude import Fit
@@ -58,7 +60,8 @@ def launch(plan: Plan, observer: Observer) -> Fit:
         fit.result.job.require_same(plan.job)
         observer.notice("this run had already finished")
         return fit
-    fit = _in_process(plan, observer) if plan.in_process else _as_processes(plan, observer)
+    apart = _as_peers if plan.job.peers else _as_processes
+    fit = (_in_process if plan.in_process else apart)(plan, observer)
     shutil.rmtree(plan.keys)
     return fit
 
@@ -130,6 +133,34 @@ def _as_processes(plan: Plan, observer: Observer) -> Fit:
         return run_server(server, StreamGrid(links, names))
 
 
+def _as_peers(plan: Plan, observer: Observer) -> Fit:
+    _make_keys(plan, _policy(plan))
+    names = plan.job.sites
+    options.write_job_file(plan.keys / "job.toml", plan.job, plan.start)
+    addresses = dict(zip(names, free_addresses(len(names)), strict=True))
+    common = [
+        f"--job={plan.keys / 'job.toml'}",
+        *(f"--neighbour={n}={a}" for n, a in addresses.items()),
+    ]
+    with closing(Children(len(names), observer)) as children:
+        for name, address in addresses.items():
+            children.start(name, ["peer", f"--listen={address}", *common, *_site_flags(plan, name)])
+        ledger = plan.site_folder(names[0]) / ENTRIES
+        children.wait_for_all(lambda: observer.progress(f"round {_last_round(ledger)}"))
+    fit = Fit.of_peers([Fit(*results.load(plan.site_folder(name))) for name in names])
+    results.save(plan.folder, fit.result, fit.loadings)
+    return fit
+
+
+def _last_round(ledger: Path) -> int:
+    """A glance at a ledger that is still being written, for the progress line."""
+    if not ledger.exists():
+        return 0
+    with ledger.open("rb") as file:
+        file.seek(max(0, ledger.stat().st_size - 4096))
+        return max(map(int, re.findall(rb'"round":(\d+),', file.read())), default=0)
+
+
 def _site_flags(plan: Plan, name: str) -> list[str]:
     return [
         f"--name={name}",
@@ -137,7 +168,7 @@ def _site_flags(plan: Plan, name: str) -> list[str]:
         f"--policy={plan.keys / 'policy.toml'}",
         f"--out={plan.site_folder(name)}",
         f"--timeout={plan.patience.timeout}",
-        f"--reconnect={plan.patience.timeout}",
+        f"--reconnect={plan.patience.reconnect}",
         *(["--resume"] if plan.resume else []),
         *options.as_flags(plan.reading),
         "--",

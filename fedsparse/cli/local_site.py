@@ -18,14 +18,14 @@ from fedsparse.text import listing
 def open_site(arguments: Namespace, observer: Observer) -> Site:
     if arguments.supervised:
         follow_parent()
-    identity = Identity.load(arguments.certs, arguments.name or _only_name(arguments.certs))
+    identity = Identity.load(arguments.certs, arguments.name or only_name(arguments.certs))
     policy, reading = Policy.load(arguments.policy), options.Settings.of(arguments).reading()
     table = read_table(arguments.file, reading)
     folders.prepare(arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
     return Site(identity, table, policy, arguments.out, reading, observer)
 
 
-def _only_name(folder: Path) -> str:
+def only_name(folder: Path) -> str:
     names = sorted({path.stem for path in folder.glob("*.key")} - {"ca", SERVER})
     if not names:
         raise InputError(f"{folder} holds no site's key. Make one with `fedsparse certs request`.")

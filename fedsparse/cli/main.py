@@ -23,6 +23,8 @@ COMMANDS = {
     "certs": "Make keys and certificates for a job across machines.",
     "server": "Coordinate a job across machines.",
     "client": "Take part in a server's job as one site.",
+    "peer": "Take part in a job that has no server.",
+    "flower-app": "Write a job as an app for a stock Flower deployment.",
 }
 
 

@@ -2,26 +2,38 @@
 
 import argparse
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+import tomli_w
 from pydantic import ValidationError
 
-from fedsparse.algorithms.registry import ALGORITHM_NAMES
+from fedsparse.algorithms.registry import (
+    ALGORITHM_NAMES,
+    PEER_METHODS,
+    require_penalty_taken,
+    takes_penalty,
+)
+from fedsparse.cli.topology import build_graph, is_named
 from fedsparse.data.bounds import read_bounds
-from fedsparse.data.loadings import Loadings
+from fedsparse.data.loadings import Loadings, save_csv
 from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
-from fedsparse.protocol.job import Job
+from fedsparse.protocol.job import Job, Schedule
 from fedsparse.protocol.schema import explain
-from fedsparse.storage import read_toml
+from fedsparse.storage import read_toml, write_whole
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
 _PATHS = ("start", "bounds")
 _LISTS = ("sites", "columns", "exclude", "na")
-_KEYS = {*Job.model_fields, *FileOptions.model_fields, *_PRIVACY, *_PATHS} - {"privacy"}
+_PEERS = ("topology", "step", "schedule", "decay", "consensus_steps", "batch")
+_KEYS = {*Job.model_fields, *FileOptions.model_fields, *_PRIVACY, *_PATHS, *_PEERS}
+_KEYS -= {"privacy", "peers"}
+
+# The exit status of a child of `run` that stopped only because another party had.
+FOLLOWED = 9
 
 
 def add_job_flags(parser: ArgumentParser) -> None:
@@ -35,7 +47,7 @@ def add_job_flags(parser: ArgumentParser) -> None:
     add("--paper-rules", action="store_true", help="the DSSAL1 paper's exact parameter rules")
     add("--seed", type=int, help="seeds the start, never keys or noise (default 0)")
     add("--start", type=Path, metavar="FILE", help="start from this loadings.csv, with no warm-up")
-    add("--tol", type=float, help="stationarity residual to reach (default 1e-6)")
+    add("--tol", type=float, help="stationarity residual to reach (default 1e-6; 1e-8 if mu is 0)")
     add("--max-rounds", type=int, metavar="N", help="most exchanges (default 10000)")
     add("--scale", action=BooleanOptionalAction, help="scale columns to unit variance (default)")
     add("--missing", choices=("mean", "drop", "error"), help="missing values (default mean)")
@@ -48,6 +60,13 @@ def add_job_flags(parser: ArgumentParser) -> None:
     add("--delta", type=float, help="its slack (default 1e-6)")
     add("--bounds", type=Path, metavar="FILE", help="public ranges, as CSV: column,low,high")
     add("--colluders", type=int, metavar="N", help="sites the noise must withstand (default 1)")
+    add = parser.add_argument_group("peers", argument_default=SUPPRESS).add_argument
+    add("--topology", help="ring (default), grid, complete, erdos-renyi:PROB, or a file of edges")
+    add("--step", type=float, metavar="X", help="step size (default: from the data)")
+    add("--schedule", choices=get_args(Schedule), help="how the step shrinks")
+    add("--decay", type=float, metavar="X", help="ratio of the geometric schedule (default 0.98)")
+    add("--consensus-steps", type=int, metavar="T", help="exchanges an iteration (default 1)")
+    add("--batch", type=int, metavar="ROWS", help="rows in a DRSGD gradient (default 16)")
 
 
 def add_file_flags(parser: ArgumentParser) -> None:
@@ -100,12 +119,17 @@ class Settings:
         stored = _read_job_file(arguments.job) if "job" in arguments else {}
         if flags.keys() & {"mu", "sparsity"}:
             stored = {k: v for k, v in stored.items() if k not in ("mu", "sparsity")}
-        given = stored | flags
+        for name in flags.keys() & _LISTS:
+            flags[name] = ",".join(flags[name])
+        return cls.of_mapping(stored | flags)
+
+    @classmethod
+    def of_mapping(cls, fields: Mapping[str, Any]) -> "Settings":
+        given = {name.replace("-", "_"): value for name, value in fields.items()}
         for name in given.keys() & _LISTS:
             # A job file's list is taken as it stands, so its names may hold commas.
-            if name in flags or isinstance(given[name], str):
-                parts = given[name] if name in flags else [given[name]]
-                given[name] = [item.strip() for part in parts for item in part.split(",")]
+            if isinstance(given[name], str):
+                given[name] = [item.strip() for item in given[name].split(",")]
         if given.get("delimiter") in ("tab", "\\t"):
             given["delimiter"] = "\t"
         return cls(given)
@@ -115,7 +139,10 @@ class Settings:
         given = self.given | {"algorithm": name}
         if mu is not None:
             given |= {"mu": mu, "sparsity": None}
-        return Settings(given)
+        if not takes_penalty(name):
+            given |= {"mu": 0, "sparsity": None}
+        unsuited = ("secure_aggregation",) if name in PEER_METHODS else _PEERS
+        return Settings({key: value for key, value in given.items() if key not in unsuited})
 
     def reading(self) -> FileOptions:
         try:
@@ -139,13 +166,28 @@ class Settings:
         if start := self.start():
             fields.setdefault("components", start.values.shape[1])
         others = len(fields["sites"]) - 1
-        secure = fields.setdefault("secure_aggregation", others > 0)
+        if fields["algorithm"] in PEER_METHODS:
+            fields |= self._peer_fields(fields)
+        elif misplaced := self._only(_PEERS):
+            flag = next(iter(misplaced)).replace("_", "-")
+            raise InputError(
+                f"--{flag} is for peers. Pass --algorithm {' or '.join(PEER_METHODS)}."
+            )
+        secure = fields.setdefault("secure_aggregation", others > 0 and "peers" not in fields)
         if privacy := self._only(_PRIVACY):
             fields["privacy"] = _privacy(privacy, fields["algorithm"], 1 if secure else others)
         try:
             return Job.model_validate(fields)
         except ValidationError as error:
             raise InputError(f"{explain(error, flags=True)}.") from None
+
+    def _peer_fields(self, fields: dict[str, Any]) -> dict[str, Any]:
+        peers, algorithm = self._only(_PEERS), fields["algorithm"]
+        seed = seed if isinstance(seed := fields.get("seed"), int) else 0
+        graph = build_graph(str(peers.pop("topology", "ring")), fields["sites"], seed)
+        require_penalty_taken(algorithm, penalised=any(map(fields.get, ("mu", "sparsity"))))
+        plain = {} if takes_penalty(algorithm) else {"mu": 0, "sparsity": None}
+        return {"peers": {**peers, "edges": graph.edges}, **plain}
 
     def _only(self, names: Any) -> dict[str, Any]:
         return {name: value for name, value in self.given.items() if name in names}
@@ -176,7 +218,27 @@ def _read_job_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {unknown[0]!r} is not a job option. Check its spelling.")
     for name in stored.keys() & _PATHS:
         stored[name] = path.parent / str(stored[name])
+    if not is_named(topology := str(stored.get("topology", "ring"))):
+        stored["topology"] = str(path.parent / topology)
     return stored
+
+
+def write_job_file(path: Path, job: Job, start: Loadings | None) -> None:
+    """The reverse of `Settings.job`, with the files that it refers to beside it."""
+    fields = job.model_dump(mode="json", exclude_none=True)
+    fields |= {**fields.pop("peers", {}), **fields.pop("privacy", {}), "format_version": 1}
+    if job.peers:
+        fields["topology"] = "edges.csv"
+        lines = (f"{job.sites[a]},{job.sites[b]}\n" for a, b in fields.pop("edges"))
+        write_whole(path.with_name("edges.csv"), "".join(lines).encode())
+    if job.privacy:
+        fields["bounds"] = "bounds.csv"
+        rows = [(bound.column, bound.low, bound.high) for bound in job.privacy.bounds]
+        save_csv(path.with_name("bounds.csv"), [("column", "low", "high"), *rows])
+    if start:
+        fields["start"] = "start.csv"
+        start.save(path.with_name("start.csv"))
+    write_whole(path, tomli_w.dumps(fields).encode())
 
 
 def as_flags(reading: FileOptions) -> list[str]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from fedsparse.cli import folders, options
 from fedsparse.cli.launch import Plan, launch
 from fedsparse.cli.terminal import Terminal, summarise
-from fedsparse.runs.disclosure import cautions
+from fedsparse.runs.disclosure import announce
 from fedsparse.transport.links import Patience
 
 
@@ -36,8 +36,7 @@ def execute(arguments: Namespace) -> int:
     )
     folders.prepare(plan.folder, resume=plan.resume, overwrite=arguments.overwrite)
     with Terminal() as terminal:
-        for caution in cautions(plan.job):
-            terminal.warning(caution)
+        announce(plan.job, terminal)
         if plan.job.privacy and not plan.policy:
             terminal.notice("without --policy, this run is not charged to any privacy budget")
         fit = launch(plan, terminal)

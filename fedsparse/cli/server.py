@@ -6,9 +6,10 @@ from pathlib import Path
 
 from fedsparse.cli import folders, options
 from fedsparse.cli.terminal import Terminal, summarise
+from fedsparse.errors import InputError
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.schema import SERVER
-from fedsparse.runs.disclosure import cautions
+from fedsparse.runs.disclosure import announce
 from fedsparse.server.app import run_server
 from fedsparse.server.coordinator import Server
 from fedsparse.transport.grids import StreamGrid
@@ -27,10 +28,11 @@ def configure(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     settings = options.Settings.of(arguments)
     job, start, identity = settings.job(), settings.start(), Identity.load(arguments.certs, SERVER)
+    if job.peers:
+        raise InputError(f"{job.algorithm} has no server. Run `fedsparse peer` at each site.")
     patience = Patience(arguments.timeout, arguments.reconnect)
     with Terminal() as terminal, closing(Links(identity, patience, terminal, backlog=1)) as links:
-        for caution in cautions(job):
-            terminal.warning(caution)
+        announce(job, terminal)
         folders.prepare(arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
         terminal.notice(f"listening on {links.listen(arguments.listen, job.sites)}")
         server = Server(

@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
-from fedsparse.errors import InputError
+from fedsparse.errors import InputError, ProtocolError
 from fedsparse.text import from_cell, listing
 
 
@@ -14,6 +14,11 @@ def key(name: str) -> str:
 
 def keys(names: Iterable[str]) -> set[str]:
     return {key(name) for name in names}
+
+
+def require_offered(asked: Sequence[str], offered: Sequence[str]) -> None:
+    if not asked or len(keys(asked)) < len(asked) or not keys(asked) <= keys(offered):
+        raise ProtocolError("columns were asked for that this site did not offer")
 
 
 def agree(offers: Mapping[str, Sequence[str]], *, common: bool) -> tuple[str, ...]:

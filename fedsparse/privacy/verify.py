@@ -9,9 +9,12 @@ from fedsparse.errors import InputError, LedgerError
 from fedsparse.privacy.identity import Certificate
 from fedsparse.privacy.ledger_reader import ARRAYS, ENTRIES, Entry, Ledger
 from fedsparse.protocol.job import Job
+from fedsparse.protocol.peers import Greeting, Halt
 from fedsparse.protocol.schema import SERVER
-from fedsparse.protocol.session import Hello, Invite
+from fedsparse.protocol.session import Finish, Hello, Invite
 from fedsparse.text import listing
+
+_IN_FLIGHT = 6
 
 
 @dataclass(frozen=True)
@@ -19,14 +22,14 @@ class Record:
     """The verified ledgers of one run, by party."""
 
     ledgers: dict[str, Ledger]
-    invite: Invite | None
-    """None if the run ended before its first message."""
+    agreed: Job | None
+    """None if the run ended before any job was proposed."""
 
     @property
     def job(self) -> Job:
-        if self.invite is None:
+        if self.agreed is None:
             raise InputError("The run ended before any message was exchanged. Run it again.")
-        return self.invite.job
+        return self.agreed
 
     def sent_by(self, party: str) -> list[Entry]:
         """From its own ledger or, failing that, from those of whoever received them."""
@@ -63,10 +66,11 @@ def verify(
             raise LedgerError(f"{place} holds the ledger of {ledger.name!r}.")
     for sender, receiver in permutations(ledgers.values(), 2):
         _compare(sender, receiver)
-    record = Record(ledgers, _invitation(ledgers.values()))
+    record = Record(ledgers, _job(ledgers.values()))
     finished = any(ledger.outcome == "finished" for ledger in ledgers.values())
     if finished and (folder / "sites").is_dir():
-        absent = [name for name in (*record.job.sites, SERVER) if name not in ledgers]
+        parties = record.job.sites if record.job.peers else (*record.job.sites, SERVER)
+        absent = [name for name in parties if name not in ledgers]
         if absent:
             raise LedgerError(f"{folder} has no ledger for {listing(absent)}, which took part.")
     return record
@@ -80,18 +84,25 @@ def ledger_folders(folder: Path) -> list[Path]:
     return found
 
 
-def _invitation(ledgers: Iterable[Ledger]) -> Invite | None:
-    entries = [e for ledger in ledgers for e in ledger.messages[:1] if e.kind == Invite.kind]
-    for entry in entries[1:]:
-        if entry.header != entries[0].header:
-            raise LedgerError(f"{entry.folder} and {entries[0].folder} are from different runs.")
-    invite = entries[0].message() if entries else None
-    return invite if isinstance(invite, Invite) else None
+def _job(ledgers: Iterable[Ledger]) -> Job | None:
+    firsts = [entry for ledger in ledgers for entry in ledger.messages[:1]]
+    invitations = [entry for entry in firsts if entry.kind == Invite.kind]
+    for entry in invitations[1:]:
+        if entry.header != invitations[0].header:
+            raise LedgerError(
+                f"{entry.folder} and {invitations[0].folder} are from different runs."
+            )
+    opening = (entry.message() for entry in firsts)
+    return next((m.job for m in opening if isinstance(m, Invite | Greeting)), None)
 
 
 def _compare(sender: Ledger, receiver: Ledger) -> None:
     """What one party recorded as sent, the other must have recorded as received."""
-    sent, received = _with(sender, "sent", receiver.name), _with(receiver, "received", sender.name)
+    sent, received = (
+        # Word of a halt is sent with no knowledge of who is still there to hear it.
+        [entry for entry in _with(ledger, event, other.name) if entry.kind != Halt.kind]
+        for ledger, event, other in ((sender, "sent", receiver), (receiver, "received", sender))
+    )
     for ours, theirs in zip(sent, received, strict=False):
         if (ours.header, ours.arrays_digest) != (theirs.header, theirs.arrays_digest):
             raise LedgerError(
@@ -100,12 +111,13 @@ def _compare(sender: Ledger, receiver: Ledger) -> None:
             )
     if len(received) > len(sent):
         raise LedgerError(f"{_place(received[len(sent)])} is not in {sender.folder / ENTRIES}.")
-    # A party that stopped may never have got the last messages sent to it.
-    if len(sent) - len(received) > (0 if receiver.outcome == "finished" else 2):
+    # A party that stopped may never have got the last few messages; a peer may miss a farewell.
+    unheard = [e for e in sent[len(received) :] if sender.name == SERVER or e.kind != Finish.kind]
+    if len(unheard) > (0 if receiver.outcome == "finished" else _IN_FLIGHT):
         raise LedgerError(f"{_place(sent[len(received)])} is not in {receiver.folder / ENTRIES}.")
     for entry in received[:1]:
         message = entry.message()
-        if isinstance(message, Invite | Hello):
+        if isinstance(message, Invite | Hello | Greeting):
             shown = (
                 message.member.certificate if isinstance(message, Hello) else message.certificate
             )

@@ -44,6 +44,26 @@ class Privacy(Schema):
     """The columns to use, and their ranges."""
 
 
+Schedule = Literal["constant", "harmonic", "sqrt", "geometric"]
+
+
+class Peers(Schema):
+    """The options of a job that has no server."""
+
+    edges: Annotated[tuple[tuple[int, int], ...], Field(max_length=limits.SITES**2)]
+    """The pairs of sites that talk to each other, by their places in the list of sites."""
+    step: Annotated[float, Field(gt=0, le=limits.MAGNITUDE)] | None = None
+    """The first step size, if it is not to be worked out from the data."""
+    schedule: Schedule | None = None
+    """How the step shrinks, if not in the method's default way."""
+    decay: Annotated[float, Field(gt=0, lt=1)] = 0.98
+    """The ratio of the geometric schedule."""
+    consensus_steps: Annotated[int, Field(ge=1, le=1000)] = 1
+    """Exchanges in each iteration."""
+    batch: Annotated[int, Field(ge=1)] = 16
+    """Rows in each of DRSGD's gradients."""
+
+
 class Job(Schema):
     """The options of a run."""
 
@@ -83,6 +103,8 @@ class Job(Schema):
     """Mask each site's numbers so that the server can read only their sum."""
     privacy: Privacy | None = None
     """Differential privacy, if any."""
+    peers: Peers | None = None
+    """Set if the algorithm has no server."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -90,6 +112,11 @@ class Job(Schema):
             raise ValueError("two sites have the same name; give each its own")
         if self.mu is not None and self.sparsity is not None:
             raise ValueError("--mu and --sparsity both set the penalty; give one of them")
+        if self.peers and (self.secure_aggregation or len(self.sites) < 2):
+            raise ValueError(
+                f"{self.algorithm} needs two or more sites, and its messages cannot be securely "
+                "summed; add sites, drop --secure-aggregation, or choose a server algorithm"
+            )
         if self.secure_aggregation and len(self.sites) < 2:
             raise ValueError(
                 "a sum over one site hides nothing; add a site or pass --no-secure-aggregation"
@@ -124,15 +151,21 @@ class Job(Schema):
     def round_limit(self) -> int:
         return max(self.max_rounds, _INDISPENSABLE_ROUNDS)
 
+    def differences(self, other: "Job") -> str:
+        return ", ".join(name for name, value in self if value != getattr(other, name))
+
     def require_same(self, other: "Job") -> None:
         """For resuming, where this is the interrupted job."""
-        if changed := [name for name, value in self if value != getattr(other, name)]:
+        if changed := self.differences(other):
             raise ResumeError(
-                f"The interrupted run had other settings for {', '.join(changed)}. Give the same "
+                f"The interrupted run had other settings for {changed}. Give the same "
                 "ones, or start afresh with another --out."
             )
 
     def tolerance(self, n_features: int) -> float:
         if self.tol is not None:
             return self.tol
-        return 1e-8 * n_features * self.components if self.paper_rules else 1e-6
+        if self.paper_rules:
+            return 1e-8 * n_features * self.components
+        # Plain PCA is compared with eigenvectors, whose error is the residual over the eigengap.
+        return 1e-8 if self.mu == 0 else 1e-6

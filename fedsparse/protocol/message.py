@@ -1,6 +1,6 @@
 """What every message has in common: a kind, and arrays of declared shape and type."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar, Generic, Literal, TypeVar
@@ -120,11 +120,18 @@ def array_fields(schema: type[Message]) -> dict[str, Axes]:
     }
 
 
-def add(shares: list[ShareT]) -> ShareT:
+def add(shares: Sequence[ShareT]) -> ShareT:
     """The sum of plain shares, in the order given."""
-    schema = type(shares[0])
-    totals = {name: np.array(getattr(shares[0], name)) for name in array_fields(schema)}
-    for share in shares[1:]:
-        for name, total in totals.items():
-            total += getattr(share, name)
-    return schema.model_construct(None, **totals)
+    return _combine(shares[0], shares[1:], np.add)
+
+
+def subtract(total: ShareT, parts: Sequence[ShareT]) -> ShareT:
+    return _combine(total, parts, np.subtract)
+
+
+def _combine(first: ShareT, others: Sequence[ShareT], operation: np.ufunc) -> ShareT:
+    fields = {name: np.array(getattr(first, name)) for name in array_fields(type(first))}
+    for share in others:
+        for name, field in fields.items():
+            operation(field, getattr(share, name), out=field)
+    return first.model_copy(update=fields)

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterator
 
 from fedsparse.protocol import wire
-from fedsparse.protocol.job import Bound, Job, Privacy
+from fedsparse.protocol.job import Bound, Job, Peers, Privacy
 from fedsparse.protocol.message import KINDS, Message, Query, array_fields
 from fedsparse.protocol.schema import Schema
 from fedsparse.protocol.session import Member
@@ -20,7 +20,8 @@ or a number that is not finite is refused on receipt.
 A message is one line of JSON (`round`, `kind`, `fields`, `shapes`), a line feed, and then its
 arrays in the order of `shapes`: row by row, as little-endian 64-bit values. In a shape, `columns`
 counts the agreed columns and `features` those of them that vary. With secure aggregation, each
-answer that is summed travels inside `masked`.
+answer that is summed travels inside `masked`. Peers use `totals`, `spread`, `standardise` and
+`finish` too; there, a part of a sum covers the sender and the peers beyond it in the tree.
 """
 
 
@@ -32,7 +33,7 @@ def render() -> str:
             if schema.__module__ == module.__name__:
                 lines += _section(f"`{kind}`", schema)
     lines += ["## Parts of messages", ""]
-    for part in (Job, Privacy, Bound, Member):
+    for part in (Job, Peers, Privacy, Bound, Member):
         lines += _section(f"`{part.__name__.lower()}`", part)
     return "\n".join(lines)
 

@@ -1,5 +1,6 @@
 """From a solution to what the user is given."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -61,6 +62,13 @@ class Fit:
             self.result.model_copy(update={**costs, "seconds": seconds}), self.loadings
         )
 
+    @classmethod
+    def of_peers(cls, fits: Sequence[Self]) -> Self:
+        """The peers' common result, with the traffic of them all."""
+        first = fits[0].result
+        sent = sum(fit.result.bytes_sent for fit in fits)
+        return fits[0].costing(rounds=first.rounds, sent=sent, received=sent, seconds=first.seconds)
+
     def finish(self) -> Finish:
         return Finish(
             loadings=self.loadings.values,
@@ -90,7 +98,8 @@ class Fit:
                 "asked for; the share of zeros can jump as mu grows."
             )
         if not result.converged:
-            remedy = "Raise --max-rounds" if result.stop_reason == "max-rounds" else "Raise --tol"
+            remedies = {"max-rounds": "Raise --max-rounds", "diverged": "Lower --step"}
+            remedy = remedies.get(result.stop_reason, "Raise --tol")
             found.append(
                 f"not converged ({result.stop_reason}): the residual is {result.residual:.1e}. "
                 f"{remedy}, or try --algorithm nystrom."

@@ -1,12 +1,27 @@
 """What a job discloses, in words, before it is run."""
 
+from fedsparse.algorithms.peers.graph import Graph
+from fedsparse.observer import Observer
 from fedsparse.protocol.job import Job
 
 _MATRIX = "matrix of feature-by-feature products"
 
 
-def cautions(job: Job) -> list[str]:
-    """Warnings for whoever launches the job."""
+def announce(job: Job, observer: Observer) -> None:
+    """Tell whoever launches the job what they should know of it."""
+    if job.peers:
+        graph = Graph(len(job.sites), job.peers.edges)
+        observer.notice(f"{len(graph.edges)} links, spectral gap {graph.spectral_gap:.3f}")
+    for caution in _cautions(job):
+        observer.warning(caution)
+
+
+def _cautions(job: Job) -> list[str]:
+    if job.peers:
+        return [
+            f"peers' messages cannot be securely summed, and a site's neighbours can rebuild its "
+            f"{_MATRIX}. --algorithm nystrom prevents that."
+        ]
     if job.privacy:
         return []
     if not job.secure_aggregation:
@@ -47,7 +62,8 @@ def disclosures(job: Job, rows: int, columns: int) -> list[str]:
         if job.algorithm == "dssal1":
             lines += ["To the server, possibly: this site's own matrix, worked out from the sums."]
     else:
-        lines += [f"To the server: this site's own row count, means, variances and {_MATRIX}."]
+        whom = "its neighbours" if job.peers else "the server"
+        lines += [f"To {whom}: this site's own row count, means, variances and {_MATRIX}."]
     lines += ["To the other sites: the pooled count, means, variances and each round's loadings."]
     if rows < columns:
         lines += [

@@ -150,6 +150,12 @@ class Links:
             what = f"{listing(absent)} to connect" if absent else listing(sorted(awaited))
             self._observer.progress(f"waiting for {what} ({waited:.0f} s)")
 
+    def await_joins(self) -> None:
+        """For a while, let parties that have not yet connected do so and get what is queued."""
+        deadline = time.monotonic() + self._patience.reconnect
+        while time.monotonic() < deadline and not all(line.joined for line in self._lines.values()):
+            time.sleep(0.05)
+
     def close(self) -> None:
         """Deliver what is queued, then end every stream."""
         self._closing.set()

@@ -1,0 +1,23 @@
+"""Every adversary against one run of a peer algorithm."""
+
+from functools import partial
+
+from fedsparse.attacks import moments, unwinding
+from fedsparse.attacks.audit import Audit, MatrixAttacks
+from fedsparse.attacks.peer_views import PeerTranscript
+from fedsparse.attacks.views import Public
+
+_ATTACKS: MatrixAttacks = {"least-squares": unwinding.plain, "unwinding": unwinding.unwind}
+
+
+def audit_peer_run(audit: Audit, transcript: PeerTranscript, other: Public | None) -> None:
+    together = [transcript.view(site) for site in transcript.sites]
+    for view in together:
+        audit.truth.compare_with(view)
+    for site, view in zip(transcript.sites, together, strict=True):
+        alone = transcript.view(site, transcript.best_placed(site))
+        audit.set_up("neighbour", alone, partial(moments.read_set_up, alone))
+        audit.attack("neighbour", alone, _ATTACKS)
+        audit.set_up("neighbours", view, partial(moments.read_set_up, view))
+        audit.attack("neighbours", view, _ATTACKS)
+    audit.outsiders(other)

@@ -1,0 +1,142 @@
+"""Attacks on a peer's iterates. docs/threat-model.md derives the stronger one.
+
+X is the peer's iterate, Y its tracker, C its Gram matrix and d the number of peers.
+G = (I - XX')CX is the part of CX that a Riemannian gradient shows, and M = X'CX the rest.
+"""
+
+from collections.abc import Iterator
+from itertools import islice, pairwise
+
+import numpy as np
+
+from fedsparse.algorithms.peers import methods
+from fedsparse.algorithms.registry import PEER_METHODS
+from fedsparse.arrays import Array, from_triangle, to_triangle
+from fedsparse.attacks import least_squares
+from fedsparse.attacks.least_squares import Pair
+from fedsparse.attacks.outcomes import Estimate, Stage, UnsettledError
+from fedsparse.attacks.peer_views import PeerView, Step
+from fedsparse.attacks.views import View
+from fedsparse.geometry.penalties import PENALTIES
+from fedsparse.geometry.stiefel import symmetric, tangent
+from fedsparse.protocol.peers import TrackedIterate
+from fedsparse.protocol.solving import Multiply
+
+# Later than any round: the attack has drawn on the run's last product.
+_ALL_ROUNDS = 2**31
+_ROUNDS_FOR_FREE_FIT = 12
+
+
+def plain(view: View) -> Iterator[Stage]:
+    """Least squares, taking the tracker or the step for the peer's own gradient."""
+    assert isinstance(view, PeerView)
+    size = len(view.public.job.sites)
+
+    def pairs() -> Iterator[Pair]:
+        for now, after in pairwise(view.steps()):
+            x, step = now.sent.x, max(now.sent.step, 1e-300)
+            pull = (
+                -now.sent.y if isinstance(now.sent, TrackedIterate) else (after.sent.x - x) / step
+            )
+            yield now.round, x, pull / size
+
+    return least_squares.stages(pairs(), least_squares.minimum_norm)
+
+
+def unwind(view: View) -> Iterator[Stage]:
+    """Undo the mixing, the tracking and the retraction, and then solve."""
+    assert isinstance(view, PeerView)
+    method = PEER_METHODS[view.public.job.algorithm]
+    gradients = _gradients(view, method)
+    if method is methods.DrProxGt:
+        yield from least_squares.stages(gradients, least_squares.completion)
+        return
+    anchors = [(q.z, s.product) for _, q, s in view.read(view.of_kind(Multiply))]
+    if not anchors:
+        yield from _up_to_identity(view, method)
+        return
+    z, image = (np.hstack(blocks) for blocks in zip(anchors[0], anchors[-1], strict=True))
+
+    def pairs() -> Iterator[Pair]:
+        for number, x, g in gradients:
+            # C is symmetric, so Z'(CX) = (CZ)'X, which fixes M.
+            yield number, x, g + x @ np.linalg.lstsq(z.T @ x, image.T @ x - z.T @ g)[0]
+
+    for stage in least_squares.stages(pairs(), least_squares.completion):
+        yield Stage(
+            stage.rounds,
+            _ALL_ROUNDS,
+            stage.estimate,
+            "The iterates give the matrix only up to a multiple of the identity. The peer's part "
+            "of a logged sum settles that.",
+        )
+
+
+def _gradients(view: PeerView, method: type[methods.Method]) -> Iterator[Pair]:
+    """Each X with G, or for DR-ProxGT with CX."""
+    size = len(view.public.job.sites)
+    gradient: Array | float = 0.0
+    drift: Array | float = 0.0
+    for now, after in pairwise(view.steps()):
+        if now.mixed is None:
+            raise UnsettledError("this neighbour does not hear all that the peer mixes in")
+        if now.sent.exchange == 0:
+            drift = 0.0
+            gradient = now.sent.y if isinstance(now.sent, TrackedIterate) else 0.0
+        if isinstance(now.sent, TrackedIterate):
+            assert isinstance(after.sent, TrackedIterate)
+            yield now.round, now.sent.x, np.asarray(-gradient / size)
+            gradient = gradient + after.sent.y - now.mixed[1]
+        elif after.sent.exchange and now.sent.step > 0:
+            yield now.round, now.sent.x, _undo_step(view, method, now, after.sent.x, drift) / size
+            if method is methods.Rextra:
+                drift = drift + (now.mixed[0] - now.sent.x) / 2
+
+
+def _undo_step(
+    view: PeerView, method: type[methods.Method], now: Step, reached: Array, drift: Array | float
+) -> Array:
+    """d G, from the point that the step reached."""
+    assert now.mixed is not None
+    x = now.sent.x
+    known = (
+        x + tangent(x, now.mixed[0]) if issubclass(method, methods.Drdgd) else now.mixed[0] + drift
+    )
+    if method is methods.Drsm:
+        penalty = PENALTIES[view.public.job.penalty]
+        known = known - now.sent.step * now.sent.mu * tangent(x, penalty.subgradient(x))
+    # Before its projection the point was `reached` times some P, and G adds nothing along X.
+    before = reached @ np.linalg.solve(x.T @ reached, x.T @ known)
+    return np.asarray((before - known) / now.sent.step)
+
+
+def _up_to_identity(view: PeerView, method: type[methods.Method]) -> Iterator[Stage]:
+    """With no product to anchor on, fit the first M from the symmetry of the later ones."""
+    (_, first, first_g), *later = islice(_gradients(view, method), _ROUNDS_FOR_FREE_FIT)
+    if not later:
+        raise UnsettledError("the run has too few rounds")
+
+    def core(m: Array, x: Array, g: Array) -> Array:
+        return np.asarray(np.linalg.solve(first.T @ x, (first_g + first @ m).T @ x - first.T @ g))
+
+    def asymmetry(packed: Array) -> Array:
+        cores = [core(from_triangle(packed), x, g) for _, x, g in later]
+        return np.hstack([(m - m.T).ravel() for m in cores])
+
+    units = np.eye(len(to_triangle(first.T @ first)))
+    offset = asymmetry(0 * units[0])
+    slopes = np.array([asymmetry(unit) - offset for unit in units]).T
+    m = from_triangle(np.asarray(np.linalg.lstsq(slopes, -offset, rcond=1e-10)[0]))
+
+    def solve(blocks: Array, images: Array) -> Estimate:
+        """Takes the least multiple that leaves no negative variance: right if C lacks full rank."""
+        basis, lengths, rotation = np.linalg.svd(blocks, full_matrices=False)
+        kept = lengths > 1e-7 * lengths[0]
+        seen = basis[:, kept].T @ images @ (rotation[kept].T / lengths[kept])
+        lowest = np.linalg.eigvalsh(symmetric(seen))[0]
+        return least_squares.completion(blocks, images - lowest * blocks)
+
+    pairs = ((k, x, g + x @ core(m, x, g)) for k, x, g in _gradients(view, method))
+    note = "Known only up to a multiple of the identity."
+    for stage in least_squares.stages(pairs, solve):
+        yield Stage(stage.rounds, stage.last_round, stage.estimate, note, up_to_identity=True)

@@ -1,0 +1,166 @@
+"""The course of a run at a peer: greet, standardise, solve, compare results."""
+
+import secrets
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from fedsparse.algorithms.driver import Driver
+from fedsparse.algorithms.peers.graph import Graph
+from fedsparse.algorithms.peers.half import PeerHalf
+from fedsparse.algorithms.registry import PEER_METHODS
+from fedsparse.arrays import Array, norm
+from fedsparse.clients.journal import Journal
+from fedsparse.clients.peer_gate import HaltedError, PeerGate
+from fedsparse.clients.peer_network import PeerNetwork
+from fedsparse.clients.site import Site
+from fedsparse.data import columns, results, standardise
+from fedsparse.data.loadings import Loadings
+from fedsparse.errors import InputError, LedgerError, ProtocolError, RefusedError, ResumeError
+from fedsparse.privacy.ledger_reader import Outcome
+from fedsparse.problems.sparse_pca import Gram
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.message import Query
+from fedsparse.protocol.peers import ColumnList, Greeting, Halt, PeerProduct
+from fedsparse.protocol.session import Rule
+from fedsparse.protocol.solving import Multiply, Product, job_sizes
+from fedsparse.runs.conclude import Fit
+from fedsparse.runs.prepare import Prepared, align_start, check_feasible
+from fedsparse.transport.channels import Channel
+from fedsparse.transport.links import PartyLostError
+
+
+@dataclass(frozen=True)
+class Peer:
+    site: Site
+    job: Job
+    start: Loadings | None = None
+    timeout: float = 600.0
+    resume: bool = False
+
+    @property
+    def graph(self) -> Graph:
+        assert self.job.peers is not None
+        return Graph(len(self.job.sites), self.job.peers.edges)
+
+    @property
+    def neighbours(self) -> list[str]:
+        sites = self.job.sites
+        return [sites[other] for other in self.graph.neighbours[sites.index(self.site.name)]]
+
+
+def run_peer(peer: Peer, channel: Channel) -> Fit:
+    """Raises unless the run finished, after telling the neighbours so that none is left waiting."""
+    site = peer.site
+    journal = Journal(site, resume=peer.resume)
+    gate = PeerGate(journal.ledger, channel, peer.neighbours, peer.timeout)
+    outcome: Outcome = "stopped"
+    try:
+        fit = _Course(peer, gate).run()
+        journal.ledger.commit(durable=True)
+        if site.folder:
+            results.save(site.folder, fit.result, fit.loadings)
+        outcome = "finished"
+        return fit
+    except BaseException as error:
+        halt = _halt_for(error, site.name)
+        with suppress(LedgerError):
+            gate.halt(halt)
+        if halt.reason not in ("lost", "stopped") and not journal.ledger.past:
+            outcome = "refused"
+        raise
+    finally:
+        journal.close(outcome)
+
+
+def _halt_for(error: BaseException, name: str) -> Halt:
+    match error:
+        case HaltedError():
+            return error.halt
+        case PartyLostError():
+            return Halt(peer=error.party, reason="lost")
+        case RefusedError():
+            return Halt(peer=name, reason=cast(Rule, error.rule))
+        case InputError() if not isinstance(error, ResumeError):
+            return Halt(peer=name, reason="data")
+    return Halt(peer=name, reason="stopped")
+
+
+class _Course:
+    def __init__(self, peer: Peer, gate: PeerGate) -> None:
+        self._peer, self._site, self._job, self._gate = peer, peer.site, peer.job, gate
+        self._network = PeerNetwork(gate, peer.graph, peer.job.sites, peer.site.name)
+
+    @property
+    def rounds(self) -> int:
+        return self._network.rounds
+
+    def ask(self, query: Query[Any], /) -> Any:
+        assert isinstance(query, Multiply)
+        total = self._network.total(PeerProduct(z=query.z, product=self._gram(query.z)))
+        if norm(total.z / len(self._job.sites) - query.z) > 1e-9:
+            raise ProtocolError("The peers do not hold the same loadings. Check their --start.")
+        return Product(product=total.product)
+
+    def run(self) -> Fit:
+        job, network = self._job, self._network
+        offered = self._site.offer(job)
+        self._greet()
+        began = time.monotonic()
+        prepared, table = self._standardise(self._agree_columns(offered))
+        self._gram = Gram(table)
+        half = partial(PeerHalf, method=PEER_METHODS[job.algorithm], table=table, network=network)
+        sum_rounds = 2 * network.graph.height
+        driver = Driver(half, self, job, prepared.variances, self._site.observer, sum_rounds)
+        fit = Fit.of(driver.run(align_start(self._peer.start, prepared, job)), prepared, job)
+        # The result is complete by now, so a neighbour that is lost here cannot undo it.
+        with suppress(PartyLostError, HaltedError):
+            for name, theirs in network.swap(fit.finish()).items():
+                if norm(theirs.loadings - fit.loadings.values) > 1e-6:
+                    raise ProtocolError(f"Site {name!r} ended with other loadings. Run it again.")
+        return fit.costing(
+            rounds=self.rounds,
+            sent=self._gate.bytes_sent,
+            received=self._gate.bytes_received,
+            seconds=time.monotonic() - began,
+        )
+
+    def _greet(self) -> None:
+        certificate = self._site.identity.certificate.pem
+        greeting = Greeting(run=secrets.token_hex(32), job=self._job, certificate=certificate)
+        if self._gate.past and isinstance(earlier := self._gate.past[0].message(), Greeting):
+            earlier.job.require_same(self._job)
+            greeting = earlier
+        for name, theirs in self._network.swap(greeting).items():
+            if changed := theirs.job.differences(self._job):
+                raise InputError(
+                    f"Site {name!r} has other settings for {changed}. Give every peer the same job."
+                )
+
+    def _agree_columns(self, offered: tuple[str, ...]) -> tuple[str, ...]:
+        def common(parts: dict[str, ColumnList]) -> ColumnList:
+            offers = {name: part.columns for name, part in parts.items()}
+            return ColumnList(columns=columns.agree(offers, common=self._job.common_columns))
+
+        names = self._network.reduce(ColumnList(columns=offered), common).columns
+        columns.require_offered(names, offered)
+        check_feasible(self._job, len(names))
+        return names
+
+    def _standardise(self, names: tuple[str, ...]) -> tuple[Prepared, Array]:
+        job, network, table = self._job, self._network, self._site.table
+        values = table.matrix(table.named(names), job.missing)
+        network.sizes = job_sizes(len(names), len(names), job.components)
+        totals = network.total(standardise.totals(values))
+        spread = network.total(standardise.spread(values, standardise.pooled_means(totals)))
+        rule, variances = standardise.pooled_scaling(totals, spread, scale=job.scale)
+        check_feasible(job, rule.features, rule.rows)
+        for name, theirs in network.swap(rule).items():
+            if not np.allclose(theirs.scales, rule.scales, rtol=1e-9, atol=0):
+                raise ProtocolError(f"Site {name!r} has other scales. Check its release.")
+        network.sizes = job_sizes(len(names), rule.features, job.components)
+        return Prepared(names, rule, variances), standardise.standardised(values, rule)

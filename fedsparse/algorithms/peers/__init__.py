@@ -1,0 +1,1 @@
+"""Decentralized methods: peers that exchange with their neighbours and have no server."""

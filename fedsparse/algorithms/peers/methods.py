@@ -1,0 +1,169 @@
+"""One peer's update in each decentralized method.
+
+X is the peer's iterate and Y its estimate of the mean gradient, where it tracks one. WX and WY are
+their weighted means over the peer and its neighbours. The peers minimise the mean of their own
+functions plus mu r(X).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from fedsparse.arrays import Array, LinearMap
+from fedsparse.geometry.manifolds import Manifold
+from fedsparse.geometry.penalties import Penalty
+from fedsparse.protocol.job import Schedule
+
+
+@dataclass(frozen=True)
+class Local:
+    """One peer's part of the problem."""
+
+    gradient: LinearMap
+    """A Euclidean gradient or subgradient of its own function."""
+    manifold: Manifold
+    penalty: Penalty
+    mu: float
+    lowest: float
+    """The lowest eigenvalue of W."""
+
+
+def step_size(first: float, schedule: Schedule, decay: float, iteration: int) -> float:
+    if schedule == "geometric":
+        return first * decay**iteration
+    if schedule == "harmonic":
+        return first / (1 + iteration / 100)
+    return float(first / (1 + iteration) ** 0.5) if schedule == "sqrt" else first
+
+
+class Method(ABC):
+    takes_penalty: ClassVar[bool] = False
+    exact: ClassVar[bool] = False
+    """Whether it reaches a stationary point with a constant step."""
+    sampled: ClassVar[bool] = False
+    """Whether its gradients come from a few rows at a time."""
+    reach: ClassVar[float] = 1.0
+    """The default step, in units of one over the sites' curvature."""
+
+    def __init__(self, local: Local, x: Array) -> None:
+        self._local, self._manifold = local, local.manifold
+        self.x = x
+        self._gradient = self._gradient_here()
+        self._y = self._gradient
+
+    def shared(self) -> Sequence[Array]:
+        """What the neighbours are sent."""
+        return (self.x,)
+
+    @property
+    def solution(self) -> Array:
+        return self.x
+
+    @abstractmethod
+    def update(self, mixed: Sequence[Array], step: float) -> None:
+        """`mixed` holds the weighted mean of each thing shared."""
+
+    def _gradient_here(self) -> Array:
+        return self._manifold.tangent(self.x, self._local.gradient(self.x))
+
+    def _move(self, point: Array) -> Array:
+        """Go to the nearest feasible point, and give the change in the gradient."""
+        self.x, previous = self._manifold.project(point), self._gradient
+        self._gradient = self._gradient_here()
+        return self._gradient - previous
+
+
+class Drdgd(Method):
+    """Riemannian gradient descent with a consensus term in the tangent space."""
+
+    def update(self, mixed: Sequence[Array], step: float) -> None:
+        self._move(self.x + self._manifold.tangent(self.x, mixed[0]) - step * self._gradient)
+
+
+class Drsgd(Drdgd):
+    sampled = True
+
+
+class Drsm(Drdgd):
+    """The same step, along a subgradient that includes the penalty's."""
+
+    takes_penalty = True
+
+    def _gradient_here(self) -> Array:
+        local = self._local
+        pull = local.mu * local.penalty.subgradient(self.x)
+        return self._manifold.tangent(self.x, local.gradient(self.x) + pull)
+
+    @property
+    def solution(self) -> Array:
+        """Subgradient steps never land on zero, so the papers count entries under 1e-5 as zero."""
+        return self.x * (abs(self.x) >= 1e-5) if self._local.mu else self.x
+
+
+class Dprgd(Method):
+    def update(self, mixed: Sequence[Array], step: float) -> None:
+        self._move(mixed[0] - step * self._gradient)
+
+
+class Rextra(Method):
+    """EXTRA with V = (I + W)/2: past disagreement stands in for a tracked gradient."""
+
+    exact = True
+    reach = 0.8
+    _drift: Array | float = 0.0
+
+    def update(self, mixed: Sequence[Array], step: float) -> None:
+        # The paper's s is this drift, less the step times the gradient.
+        point = mixed[0] + self._drift - step * self._gradient
+        self._drift = self._drift + (mixed[0] - self.x) / 2
+        self._move(point)
+
+
+class _Tracking(Method):
+    exact = True
+    reach = 0.3
+
+    def shared(self) -> Sequence[Array]:
+        return self.x, self._y
+
+    def update(self, mixed: Sequence[Array], step: float) -> None:
+        self._y = mixed[1] + self._move(self._target(mixed[0], step))
+
+    @abstractmethod
+    def _target(self, mixed_x: Array, step: float) -> Array: ...
+
+
+class Drgta(_Tracking):
+    def _target(self, mixed_x: Array, step: float) -> Array:
+        return self.x + self._manifold.tangent(self.x, mixed_x - step * self._y)
+
+
+class Dprgt(_Tracking):
+    def _target(self, mixed_x: Array, step: float) -> Array:
+        return mixed_x - step * self._manifold.tangent(self.x, self._y)
+
+
+class DrProxGt(_Tracking):
+    """Tracks the Euclidean gradient. `step` is the product of the paper's eta and tau."""
+
+    takes_penalty = True
+
+    def __init__(self, local: Local, x: Array) -> None:
+        super().__init__(local, x)
+        self._prox = local.manifold.proximal_step(local.penalty, local.mu)
+        self._sparse = x
+        # Entries that the penalty holds at zero are multiplied by W - eta I in each iteration, so
+        # they oscillate for ever unless eta < 1 + the lowest eigenvalue of W.
+        self._eta = min(1.0, 0.75 * (1 + local.lowest))
+
+    def _gradient_here(self) -> Array:
+        return self._local.gradient(self.x)
+
+    def _target(self, mixed_x: Array, step: float) -> Array:
+        self._sparse = self._prox(self.x, self._y, step / self._eta)
+        return mixed_x + self._eta * (self._sparse - self.x)
+
+    @property
+    def solution(self) -> Array:
+        return self._sparse

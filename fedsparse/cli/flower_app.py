@@ -1,0 +1,57 @@
+"""fedsparse flower-app"""
+
+from argparse import SUPPRESS, ArgumentParser, Namespace
+from pathlib import Path
+
+import tomli_w
+
+from fedsparse.cli import options
+from fedsparse.cli.flower_runtime import BUNDLE, Bundle
+from fedsparse.cli.terminal import Terminal, say
+from fedsparse.errors import InputError
+from fedsparse.runs.disclosure import announce
+from fedsparse.storage import write_json, write_whole
+
+_MODULE = """\
+from fedsparse.cli.flower_runtime import apps
+
+server, client = apps(__file__)
+"""
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="APP", help="a new folder for the app")
+    add("--sites", action="append", default=SUPPRESS, metavar="LIST", help="who may take part")
+    add("--certs", type=Path, required=True, metavar="DIR", help="on the SuperLink's machine")
+    add("--out", type=Path, required=True, metavar="DIR", help="there too; gets a folder a run")
+    options.add_job_flags(parser)
+
+
+def execute(arguments: Namespace) -> None:
+    settings, folder = options.Settings.of(arguments), arguments.folder
+    job, start = settings.job(), settings.start()
+    if job.peers:
+        raise InputError("Flower carries no messages between nodes. Use `fedsparse peer`.")
+    if folder.exists() and any(folder.iterdir()):
+        raise InputError(f"{folder} is not empty. Choose another folder.")
+    announce(job, Terminal())
+    if job.algorithm not in ("nystrom", "gram"):
+        Terminal().warning(
+            f"{job.algorithm} takes hundreds of rounds, and each costs seconds on Flower's own "
+            "runtime. --algorithm nystrom takes about ten."
+        )
+    places = {name: str(getattr(arguments, name).absolute()) for name in ("certs", "out")}
+    app = {
+        "publisher": "fedsparse",
+        "components": {"serverapp": "fedsparse_job:server", "clientapp": "fedsparse_job:client"},
+        "config": {**places, "timeout": 600},
+    }
+    about = {"description": "A fedsparse job", "dependencies": []}
+    project = {"project": {"name": "fedsparse-job", "version": "1.0.0", **about}}
+    rows = start and dict(zip(start.features, start.values.tolist(), strict=True))
+    write_json(folder / BUNDLE, Bundle(job=job, start=rows))
+    write_whole(folder / "fedsparse_job.py", _MODULE.encode())
+    settings_text = tomli_w.dumps({**project, "tool": {"flwr": {"app": app}}})
+    write_whole(folder / "pyproject.toml", settings_text.encode())
+    say(f"Wrote the app. Submit it with: flwr run {folder} CONNECTION --stream")

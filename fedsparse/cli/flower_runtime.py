@@ -1,0 +1,115 @@
+"""The ServerApp and ClientApp as a stock SuperLink and SuperNode load them."""
+
+import time
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from flwr.app import Context, Error, Message
+from flwr.clientapp import ClientApp
+from flwr.clientapp.typing import ClientAppCallable
+from flwr.serverapp import Grid, ServerApp
+
+from fedsparse.cli.local_site import only_name
+from fedsparse.cli.options import Settings
+from fedsparse.cli.terminal import Terminal, summarise
+from fedsparse.clients.app import client_app
+from fedsparse.clients.gate import Gate
+from fedsparse.clients.policy import Policy
+from fedsparse.clients.site import Site
+from fedsparse.data.loadings import Loadings
+from fedsparse.data.reader import read_table
+from fedsparse.errors import FedsparseError, InputError, LinkError
+from fedsparse.observer import Observer
+from fedsparse.privacy.identity import Identity
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.schema import SERVER, Schema
+from fedsparse.protocol.wire import Payload
+from fedsparse.server.app import server_app
+from fedsparse.server.coordinator import Server
+from fedsparse.storage import read_json
+
+BUNDLE = "job.json"
+
+
+class Bundle(Schema):
+    """The job as it travels inside the Flower app."""
+
+    format_version: Literal[1] = 1
+    job: Job
+    start: dict[str, tuple[float, ...]] | None
+
+
+def apps(module: str) -> tuple[ServerApp, ClientApp]:
+    """`module` is the path of the app's one source file."""
+    folders = []
+
+    def server_for(grid: Grid, context: Context) -> Server:
+        server = _server(read_json(Path(module).with_name(BUNDLE), Bundle), grid, context)
+        folders.append(server.folder)
+        return server
+
+    server = server_app(server_for, lambda fit: summarise(fit, folders[-1]))
+    return server, client_app(_gate, mods=[_keep_errors_here])
+
+
+def _path(config: Mapping[str, object], name: str) -> Path:
+    if name not in config:
+        raise InputError(f"The configuration lacks {name!r}. Add it to --node-config.")
+    return Path(str(config[name]))
+
+
+def _run_folder(config: Mapping[str, object], context: Context) -> Path:
+    """A SuperNode outlives many runs, so each has a folder of its own."""
+    return _path(config, "out") / f"run-{int(context.run_id)}"
+
+
+def _server(bundle: Bundle, grid: Grid, context: Context) -> Server:
+    config, terminal = context.run_config, Terminal()
+    identity, timeout = Identity.load(_path(config, "certs"), SERVER), float(config["timeout"])
+    deadline = time.monotonic() + timeout
+    while (online := len(list(grid.get_node_ids()))) < len(bundle.job.sites):
+        if time.monotonic() > deadline:
+            raise LinkError(f"Only {online} SuperNode(s) came online. Start the others.")
+        terminal.progress(f"waiting for SuperNodes: {online} of {len(bundle.job.sites)}")
+        time.sleep(1)
+    rows = bundle.start
+    start = Loadings(tuple(rows), np.array(list(rows.values()))) if rows else None
+    folder = _run_folder(config, context)
+    return Server(identity, bundle.job, folder, start, timeout, observer=terminal)
+
+
+@contextmanager
+def _gate(payload: Payload, context: Context) -> Iterator[Gate]:
+    """Each message gets a new process, which resumes from the ledger. Nothing that a site is or
+    allows comes from the run's configuration, and nothing is left in Flower's context."""
+    config = context.node_config
+    certs = _path(config, "certs")
+    identity = Identity.load(certs, str(config.get("name") or only_name(certs)))
+    reading = Settings.of_mapping(config).reading()
+    site = Site(
+        identity,
+        read_table(_path(config, "data"), reading),
+        Policy.load(_path(config, "policy") if "policy" in config else None),
+        _run_folder(config, context) / "sites" / identity.name,
+        reading,
+        Terminal() if payload.round == 1 else Observer(),
+    )
+    with closing(Gate(site, resume=True)) as gate:
+        yield gate
+        if gate.failure:
+            Terminal().warning(str(gate.failure))
+
+
+def _keep_errors_here(message: Message, context: Context, call: ClientAppCallable) -> Message:
+    """Flower would send an exception's text to the server, and that text may quote the data."""
+    try:
+        return call(message, context)
+    except FedsparseError as error:
+        Terminal().warning(str(error))
+    except Exception:
+        traceback.print_exc()
+    return Message(Error(0, "failed; the cause is in the site's own log"), reply_to=message)

@@ -1,0 +1,86 @@
+"""fedsparse peer"""
+
+from argparse import SUPPRESS, ArgumentParser, Namespace
+from contextlib import closing
+
+from fedsparse.cli import options
+from fedsparse.cli.local_site import open_site
+from fedsparse.cli.terminal import Terminal, summarise
+from fedsparse.clients.peer import Peer, run_peer
+from fedsparse.clients.peer_gate import BACKLOG, HaltedError
+from fedsparse.data import results
+from fedsparse.errors import InputError, LinkError, RefusedError
+from fedsparse.protocol.job import Job
+from fedsparse.runs.conclude import Fit
+from fedsparse.runs.disclosure import announce
+from fedsparse.text import listing
+from fedsparse.transport.links import Links, Patience
+
+
+def configure(parser: ArgumentParser) -> None:
+    options.add_site_flags(parser)
+    add = parser.add_argument
+    add("--sites", action="append", default=SUPPRESS, metavar="LIST", help="all peers, in order")
+    add("--listen", default="127.0.0.1:9470", metavar="HOST:PORT", help="default %(default)s")
+    add(
+        "--neighbour",
+        action="append",
+        default=[],
+        metavar="NAME=HOST:PORT",
+        help="needed for each neighbour that comes earlier in --sites; later ones dial in",
+    )
+    options.add_run_flags(parser)
+    options.add_job_flags(parser)
+    options.add_file_flags(parser)
+
+
+def execute(arguments: Namespace) -> int:
+    settings = options.Settings.of(arguments)
+    job, supervised = settings.job(), arguments.supervised
+    if job.peers is None:
+        raise InputError(f"{job.algorithm} needs a server. Use `fedsparse client`.")
+    try:
+        with Terminal(progress=not supervised) as terminal:
+            site = open_site(arguments, terminal)
+            if not supervised:
+                announce(job, terminal)
+            peer = Peer(site, job, settings.start(), arguments.timeout, arguments.resume)
+            fit = _run(peer, arguments)
+    except (HaltedError, LinkError, KeyboardInterrupt):
+        # Under `run`, the parent says why the run ended.
+        if supervised:
+            return options.FOLLOWED
+        raise
+    return 0 if supervised else summarise(fit, arguments.out)
+
+
+def _run(peer: Peer, arguments: Namespace) -> Fit:
+    site, patience = peer.site, Patience(arguments.timeout, arguments.reconnect)
+    dialled, callers = _roles(peer, dict(text.partition("=")[::2] for text in arguments.neighbour))
+    # Having got as far as its result, it has no reason to wait long for neighbours.
+    rejoining = (arguments.out / results.FILE).exists()
+    with closing(Links(site.identity, patience, site.observer, backlog=BACKLOG)) as links:
+        if callers:
+            links.listen(arguments.listen, callers)
+        for name, address in dialled.items():
+            links.dial(name, address, rejoining=rejoining)
+        try:
+            return run_peer(peer, links)
+        except (InputError, RefusedError, HaltedError):
+            # Neighbours that have yet to connect must still hear of it.
+            links.await_joins()
+            raise
+
+
+def _roles(peer: Peer, addresses: dict[str, str]) -> tuple[dict[str, str], list[str]]:
+    """Of two neighbours, the later in the job's order dials the earlier."""
+    job: Job = peer.job
+    if peer.site.name not in job.sites:
+        raise InputError(f"--sites does not list this site, {peer.site.name!r}. Add it.")
+    earlier = [
+        name for name in peer.neighbours if name in job.sites[: job.sites.index(peer.site.name)]
+    ]
+    if unknown := [name for name in earlier if not addresses.get(name)]:
+        raise InputError(f"Give the address of {listing(unknown)} as --neighbour NAME=HOST:PORT.")
+    callers = [name for name in peer.neighbours if name not in earlier]
+    return {name: addresses[name] for name in earlier}, callers

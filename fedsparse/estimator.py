@@ -1,0 +1,186 @@
+"""The scikit-learn estimator."""
+
+import numbers
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from pydantic import ValidationError
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
+
+from fedsparse.algorithms.registry import SERVER_ALGORITHMS
+from fedsparse.arrays import Array
+from fedsparse.data import standardise
+from fedsparse.errors import InputError
+from fedsparse.federation import fit_arrays
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.schema import explain
+
+_CHECKS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
+
+
+class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """Sparse, orthonormal principal components of tables held by several sites.
+
+    The sites and the server run in this process, through the code that `fedsparse run` uses.
+    A missing value (NaN) takes the pooled mean.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        By default 3, or as many as the data's shape allows if that is fewer.
+    mu, sparsity : float, optional
+        The penalty's weight, or the share of zero loadings to aim for. By default about half.
+    penalty : {"l1", "l21"}
+        Whether single loadings or whole features become zero.
+    algorithm : {"nystrom", "gram", "dssal1", "manpg-ada", "soc"}
+    scale : bool
+        Scale each feature to unit variance.
+    secure_aggregation : bool
+        Mask the sites' messages, if there are two or more sites.
+    tol : float, optional
+        The stationarity residual to reach.
+    max_rounds : int
+    random_state : int, RandomState or None
+        Seeds the start.
+    folder : path, optional
+        Keep the result and the ledgers here, for `fedsparse audit`.
+
+    Attributes
+    ----------
+    components_ : array of shape (n_components, n_features)
+    explained_variance_ratio_ : array of shape (n_components,)
+        Adjusted for correlated scores.
+    mean_, scale_ : arrays of shape (n_features,)
+    mu_, objective_ : float
+    n_rounds_ : int
+    converged_ : bool
+    """
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        mu: float | None = None,
+        sparsity: float | None = None,
+        penalty: str = "l1",
+        algorithm: str = "nystrom",
+        scale: bool = True,
+        secure_aggregation: bool = True,
+        tol: float | None = None,
+        max_rounds: int = 10_000,
+        random_state: Any = 0,
+        folder: str | Path | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.mu = mu
+        self.sparsity = sparsity
+        self.penalty = penalty
+        self.algorithm = algorithm
+        self.scale = scale
+        self.secure_aggregation = secure_aggregation
+        self.tol = tol
+        self.max_rounds = max_rounds
+        self.random_state = random_state
+        self.folder = folder
+
+    def fit(self, X: Any, y: Any = None, *, sites: Any = None) -> Self:
+        """X is one table (samples x features) with a label in `sites` for each row, or a list of
+        tables, one for each site. One table with no labels is a single site."""
+        tables = self._split(X, sites)
+        names = getattr(self, "feature_names_in_", None)
+        try:
+            # Names matter only in a kept ledger, and there they must differ by more than case.
+            fit = fit_arrays(
+                self._job(tables),
+                tables,
+                names=list(names) if self.folder and names is not None else None,
+                folder=Path(self.folder) if self.folder else None,
+            )
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        result = fit.result
+        for warning in fit.warnings():
+            warnings.warn(warning, UserWarning if result.converged else ConvergenceWarning, 2)
+        self.components_: Array = fit.loadings.values.T
+        self.explained_variance_ratio_ = np.array(result.explained_variance_ratio)
+        self.mean_, self.scale_ = np.array(result.means), np.array(result.scales)
+        self.mu_, self.objective_ = result.mu, result.objective
+        self.n_rounds_, self.converged_ = result.rounds, result.converged
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, *, sites: Any = None) -> Any:
+        """For a list of tables, the scores of their rows in turn."""
+        self.fit(X, sites=sites)
+        return self.transform(X)
+
+    def transform(self, X: Any) -> Array:
+        check_is_fitted(self)
+        tables = X if _is_list_of_tables(X) else [X]
+        rows = np.vstack(
+            [self._aligned(table) if tables is X else self._checked(table) for table in tables]
+        )
+        return standardise.scores(rows, self.mean_, self.scale_, self.components_.T)
+
+    def inverse_transform(self, X: Any) -> Array:
+        check_is_fitted(self)
+        return np.asarray(check_array(X) @ self.components_ * self.scale_ + self.mean_)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _checked(self, table: Any) -> Array:
+        return np.asarray(validate_data(self, table, reset=False, **_CHECKS))
+
+    def _aligned(self, table: Any) -> Array:
+        """Sites' data frames may have their columns in different orders."""
+        names = getattr(self, "feature_names_in_", None)
+        if names is not None and set(getattr(table, "columns", ())) == set(names):
+            table = table[list(names)]
+        return self._checked(table)
+
+    def _split(self, X: Any, sites: Any) -> list[Array]:
+        if _is_list_of_tables(X):
+            if sites is not None:
+                raise ValueError("Give either a list of tables or `sites`, not both.")
+            return [validate_data(self, X[0], **_CHECKS), *map(self._aligned, X[1:])]
+        table = validate_data(self, X, ensure_min_samples=2, **_CHECKS)
+        if sites is None:
+            return [table]
+        if np.shape(sites) != (len(table),):
+            raise ValueError(f"`sites` needs one label for each of the {len(table)} rows.")
+        labels = np.unique(np.asarray(sites, str), return_inverse=True)[1]
+        return [table[labels == label] for label in range(labels.max() + 1)]
+
+    def _job(self, tables: Sequence[Array]) -> Job:
+        if self.algorithm not in SERVER_ALGORITHMS:
+            raise ValueError(f"algorithm must be one of {', '.join(SERVER_ALGORITHMS)}.")
+        seed = self.random_state
+        if not isinstance(seed, numbers.Integral):
+            seed = check_random_state(seed).randint(2**31)
+        most = min(3, tables[0].shape[1], max(sum(map(len, tables)) - 1, 1))
+        same = ("mu", "sparsity", "penalty", "algorithm", "scale", "tol", "max_rounds")
+        try:
+            return Job(
+                sites=tuple(f"site{number}" for number in range(1, len(tables) + 1)),
+                components=most if self.n_components is None else self.n_components,
+                secure_aggregation=self.secure_aggregation and len(tables) > 1,
+                seed=int(seed),
+                **{name: getattr(self, name) for name in same},
+            )
+        except ValidationError as error:
+            raise ValueError(explain(error)) from None
+
+
+def _is_list_of_tables(X: Any) -> bool:
+    return isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2

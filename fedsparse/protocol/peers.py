@@ -1,0 +1,97 @@
+"""The messages between peers."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from fedsparse.protocol.job import Columns, Job
+from fedsparse.protocol.message import Message, Share
+from fedsparse.protocol.schema import Hex32, Pem, SiteName
+from fedsparse.protocol.session import Number, Rule
+from fedsparse.protocol.solving import Frame
+
+
+class Greeting(Message):
+    """A peer shows its neighbours the job that it means to run."""
+
+    kind = "greeting"
+    protocol: Literal[1] = 1
+    """The version of this protocol."""
+    run: Hex32
+    """A random name for this peer's part in the run."""
+    job: Job
+    """The job's options, which must be the same at every peer."""
+    certificate: Pem
+    """The certificate of the key that signs the peer's ledger."""
+
+
+class ColumnList(Message):
+    """Column names, narrowed on the way up the spanning tree and then sent back down."""
+
+    kind = "column-list"
+    columns: Columns
+    """The names of the columns that the sender and the peers beyond it all have."""
+
+
+class Launch(Share):
+    """A part of the sum from which the peers get a common start and step size."""
+
+    kind = "launch"
+    start: Frame
+    """The first peer's starting loadings. The others add zeros."""
+    mu: Number
+    """The penalty's weight, to check that all have the same."""
+    curvature: Number
+    """The square of the largest eigenvalue of the peer's Gram matrix, rescaled."""
+
+
+class Iterate(Message):
+    """A peer's current estimate, sent to all its neighbours."""
+
+    kind = "iterate"
+    exchange: Annotated[int, Field(ge=0)]
+    """How many exchanges there have been since the last launch."""
+    step: Annotated[float, Field(ge=0)]
+    """The step size in this iteration."""
+    mu: Annotated[float, Field(ge=0)]
+    """The penalty's weight in this iteration."""
+    x: Frame
+    """The peer's own estimate of the loadings."""
+
+
+class TrackedIterate(Iterate):
+    """The same, for methods that track the gradient."""
+
+    kind = "tracked-iterate"
+    y: Frame
+    """The peer's estimate of the pooled gradient, into which its own gradient goes."""
+
+
+class Tally(Share):
+    """A part of the sum from which the peers tell how far they have come."""
+
+    kind = "tally"
+    loadings: Frame
+    """The peer's current loadings."""
+    movement: Number
+    """The length of its last step."""
+
+
+class PeerProduct(Share):
+    """A part of the pooled product with which the peers judge their loadings."""
+
+    kind = "peer-product"
+    z: Frame
+    """The loadings, to check that all have the same."""
+    product: Frame
+    """The peer's matrix of feature-by-feature products, multiplied by them."""
+
+
+class Halt(Message):
+    """The run cannot go on. Each peer passes this to its neighbours and stops."""
+
+    kind = "halt"
+    peer: SiteName
+    """The peer at which the trouble arose."""
+    reason: Rule | Literal["lost", "stopped"]
+    """From a fixed list. The details stay at that peer."""

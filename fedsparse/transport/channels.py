@@ -1,0 +1,42 @@
+"""How a peer reaches its neighbours: over links, or within one process."""
+
+import queue
+from collections.abc import Collection, Iterable, Iterator
+from typing import Protocol
+
+
+class Channel(Protocol):
+    def send(self, name: str, data: bytes) -> None: ...
+
+    def receive(
+        self, awaited: Collection[str], timeout: float | None
+    ) -> Iterator[tuple[str, bytes]]:
+        """Messages from anyone, until the caller has emptied `awaited`."""
+
+
+class LocalChannel:
+    """For peers that are threads."""
+
+    def __init__(self, name: str, inboxes: dict[str, queue.SimpleQueue[tuple[str, bytes]]]) -> None:
+        self._name, self._inboxes = name, inboxes
+
+    @classmethod
+    def joining(cls, names: Iterable[str]) -> dict[str, "LocalChannel"]:
+        inboxes = {name: queue.SimpleQueue[tuple[str, bytes]]() for name in names}
+        return {name: cls(name, inboxes) for name in inboxes}
+
+    def send(self, name: str, data: bytes) -> None:
+        self._inboxes[name].put((self._name, data))
+
+    def receive(
+        self, awaited: Collection[str], timeout: float | None
+    ) -> Iterator[tuple[str, bytes]]:
+        while awaited:
+            item = self._inboxes[self._name].get()
+            if not item[0]:
+                raise KeyboardInterrupt
+            yield item
+
+    def interrupt(self) -> None:
+        """Ctrl-C reaches only the main thread, which passes it on with this."""
+        self._inboxes[self._name].put(("", b""))

@@ -1,0 +1,54 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_wine
+from sklearn.decomposition import PCA
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from fedsparse import FederatedSparsePCA
+from fedsparse.privacy.verify import verify
+
+WINE, KINDS = load_wine(return_X_y=True, as_frame=True)
+
+
+@parametrize_with_checks([FederatedSparsePCA()])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_with_no_penalty_it_is_scikit_learns_pca():
+    ours, theirs = FederatedSparsePCA(3, mu=0, scale=False), PCA(3).fit(WINE)
+    scores = ours.fit_transform(WINE, sites=KINDS)
+    np.testing.assert_allclose(ours.components_, theirs.components_, atol=1e-7)
+    np.testing.assert_allclose(ours.explained_variance_ratio_, theirs.explained_variance_ratio_)
+    expected = theirs.inverse_transform(theirs.transform(WINE))
+    np.testing.assert_allclose(ours.inverse_transform(scores), expected, atol=1e-6)
+
+
+def test_labels_and_a_list_of_tables_agree_and_columns_match_by_name(tmp_path):
+    tables = [WINE[KINDS.eq(kind)] for kind in range(3)]
+    tables[1] = tables[1][WINE.columns[::-1]]
+    listed = FederatedSparsePCA(sparsity=0.6, folder=tmp_path).fit(tables)
+    labelled = FederatedSparsePCA(sparsity=0.6).fit(WINE, sites=KINDS)
+    np.testing.assert_allclose(listed.components_, labelled.components_, atol=1e-9)
+    np.testing.assert_allclose(listed.transform(tables), labelled.transform(WINE), atol=1e-8)
+    assert list(listed.feature_names_in_) == list(WINE.columns)
+    assert len(verify(tmp_path).ledgers) == 4
+
+
+def test_in_a_pipeline():
+    steps = FederatedSparsePCA(2).set_output(transform="pandas"), LogisticRegression()
+    pipeline = make_pipeline(*steps).fit(WINE, KINDS, federatedsparsepca__sites=KINDS.index % 3)
+    assert pipeline.score(WINE, KINDS) > 0.85
+    scores = pipeline[0].transform(WINE)
+    assert isinstance(scores, pd.DataFrame)
+    assert list(scores) == ["federatedsparsepca0", "federatedsparsepca1"]
+
+
+@pytest.mark.parametrize("bad", [{"n_components": 14}, {"mu": -1}, {"algorithm": "rextra"}])
+def test_bad_parameters_are_value_errors(bad):
+    with pytest.raises(ValueError, match=r"components|mu|algorithm"):
+        FederatedSparsePCA(**bad).fit(WINE)

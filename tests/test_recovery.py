@@ -1,0 +1,129 @@
+import json
+import resource
+
+import numpy as np
+import pytest
+
+from chaos import peer_parties, run_with_kills, server_parties
+from deployment import Deployment
+from fedsparse.privacy.ledger import LedgerWriter
+from fedsparse.privacy.verify import verify
+from support import lines_in, read_run, write_table
+
+
+@pytest.fixture
+def net(processes, tmp_path, files):
+    return Deployment(processes, tmp_path, files)
+
+
+@pytest.fixture
+def interrupt(monkeypatch):
+    """Stops an in-process run just after the nth write to any ledger."""
+
+    def after(count):
+        commit, done = LedgerWriter.commit, []
+
+        def counted(ledger, **options):
+            commit(ledger, **options)
+            done.append(None)
+            if len(done) == count:
+                monkeypatch.setattr(LedgerWriter, "commit", commit)
+                raise KeyboardInterrupt
+
+        monkeypatch.setattr(LedgerWriter, "commit", counted)
+
+    return after
+
+
+def one_payload_a_round(record):
+    return all(
+        [entry.round for entry in sent] == list(range(1, len(sent) + 1))
+        for sent in map(record.sent_by, record.job.sites)
+    )
+
+
+def test_random_kills_leave_a_protected_jobs_result_unchanged(net, cli, files, tmp_path):
+    job = ("--mu", 0.1, "--tol", 1e-11)
+    cli("run", *files, "--out", tmp_path / "calm", "--in-process", *job)
+    lines, rng = lines_in(tmp_path / "calm/server"), np.random.default_rng(1)
+    victims = run_with_kills(net, server_parties(net, *job), rng, kills=6, lines=lines)
+    assert "server" in victims
+    assert len(set(victims)) > 2
+    assert np.array_equal(read_run(net.out)[1], read_run(tmp_path / "calm")[1])
+    assert one_payload_a_round(verify(net.out))
+
+
+def test_random_kills_leave_the_peers_result_unchanged(net, cli, files, tmp_path):
+    job = ("--algorithm", "drgta")
+    cli("run", *files, "--out", tmp_path / "calm", "--in-process", *job)
+    lines, rng = lines_in(tmp_path / "calm/sites/site0"), np.random.default_rng(2)
+    run_with_kills(net, peer_parties(net, *job), rng, kills=4, lines=lines)
+    for name in net.files:
+        assert np.array_equal(read_run(net.out / "sites" / name)[1], read_run(tmp_path / "calm")[1])
+        assert verify(net.out).ledgers[name].outcome == "finished"
+
+
+@pytest.mark.parametrize("private", [False, True])
+def test_resuming_after_every_single_write(cli, files, tmp_path, interrupt, private):
+    job = (*files, "--in-process", "--algorithm", "gram", "--mu", 0.2)
+    if private:
+        bounds = write_table(tmp_path / "bounds.csv", [(f"f{j}", -9, 9) for j in range(8)])
+        (tmp_path / "policy.toml").write_text(
+            "epsilon_budget = 99\ndelta_budget = 1\nbudget_folder = 'b'"
+        )
+        job += ("--epsilon", 1, "--bounds", bounds, "--policy", tmp_path / "policy.toml")
+    cli("run", *job, "--out", tmp_path / "calm")
+    writes = 4 + 4 * read_run(tmp_path / "calm")[0]["rounds"] + 5
+    for count in range(1, writes + 1):
+        out = tmp_path / f"run{count}"
+        interrupt(count)
+        assert cli("run", *job, "--out", out).status == 1
+        resumed = cli("run", *job, "--out", out, "--resume")
+        assert resumed.status == 0, (count, resumed.err)
+        assert one_payload_a_round(verify(out))
+        assert private or np.array_equal(read_run(out)[1], read_run(tmp_path / "calm")[1])
+    if private:
+        assert len(json.loads((tmp_path / "b/site0.json").read_text())["spent"]) == 1 + writes
+
+
+def test_a_torn_line_is_dropped_and_changes_are_refused(cli, files, tmp_path, interrupt):
+    job = (*files, "--in-process", "--mu", 0.2, "--out", tmp_path / "out")
+    interrupt(50)
+    cli("run", *job)
+    site = tmp_path / "out/sites/site1"
+    (site / "ledger.jsonl").write_bytes((site / "ledger.jsonl").read_bytes()[:-40])
+    with (site / "arrays.bin").open("ab") as arrays:
+        arrays.write(b"half an array")
+    assert "already holds a run" in cli("run", *job).err
+    assert "other settings for mu" in cli("run", *job, "--resume", "--mu", 0.3).err
+    original = files[2].read_text()
+    files[2].write_text(original + original.splitlines()[-1])
+    assert "not the data that the interrupted run used" in cli("run", *job, "--resume").err
+    files[2].write_text(original)
+    assert cli("run", *job, "--resume").status == 0
+    assert one_payload_a_round(verify(tmp_path / "out"))
+
+
+def test_a_result_is_never_overwritten_unasked(cli, files, tmp_path):
+    job = (*files, "--in-process", "--algorithm", "gram", "--out", tmp_path)
+    cli("run", *job)
+    before = (tmp_path / "result.json").read_bytes()
+    assert [cli("run", *job, *more).status for more in ([], ["--resume"])] == [2, 0]
+    assert (tmp_path / "result.json").read_bytes() == before
+    assert cli("run", *job, "--overwrite", "--components", 2).status == 0
+    assert read_run(tmp_path)[1].shape == (8, 2)
+    assert files[0].exists()
+
+
+def test_a_full_disk_stops_the_site_before_it_sends(net):
+    def small_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
+
+    others = [net.server("--mu", 0.2), net.client("site0"), net.client("site2")]
+    assert "The message was not sent" in net.client("site1", preexec_fn=small_disk).ends(1)
+    record = verify(net.out, unsealed=True)
+    received = [e for e in record.ledgers["server"].messages if e.parties == ("site1",)]
+    assert 4 < len(received) <= len(record.sent_by("site1"))
+    for party in (net.client("site1", "--resume"), *others):
+        party.ends(0)
+    assert one_payload_a_round(verify(net.out))
