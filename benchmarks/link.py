@@ -9,8 +9,8 @@ from statistics import median
 
 import grpc
 import numpy as np
-from common import report, write_sites
 
+from common import report, write_sites
 from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.cli.launch import Plan, launch

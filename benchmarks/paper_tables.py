@@ -1,4 +1,4 @@
-"""Tables 1 to 6 of the DSSAL1 paper. Takes about an hour; name tables to run only those.
+"""Tables 1 to 6 of the DSSAL1 paper. Takes over an hour; name tables to run only those.
 
 The first row is at the paper's full size. The others use 16 sites of 1000 rows, or in Table 4 a
 quarter of the paper's rows. Outside the first row, methods that see only sums run on one pooled
@@ -8,15 +8,13 @@ site, which changes no round count; their bytes are multiplied by the number of 
 import sys
 
 import numpy as np
-from common import report
 from threadpoolctl import threadpool_limits
 
-from fedsparse.federation import fit_arrays
+from common import report, run
 from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.stiefel import random_frame
 from fedsparse.problems.sparse_pca import Gram, SparsePCA
 from fedsparse.problems.synthetic import decaying_spectrum, subgradient_start
-from fedsparse.protocol.job import Job
 
 BASE = {"n": 1000, "m": 16_000, "d": 16, "p": 10, "mu": 0.5, "xi": 1.1}
 TABLES = {
@@ -49,17 +47,16 @@ def row(case: dict, *, full: bool) -> dict:
             continue
         split = algorithm == "dssal1" or (full and algorithm != "soc")
         tables = np.split(table, d if split else 1)
-        job = Job(
-            sites=tuple(f"site{k}" for k in range(len(tables))),
+        found = run(
+            tables,
+            start=start if given else None,
             algorithm=algorithm,
             components=p,
             mu=mu,
             paper_rules=paper_rules,
             tol=1e-8 * n * p if algorithm == "dssal1" else None,
             max_rounds=MAX_ROUNDS,
-            secure_aggregation=False,
         )
-        found = fit_arrays(job, tables, start=start if given else None)
         figures[label] = {
             "rounds": found.result.rounds,
             "converged": found.result.converged,

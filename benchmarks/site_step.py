@@ -4,9 +4,9 @@ import timeit
 from itertools import cycle
 
 import numpy as np
-from common import report
 from threadpoolctl import threadpool_limits
 
+from common import report
 from fedsparse.algorithms.dssal1 import DSSAL1
 from fedsparse.geometry.stiefel import polar, random_frame
 from fedsparse.problems.synthetic import decaying_spectrum

@@ -210,9 +210,10 @@ def test_drsm_recovers_a_planted_subspace_among_outliers():
     rng = np.random.default_rng(3)
     hidden, rows = random_frame(rng, 12, 2), rng.normal(size=(600, 12))
     rows[::2] -= rows[::2] @ hidden @ hidden.T
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     parts = [decentralized.RobustSubspace(part) for part in np.split(rows, 5)]
-    options = {"algorithm": "drsm", "step": 0.3, "schedule": "geometric", "decay": 0.95}
-    *_, last = islice(decentralized.iterate(parts, random_frame(rng, 12, 2), **options), 400)
+    options = {"algorithm": "drsm", "step": 2, "schedule": "geometric", "decay": 0.97}
+    *_, last = islice(decentralized.iterate(parts, random_frame(rng, 12, 2), **options), 700)
     assert subspace_distance(last.x, hidden) < 1e-7
 
 

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from flwr.app import Context, RecordDict
 
 from fedsparse.cli.children import free_addresses
-from fedsparse.cli.flower_runtime import apps
+from fedsparse.cli.flower_runtime import site_app
 from fedsparse.privacy.identity import key_pem, new_key
 from fedsparse.privacy.verify import verify
 from fedsparse.protocol.wire import Payload
@@ -97,6 +97,6 @@ def test_an_errors_text_stays_at_the_node(cli, tmp_path, capsys):
     config = {"certs": str(tmp_path), "data": "private-name.csv", "out": str(tmp_path)}
     flower.act_as_runtime()
     (request,) = flower.requests(Payload(b"{}", b""), [2])
-    reply = apps(__file__)[1](request, Context(1, 2, config, RecordDict(), {}))
+    reply = site_app()(request, Context(1, 2, config, RecordDict(), {}))
     assert "private-name" in capsys.readouterr().err
     assert "private-name" not in reply.error.reason

@@ -4,11 +4,12 @@ import numpy as np
 
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array, inner, norm
-from fedsparse.geometry.penalties import Penalty
+from fedsparse.geometry.penalties import L1, Penalty
 from fedsparse.geometry.stiefel import polar, random_frame, varimax
 from fedsparse.problems.sparse_pca import SparsePCA, adjusted_variances, sparsity
 
-_RANDOM_STARTS = 4
+_RANDOM_STARTS = 2
+_SCREENED_STARTS = 3
 _ROUGH = 1e-4
 # Without --mu or --sparsity: aim for this share of zeros, unless it costs too much variance.
 _DEFAULT_SPARSITY = 0.5
@@ -41,12 +42,39 @@ def best_start(problem: SparsePCA, model: Model, rng: np.random.Generator, *othe
     if problem.mu == 0:
         return model.vectors
     p = len(model.values)
-    starts = [*others, varimax(model.vectors), model.vectors]
-    starts += [model.vectors @ random_frame(rng, p, p) for _ in range(_RANDOM_STARTS * (p > 1))]
+    starts = [*others, model.vectors]
+    if p > 1 and isinstance(problem.penalty, L1):
+        starts.insert(len(others), varimax(model.vectors))
+        starts += _sparse_rotations(problem, model, rng)
+        starts += [model.vectors @ random_frame(rng, p, p) for _ in range(_RANDOM_STARTS)]
     found = [polar(solve(problem, model, z, _ROUGH, 300)) for z in starts]
     values = np.array([problem.objective(z, model.multiply(z)) for z in found])
     # Of equals take the first, so that rounding cannot change the choice.
     return found[int(np.argmax(values <= values.min() + 1e-6 * abs(values.min())))]
+
+
+def _sparse_rotations(problem: SparsePCA, model: Model, rng: np.random.Generator) -> list[Array]:
+    """Local minima differ mostly by a rotation, and rotations alone are cheap to search: first
+    from random ones, then by stirring a few columns of the best so far."""
+    basis = model.vectors
+    n, p = basis.shape
+    widest = 0.5 / np.sqrt(n)
+    thresholds = np.geomspace(widest, min(widest, problem.mu / model.values.mean()), 4)
+    trials = int(np.clip(1e7 / (n * p * p), 8, min(6 * p, 60)))
+    found: dict[float, Array] = {}
+    for trial in range(trials):
+        size = p if trial < trials // 3 else min(p, 4)
+        z = (found[min(found)] if size < p else basis).copy()
+        stirred = rng.choice(p, size, replace=False)
+        z[:, stirred] = z[:, stirred] @ random_frame(rng, size, size)
+        for threshold in thresholds:
+            previous = z
+            for _ in range(25):
+                target = problem.penalty.prox(z + 0.8 * (z - previous), threshold)
+                previous, z = z, basis @ polar(basis.T @ target)
+        # Rounded, so that the same minimum found twice counts once.
+        found.setdefault(float(f"{problem.penalty.value(z):.4g}"), z)
+    return [found[value] for value in sorted(found)[:_SCREENED_STARTS]]
 
 
 def choose_mu(

@@ -13,9 +13,10 @@ from fedsparse.runs.disclosure import announce
 from fedsparse.storage import write_json, write_whole
 
 _MODULE = """\
-from fedsparse.cli.flower_runtime import apps
+from fedsparse.cli.flower_runtime import server_app_for, site_app
 
-server, client = apps(__file__)
+server = server_app_for(__file__)
+client = site_app()
 """
 
 
@@ -49,7 +50,7 @@ def execute(arguments: Namespace) -> None:
     }
     about = {"description": "A fedsparse job", "dependencies": []}
     project = {"project": {"name": "fedsparse-job", "version": "1.0.0", **about}}
-    rows = start and dict(zip(start.features, start.values.tolist(), strict=True))
+    rows = dict(zip(start.features, start.values.tolist(), strict=True)) if start else None
     write_json(folder / BUNDLE, Bundle(job=job, start=rows))
     write_whole(folder / "fedsparse_job.py", _MODULE.encode())
     settings_text = tomli_w.dumps({**project, "tool": {"flwr": {"app": app}}})

@@ -43,7 +43,7 @@ class Bundle(Schema):
     start: dict[str, tuple[float, ...]] | None
 
 
-def apps(module: str) -> tuple[ServerApp, ClientApp]:
+def server_app_for(module: str) -> ServerApp:
     """`module` is the path of the app's one source file."""
     folders = []
 
@@ -52,8 +52,11 @@ def apps(module: str) -> tuple[ServerApp, ClientApp]:
         folders.append(server.folder)
         return server
 
-    server = server_app(server_for, lambda fit: summarise(fit, folders[-1]))
-    return server, client_app(_gate, mods=[_keep_errors_here])
+    return server_app(server_for, lambda fit: summarise(fit, folders[-1]))
+
+
+def site_app() -> ClientApp:
+    return client_app(_gate, mods=[_keep_errors_here])
 
 
 def _path(config: Mapping[str, object], name: str) -> Path:

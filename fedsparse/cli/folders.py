@@ -16,17 +16,20 @@ KEYS = ".keys"
 _FILES = (results.FILE, loadings.FILE, ENTRIES, ARRAYS, checkpoint.FILE)
 
 
-def prepare(folder: Path, *, resume: bool, overwrite: bool) -> None:
-    """Make sure that nothing in `folder` is lost unasked."""
+def prepare(folder: Path, *, resume: bool, overwrite: bool, one_party: bool = False) -> None:
+    """Make sure that nothing in `folder` is lost unasked.
+
+    For `one_party`, any sites' folders within it belong to other processes and are left alone.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give --out a folder.")
-    earlier = _run_files(folder)
+    earlier = [p for p in _run_files(folder) if not (one_party and p.parent == folder / "sites")]
     if resume or not earlier:
         return
     if overwrite:
         for path in earlier:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
-    elif _was_turned_down(folder):
+    elif _was_turned_down(folder, earlier):
         # Its ledgers still show what was disclosed, so they are kept.
         aside = next(p for n in count(1) if not (p := folder / f"refused-{n}").exists())
         for path in earlier:
@@ -49,17 +52,15 @@ def _run_files(folder: Path) -> list[Path]:
     return [path for path in paths if path.exists()]
 
 
-def _was_turned_down(folder: Path) -> bool:
-    if (folder / results.FILE).exists() or (folder / loadings.FILE).exists():
+def _was_turned_down(folder: Path, earlier: Sequence[Path]) -> bool:
+    if folder / results.FILE in earlier or folder / loadings.FILE in earlier:
         return False
-    for path in folder.glob(f"**/{ENTRIES}"):
-        if path.parent in (folder, folder / SERVER) or path.parent.parent == folder / "sites":
-            try:
-                if Ledger(path.parent, torn_tail=True).outcome == "refused":
-                    return True
-            except LedgerError:
-                return False
-    return False
+    parties = [place for place in (folder, *earlier) if (place / ENTRIES).exists()]
+    try:
+        # With no ledger at all, the sites could not even read their files.
+        return not parties or "refused" in {Ledger(p, torn_tail=True).outcome for p in parties}
+    except LedgerError:
+        return False
 
 
 def name_sites(files: Sequence[Path]) -> dict[str, Path]:

@@ -21,7 +21,9 @@ def open_site(arguments: Namespace, observer: Observer) -> Site:
     identity = Identity.load(arguments.certs, arguments.name or only_name(arguments.certs))
     policy, reading = Policy.load(arguments.policy), options.Settings.of(arguments).reading()
     table = read_table(arguments.file, reading)
-    folders.prepare(arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
+    folders.prepare(
+        arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, one_party=True
+    )
     return Site(identity, table, policy, arguments.out, reading, observer)
 
 

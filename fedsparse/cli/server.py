@@ -33,7 +33,9 @@ def execute(arguments: Namespace) -> int:
     patience = Patience(arguments.timeout, arguments.reconnect)
     with Terminal() as terminal, closing(Links(identity, patience, terminal, backlog=1)) as links:
         announce(job, terminal)
-        folders.prepare(arguments.out, resume=arguments.resume, overwrite=arguments.overwrite)
+        folders.prepare(
+            arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, one_party=True
+        )
         terminal.notice(f"listening on {links.listen(arguments.listen, job.sites)}")
         server = Server(
             identity, job, arguments.out, start, patience.timeout, arguments.resume, terminal
