@@ -1,16 +1,17 @@
-"""Tables 1 to 6 of the DSSAL1 paper. Takes over an hour; name tables to run only those.
+"""Tables 1 to 6 of the DSSAL1 paper. Takes over an hour; name tables or methods to redo those.
 
 The first row is at the paper's full size. The others use 16 sites of 1000 rows, or in Table 4 a
 quarter of the paper's rows. Outside the first row, methods that see only sums run on one pooled
 site, which changes no round count; their bytes are multiplied by the number of sites.
 """
 
+import json
 import sys
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from common import report, run
+from common import RESULTS, report, run
 from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.stiefel import random_frame
 from fedsparse.problems.sparse_pca import Gram, SparsePCA
@@ -36,14 +37,14 @@ METHODS = {
 MAX_ROUNDS = 15_000
 
 
-def row(case: dict, *, full: bool) -> dict:
+def row(case: dict, methods: list[str], *, full: bool) -> dict:
     n, d, p, mu = (case[key] for key in ("n", "d", "p", "mu"))
     rng = np.random.default_rng(0)
     table = decaying_spectrum(rng, n_features=n, n_samples=case["m"], decay=case["xi"])
     start = subgradient_start(SparsePCA(L1(), mu), Gram(table), random_frame(rng, n, p))
     figures = {}
     for label, (algorithm, paper_rules, given) in METHODS.items():
-        if algorithm == "soc" and n > 1000:
+        if label not in methods or (algorithm == "soc" and n > 1000):
             continue
         split = algorithm == "dssal1" or (full and algorithm != "soc")
         tables = np.split(table, d if split else 1)
@@ -67,8 +68,16 @@ def row(case: dict, *, full: bool) -> dict:
     return {"case": case, **figures}
 
 
+def main(wanted: list[str]) -> None:
+    methods = [label for label in METHODS if label in wanted] or list(METHODS)
+    for name in [name for name in TABLES if name in wanted] or TABLES:
+        rows = [row(BASE | case, methods, full=name == "full") for case in TABLES[name]]
+        if len(methods) < len(METHODS):
+            kept = json.loads((RESULTS / f"paper_table_{name}.json").read_text())["figures"]
+            rows = [old | new for old, new in zip(kept, rows, strict=True)]
+        report(f"paper_table_{name}", rows)
+
+
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for name in sys.argv[1:] or TABLES:
-            rows = [row(BASE | case, full=name == "full") for case in TABLES[name]]
-            report(f"paper_table_{name}", rows)
+        main(sys.argv[1:])

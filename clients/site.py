@@ -7,7 +7,6 @@ from fedsparse.clients.policy import Policy, refuse
 from fedsparse.data.columns import key, keys
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table
-from fedsparse.errors import InputError
 from fedsparse.observer import Observer
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job
@@ -31,8 +30,6 @@ class Site:
     def offer(self, job: Job) -> tuple[str, ...]:
         """The columns to offer, once the job has passed the policy and the data their checks."""
         self.policy.check_job(job, self.name)
-        if job.transpose and not self.reading.transpose:
-            raise InputError("The job's files have one feature a row. Restart with --transpose.")
         chosen = self._allowed(job)
         rows = len(self.table.matrix(chosen, job.missing))
         missing = "middle" if job.privacy and job.missing == "mean" else job.missing

@@ -100,7 +100,7 @@ def _match(files: Sequence[Path], record: Record) -> dict[str, Path]:
 
 def _read(path: Path, site: str, record: Record, public: Public, evidence: Evidence) -> Array:
     """As the run read it, where the site's checkpoint is at hand to say how."""
-    reading = FileOptions(transpose=public.job.transpose)
+    reading = FileOptions()
     if site in record.ledgers and (record.ledgers[site].folder / checkpoint.FILE).exists():
         reading = Checkpoint.load(record.ledgers[site].folder).reading
     table = read_table(path, reading.model_copy(update=evidence.reading))
@@ -121,10 +121,8 @@ def _live_sites(public: Public, tables: Mapping[str, Array]) -> Send:
     def send(site: str, request: Message) -> Message:
         if isinstance(request, Invite):
             gates[site], rounds[site] = Gate(sites[site]), 0
-            # The tables hold just the run's columns already, the right way round.
-            chosen = request.job.model_copy(
-                update={"columns": (), "exclude": (), "transpose": False}
-            )
+            # The tables hold just the run's columns already.
+            chosen = request.job.model_copy(update={"columns": (), "exclude": ()})
             request = request.model_copy(update={"job": chosen})
         rounds[site] += 1
         return wire.decode(gates[site].handle(wire.encode(rounds[site], request)))[1]

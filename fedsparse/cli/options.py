@@ -32,6 +32,7 @@ _PEERS = ("topology", "step", "schedule", "decay", "consensus_steps", "batch")
 _KEYS = {*Job.model_fields, *FileOptions.model_fields, *_PRIVACY, *_PATHS, *_PEERS}
 _KEYS -= {"privacy", "peers"}
 
+_INEXACT_ROUNDS = 2000
 # The exit status of a child of `run` that stopped only because another party had.
 FOLLOWED = 9
 
@@ -187,7 +188,9 @@ class Settings:
         graph = build_graph(str(peers.pop("topology", "ring")), fields["sites"], seed)
         require_penalty_taken(algorithm, penalised=any(map(fields.get, ("mu", "sparsity"))))
         plain = {} if takes_penalty(algorithm) else {"mu": 0, "sparsity": None}
-        return {"peers": {**peers, "edges": graph.edges}, **plain}
+        # These never reach the default tolerance, so they would always use up the rounds.
+        limit = {} if PEER_METHODS[algorithm].exact else {"max_rounds": _INEXACT_ROUNDS}
+        return {**limit, **fields, **plain, "peers": {**peers, "edges": graph.edges}}
 
     def _only(self, names: Any) -> dict[str, Any]:
         return {name: value for name, value in self.given.items() if name in names}

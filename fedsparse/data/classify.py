@@ -1,6 +1,7 @@
 """Deciding what each column is: measurements, text, dates or identifiers."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -52,7 +53,7 @@ def build(draft: Draft, options: FileOptions) -> Table:
     )
     texts = {j: column for j, column in enumerate(columns) if column.dtype.kind == "T"}
     parsed = {j: numbers.parse(cells, options.na) for j, cells in texts.items()}
-    marks = {mark for found in parsed.values() if not found.words for mark in found.proves}
+    marks = Counter(mark for found in parsed.values() if not found.words for mark in found.proves)
     sentinels = [value for text in options.na for value in numbers.readings(text).values()]
     for j, column in enumerate(columns):
         if j in texts:
@@ -77,13 +78,13 @@ def _tidy(name: str) -> str:
 
 
 def _decimal_mark(
-    found: Parsed, given: str | None, marks: set[str], delimiter: str | None
+    found: Parsed, given: str | None, marks: Counter[str], delimiter: str | None
 ) -> str | None:
     """By the option, the column's own cells, or the rest of the file. None if nothing tells."""
     if given:
         return given
     if found.proves:
-        return max(found.proves, key=lambda mark: np.isfinite(found.values[mark]).sum())
+        return max(found.proves, key=lambda m: (np.isfinite(found.values[m]).sum(), marks[m]))
     if found.ambiguous is None:
         return "."
     if len(marks) == 1:

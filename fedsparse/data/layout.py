@@ -71,8 +71,13 @@ def _without_remarks(rows: list[tuple[int, Cells]], notes: list[str]) -> list[tu
         few = len(filled) < typical / 2 and (above or len(cells) < len(middle[0]))
         return (few or len(filled) == 1 < typical) and numbers.is_word(filled[0])
 
+    def is_title(cells: Cells, below: Cells) -> bool:
+        """Also a sentence that a delimiter cuts up, if it is too short and stands above words."""
+        wordy = all(numbers.is_word(cell) for cell in below[:50].tolist() if cell)
+        return is_remark(cells, above=True) or (len(cells) < len(middle[0]) and wordy)
+
     first, last = 0, len(rows)
-    while first < last - 1 and is_remark(rows[first][1], above=True):
+    while first < last - 1 and is_title(rows[first][1], rows[first + 1][1]):
         first += 1
     while first < last - 1 and is_remark(rows[last - 1][1], above=False):
         last -= 1

@@ -29,7 +29,9 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?|\d{1,2}:\d\d(:\d\d)?.*")
-_WITH_UNIT = re.compile(r"[-+(<>~]?\s?[$\u20ac\u00a3\u00a5]?\s?[\d.,]+\s?[-%$\u20ac\u00a3)]?")
+_WITH_UNIT = re.compile(
+    r"[-+(<>~]?\s?[$\u20ac\u00a3\u00a5]?\s?[\d.,]+(\s?[-%$\u20ac\u00a3)]|\s[^\s\d]{1,6})?"
+)
 
 
 def readings(cell: str) -> dict[str, float]:
@@ -54,7 +56,7 @@ def is_date(cell: str) -> bool:
 
 
 def has_unit(cell: str) -> bool:
-    """Such as 12%, $5 or <0.1: a measurement, but not one that can be read as it stands."""
+    """Such as 12%, $5, 3 kg or <0.1: a measurement, but not one that can be read as it stands."""
     return _WITH_UNIT.fullmatch(cell) is not None and not is_date(cell)
 
 

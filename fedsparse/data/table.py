@@ -90,7 +90,8 @@ class Table:
             if column in self.faults:
                 raise self._error(self.faults[column])
         whole = list(chosen) == list(range(len(self.names)))
-        values = self.values if whole else self.values[:, chosen]
+        # One memory layout, so that the same table gives the same bits from any file.
+        values = np.ascontiguousarray(self.values if whole else self.values.take(chosen, axis=1))
         self._refuse(
             np.abs(values) > limits.MAGNITUDE,
             chosen,

@@ -95,8 +95,6 @@ class Job(Schema):
     """Where sites' columns differ, use those that all have."""
     missing: Literal["mean", "drop", "error"] = "mean"
     """What to do about a missing value."""
-    transpose: bool = False
-    """The files hold one feature a row and one sample a column."""
     scale: bool = True
     """Scale each column to unit variance."""
     secure_aggregation: bool = True

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from fedsparse.algorithms.driver import SPARSITY_SLACK, Solution
+from fedsparse.algorithms.registry import PEER_METHODS
 from fedsparse.data.loadings import Loadings
 from fedsparse.geometry.stiefel import symmetric
 from fedsparse.problems.sparse_pca import adjusted_variances, canonical, sparsity
@@ -100,6 +101,8 @@ class Fit:
         if not result.converged:
             remedies = {"max-rounds": "Raise --max-rounds", "diverged": "Lower --step"}
             remedy = remedies.get(result.stop_reason, "Raise --tol")
+            if result.algorithm in PEER_METHODS and not PEER_METHODS[result.algorithm].exact:
+                remedy = f"{result.algorithm} only nears a solution, so raise --tol"
             found.append(
                 f"not converged ({result.stop_reason}): the residual is {result.residual:.1e}. "
                 f"{remedy}, or try --algorithm nystrom."
