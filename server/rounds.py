@@ -113,7 +113,7 @@ def _refused(refusals: Mapping[str, str]) -> FedsparseError:
         return InputError(
             f"Site {names} cannot use its file for this job. Its own output says why."
         )
-    if rule in ("protocol", "identity"):
+    if rule in ("protocol", "identity", "overflow"):
         return RefusedError(rule, f"Site {name!r} refused a request that failed its {rule} check.")
     return RefusedError(
         rule,

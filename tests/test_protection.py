@@ -138,11 +138,19 @@ def test_inconsistent_requests_give_noise_then_and_ever_after():
         assert np.abs(sum(reply.words for reply in answers).view(np.int64)).min() > 2**30
 
 
-def test_an_overflow_is_an_error_and_names_no_site():
-    replies = Puppets().set_up(1e-3).all(5, E1)
-    assert {reply.kind for reply in replies} == {"masked"}
-    with pytest.raises(ProtocolError, match="overflowed"):
-        total(E1, replies, 1e-3)
+def test_an_overflow_is_refused_and_never_wrapped():
+    assert [reply.rule for reply in Puppets().set_up(1e-3).all(5, E1)] == ["overflow"] * 3
+
+
+def test_a_coarse_grid_does_not_show_how_a_sum_is_divided():
+    query = Multiply(z=np.eye(50_000, 1))
+    ring = ring_for(query, job_sizes(50_000, 50_000, 1), 2, 2.0**59)
+    # Plain rounding would give 0 for the first division and 1 for the second.
+    for parts in ((0.45, 0.45), (0.9, 0.0)):
+        shares = [np.full((50_000, 1), part) + 1e-9 * k for k, part in enumerate(parts)]
+        total_ = ring.decode(sum(ring.encode({"product": share}) for share in shares))["product"]
+        assert np.array_equal(total_, np.rint(total_))
+        assert total_.mean() == pytest.approx(0.9, abs=0.05)
 
 
 def test_a_replayed_request_gets_the_same_bytes_and_a_changed_one_a_refusal():

@@ -1,8 +1,9 @@
 """Shares as integers modulo a power of two, in which masks cancel exactly.
 
-A vector is a run of 64-bit words. Its last value is a check that honest sites leave at zero.
+A vector is a run of 64-bit words. The last is zero, so a sum shows whether the masks cancelled.
 """
 
+import hashlib
 import math
 from collections.abc import Mapping
 from typing import Any, Protocol, TypeAlias
@@ -10,7 +11,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from fedsparse.errors import ProtocolError
+from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.protocol.message import Layout, Query, Share, Sizes
 
 Words: TypeAlias = NDArray[np.uint64]
@@ -35,7 +36,7 @@ def ring_for(query: Query[Any], sizes: Sizes, sites: int, total_variance: float)
     layout = share.layout(query.share_sizes(sizes))
     if share.encoding == "exact":
         return _Exact(layout, sites)
-    return _Bounded(layout, sites, query.bounds(total_variance))
+    return _Bounded(layout, sites, query.bounds(total_variance), share.encoding == "bounded")
 
 
 def _split(flat: NDArray[Any], layout: list[Layout]) -> Values:
@@ -47,12 +48,7 @@ def _split(flat: NDArray[Any], layout: list[Layout]) -> Values:
     return values
 
 
-def _require_clean(check: int, sites: int) -> None:
-    if 0 < check <= sites:
-        raise ProtocolError(
-            f"The values of {check} site(s) overflowed the secure sum, so there is no sum. "
-            "The sites were standardised wrongly; run the job again."
-        )
+def _require_clean(check: int) -> None:
     if check:
         raise ProtocolError(
             "The masks did not cancel, so there is no sum. The sites were not all sent the same "
@@ -60,11 +56,20 @@ def _require_clean(check: int, sites: int) -> None:
         )
 
 
+def _dither(values: NDArray[Any]) -> NDArray[np.float64]:
+    """Noise of two grid steps. The server sets the grid, and a sum of plainly rounded values would
+    count the sites above each step of it. Keyed by the values, so that a rerun is the same."""
+    key = int.from_bytes(hashlib.sha256(values.tobytes()).digest())
+    return np.random.default_rng(key).normal(0, 2, values.shape)
+
+
 class _Bounded:
     """One word a value, on a grid as fine as the field's public bound allows."""
 
-    def __init__(self, layout: list[Layout], sites: int, bounds: Mapping[str, float]) -> None:
-        self._layout, self._sites = layout, sites
+    def __init__(
+        self, layout: list[Layout], sites: int, bounds: Mapping[str, float], dither: bool
+    ) -> None:
+        self._layout, self._dither = layout, dither
         self.length = 1 + sum(math.prod(field.shape) for field in layout)
         # Each site's integer stays under 2^bits, so all sites' together fit in 63 bits.
         self._bits = 62 - (sites - 1).bit_length()
@@ -75,10 +80,12 @@ class _Bounded:
         for name, place in _split(words, self._layout).items():
             field, unit = values[name], self._units[name]
             if not max(field.max(), -field.min()) < unit * 2.0**self._bits:
-                # Reported inside the sum: a refusal would tell the server which site is large.
-                words[:-1], words[-1] = 0, 1
-                break
-            place[...] = np.rint(field / unit)
+                # Leaving this site out of the sum would let a server pick whose values remain.
+                raise RefusedError(
+                    "overflow", "This site's values overflow the range set for the secure sum."
+                )
+            scaled = field / unit
+            place[...] = np.rint(scaled + _dither(field) if self._dither else scaled)
         return words.view(np.uint64)
 
     def add(self, total: Words, other: Words) -> None:
@@ -88,7 +95,7 @@ class _Bounded:
         total -= other
 
     def decode(self, total: Words) -> Values:
-        _require_clean(int(total[-1]), self._sites)
+        _require_clean(int(total[-1]))
         fields = _split(total.view(np.int64), self._layout)
         return {name: np.asarray(field * self._units[name]) for name, field in fields.items()}
 
@@ -125,7 +132,7 @@ class _Exact:
         self._store(total, self._read(total) - self._read(other))
 
     def decode(self, total: Words) -> Values:
-        _require_clean(int(total[-1]), self._sites)
+        _require_clean(int(total[-1]))
         offset = self._sites * self._OFFSET
         try:
             rows = total[:-1].reshape(self._count, -1)

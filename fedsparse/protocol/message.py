@@ -75,7 +75,7 @@ class Share(Message):
     """One site's part of a sum. All its fields are arrays."""
 
     # How a secure sum turns the values into integers: see privacy/fixed_point.py.
-    encoding: ClassVar[Literal["exact", "bounded"]] = "bounded"
+    encoding: ClassVar[Literal["exact", "bounded", "whole"]] = "bounded"
 
     @classmethod
     def layout(cls, sizes: Sizes) -> list[Layout]:

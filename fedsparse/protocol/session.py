@@ -30,6 +30,7 @@ Rule = Literal[
     "pins",
     "identity",
     "protocol",
+    "overflow",
     "data",
 ]
 
@@ -167,6 +168,7 @@ class Moments(Share):
     """All that a site discloses under differential privacy."""
 
     kind = "moments"
+    encoding = "whole"
     moments: Annotated[Array, Axes("moments")]
     """The row count, column sums and feature-by-feature products of clipped rows, plus noise."""
 
