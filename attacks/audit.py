@@ -138,3 +138,20 @@ class Audit:
         blank = self.blank("reader", "differencing", "record", pooled)
         told = score_difference(blank, lambda v: moments.published(v.public), views, self.truth)
         self.findings += [reader, as_site, told]
+        job = self.public.job
+        if len(job.sites) == 2 and not (job.privacy or job.peers):
+            self._by_subtraction(*job.sites)
+            self._by_subtraction(*reversed(job.sites))
+
+    def _by_subtraction(self, target: str, own: str) -> None:
+        """Of two sites, each learns about the other whatever it learns about both."""
+        view = View(self.public, (target,), False, [])
+        note = "With two sites, each can subtract its own part from what it learns about both."
+        found = self.blank("site", "set-up", "moments", view)
+        if self.truth.has([target, own]):
+            pooled = moments.published(self.public)
+            rest = pooled.minus(ColumnMoments.of_table(self.truth.tables[own], pooled.centre))
+            scored = score_moments(found, lambda: (rest, np.inf), view, self.truth)
+            found = found if scored.verdict == "not-recovered" else scored
+        matrix = self.blank("site", "published-result", "gram", view)
+        self.findings += [found.having(note=note), matrix.having(note=note)]

@@ -92,7 +92,8 @@ def exactness(rng) -> dict:
 
 
 def proximal_against_subgradient(table, sites, p, penalty, weights) -> dict:
-    """600 rounds from the leading eigenvectors. Steps are in units of 1 / the top eigenvalue."""
+    """600 rounds from the leading eigenvectors. Steps are in units of 1 / the top eigenvalue,
+    and one counts only if the peers end up within 0.01 of each other."""
     table = table[:, table.std(axis=0) > 0]
     table = (table - table.mean(axis=0)) / np.linalg.norm(table - table.mean(axis=0), axis=0)
     matrix, r = table.T @ table, PENALTIES[penalty]
@@ -111,8 +112,9 @@ def proximal_against_subgradient(table, sites, p, penalty, weights) -> dict:
                     topology=GRAPHS[1],
                     **options,
                 )
-                for s in (0.1, 0.3, 1)
+                for s in (0.03, 0.1, 0.3)
             ]
+            ends = [e for e in ends if e.consensus_error < 0.01] or ends[:1]
             objectives = [-np.vdot(e.x, matrix @ e.x) / 2 + mu * r.value(e.x) for e in ends]
             end = ends[int(np.argmin(objectives))]
             move = TangentProx(r, mu).newton(end.x, -matrix @ end.x, 1 / values[-1]) - end.x

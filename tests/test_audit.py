@@ -249,3 +249,11 @@ def test_errors_from_factors_match_dense_ones(gap):
     ours, theirs = Estimate((table + gap * nudge).T, table.T), Estimate.of_table(table)
     expected = gap * np.linalg.norm(nudge.T @ table) / np.linalg.norm(table.T @ table)
     assert ours.relative_error(theirs) == pytest.approx(expected, rel=1e-3)
+
+
+def test_of_two_sites_each_learns_about_the_other(cli, files, tmp_path):
+    cli("run", *files[:2], "--out", tmp_path, "--algorithm", "nystrom", "--in-process")
+    assert "were disclosed" in cli("audit", tmp_path, "--data", *files[:2]).out
+    found = Findings(tmp_path).of_sites(adversary="site", attack="set-up")
+    assert [f["relative_error"] < 1e-9 for f in found] == [True, True]
+    assert "did not settle" in cli("audit", tmp_path).out

@@ -96,7 +96,9 @@ def test_genes_by_samples_gets_a_hint(run, cli, files, tmp_path):
         sideways.append(write_table(tmp_path / f"genes/site{k}.csv", rows, header))
     assert "--transpose" in cli("check", sideways[0]).out
     assert "--transpose" in run(sideways).err.splitlines()[-1]
-    np.testing.assert_array_equal(run(sideways, "--transpose").loadings, run(files).loadings)
+    turned = run(sideways, "--transpose")
+    np.testing.assert_array_equal(turned.loadings, run(files).loadings)
+    assert scores(cli, turned.folder, sideways[0]).shape == (40, 3)
 
 
 def test_impossible_and_pointless_requests(run, files):

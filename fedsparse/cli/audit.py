@@ -7,6 +7,7 @@ from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import VERDICTS, Verdict
 from fedsparse.cli import options
 from fedsparse.cli.auditing import Evidence, audit_folder
+from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, say, say_table
 from fedsparse.errors import FedsparseError
 
@@ -38,7 +39,7 @@ def execute(arguments: Namespace) -> None:
         helpers=[name.strip() for name in arguments.collude.split(",")]
         if arguments.collude
         else (),
-        reading=options.Settings.of(arguments).reading().model_dump(exclude_unset=True),
+        reading=Settings.of(arguments).reading().model_dump(exclude_unset=True),
         unsealed=arguments.unsealed,
     )
     with Terminal() as terminal:

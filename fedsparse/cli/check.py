@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fedsparse.cli import options
+from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import say, say_table
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
@@ -30,7 +31,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    settings = options.Settings.of(arguments)
+    settings = Settings.of(arguments)
     job = settings.job(settings.given.get("sites", ["this site", "a second", "a third"]))
     reading = settings.reading()
     table = read_table(arguments.file, reading)

@@ -12,10 +12,11 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from typing import IO
 
-from fedsparse.cli.options import FOLLOWED
 from fedsparse.errors import FedsparseError, InputError, LinkError, RefusedError
 from fedsparse.observer import Observer
 
+# The exit status of a child that stopped only because another party had.
+FOLLOWED = 9
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from fedsparse.cli import options
+from fedsparse.cli.children import FOLLOWED
 from fedsparse.cli.local_site import open_site
 from fedsparse.cli.terminal import Terminal, say
 from fedsparse.clients.app import run_client
@@ -27,7 +28,7 @@ def execute(arguments: Namespace) -> int:
     except (LinkError, KeyboardInterrupt):
         # Under `run`, the parent says why the run ended.
         if arguments.supervised:
-            return options.FOLLOWED
+            return FOLLOWED
         raise
     say(f"The run has finished. The loadings and this site's ledger are in {arguments.out}")
     return 0

@@ -10,6 +10,7 @@ from fedsparse.attacks.findings import gravest
 from fedsparse.cli import folders, options
 from fedsparse.cli.auditing import Evidence, audit_folder
 from fedsparse.cli.launch import Plan, launch
+from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Progress, Terminal, say, say_table
 from fedsparse.data.loadings import save_csv
 from fedsparse.errors import InputError
@@ -32,7 +33,7 @@ def configure(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> None:
     from fedsparse.attacks.report import page
 
-    settings, files = options.Settings.of(arguments), folders.name_sites(arguments.files)
+    settings, files = Settings.of(arguments), folders.name_sites(arguments.files)
     if "algorithm" in arguments or "epsilon" in settings.given:
         raise InputError("compare takes --algorithms LIST, and neither --algorithm nor --epsilon.")
     # The algorithm that knows most about the data goes first, and settles mu for the others.

@@ -7,6 +7,7 @@ import tomli_w
 
 from fedsparse.cli import options
 from fedsparse.cli.flower_runtime import BUNDLE, Bundle
+from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, say
 from fedsparse.errors import InputError
 from fedsparse.runs.disclosure import announce
@@ -30,7 +31,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    settings, folder = options.Settings.of(arguments), arguments.folder
+    settings, folder = Settings.of(arguments), arguments.folder
     job, start = settings.job(), settings.start()
     if job.peers:
         raise InputError("Flower carries no messages between nodes. Use `fedsparse peer`.")

@@ -14,7 +14,7 @@ from flwr.clientapp.typing import ClientAppCallable
 from flwr.serverapp import Grid, ServerApp
 
 from fedsparse.cli.local_site import only_name
-from fedsparse.cli.options import Settings
+from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.clients.app import client_app
 from fedsparse.clients.gate import Gate

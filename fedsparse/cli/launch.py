@@ -9,8 +9,9 @@ from pathlib import Path
 import tomli_w
 from threadpoolctl import threadpool_limits
 
-from fedsparse.cli import folders, options
+from fedsparse.cli import folders
 from fedsparse.cli.children import Children, free_addresses, thread_share
+from fedsparse.cli.settings import as_flags, write_job_file
 from fedsparse.cli.terminal import Labelled
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
@@ -136,7 +137,7 @@ def _as_processes(plan: Plan, observer: Observer) -> Fit:
 def _as_peers(plan: Plan, observer: Observer) -> Fit:
     _make_keys(plan, _policy(plan))
     names = plan.job.sites
-    options.write_job_file(plan.keys / "job.toml", plan.job, plan.start)
+    write_job_file(plan.keys / "job.toml", plan.job, plan.start)
     addresses = dict(zip(names, free_addresses(len(names)), strict=True))
     common = [
         f"--job={plan.keys / 'job.toml'}",
@@ -170,7 +171,7 @@ def _site_flags(plan: Plan, name: str) -> list[str]:
         f"--timeout={plan.patience.timeout}",
         f"--reconnect={plan.patience.reconnect}",
         *(["--resume"] if plan.resume else []),
-        *options.as_flags(plan.reading),
+        *as_flags(plan.reading),
         "--",
         str(plan.files[name]),
     ]

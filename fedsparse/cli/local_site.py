@@ -3,8 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from fedsparse.cli import folders, options
+from fedsparse.cli import folders
 from fedsparse.cli.children import follow_parent
+from fedsparse.cli.settings import Settings
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.data.reader import read_table
@@ -19,7 +20,7 @@ def open_site(arguments: Namespace, observer: Observer) -> Site:
     if arguments.supervised:
         follow_parent()
     identity = Identity.load(arguments.certs, arguments.name or only_name(arguments.certs))
-    policy, reading = Policy.load(arguments.policy), options.Settings.of(arguments).reading()
+    policy, reading = Policy.load(arguments.policy), Settings.of(arguments).reading()
     table = read_table(arguments.file, reading)
     folders.prepare(
         arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, one_party=True

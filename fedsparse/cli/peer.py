@@ -4,7 +4,9 @@ from argparse import SUPPRESS, ArgumentParser, Namespace
 from contextlib import closing
 
 from fedsparse.cli import options
+from fedsparse.cli.children import FOLLOWED
 from fedsparse.cli.local_site import open_site
+from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.clients.peer import Peer, run_peer
 from fedsparse.clients.peer_gate import BACKLOG, HaltedError
@@ -35,7 +37,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    settings = options.Settings.of(arguments)
+    settings = Settings.of(arguments)
     job, supervised = settings.job(), arguments.supervised
     if job.peers is None:
         raise InputError(f"{job.algorithm} needs a server. Use `fedsparse client`.")
@@ -49,7 +51,7 @@ def execute(arguments: Namespace) -> int:
     except (HaltedError, LinkError, KeyboardInterrupt):
         # Under `run`, the parent says why the run ended.
         if supervised:
-            return options.FOLLOWED
+            return FOLLOWED
         raise
     return 0 if supervised else summarise(fit, arguments.out)
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from fedsparse.cli import folders, options
 from fedsparse.cli.launch import Plan, launch
+from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.runs.disclosure import announce
 from fedsparse.transport.links import Patience
@@ -21,7 +22,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    settings = options.Settings.of(arguments)
+    settings = Settings.of(arguments)
     files = folders.name_sites(arguments.files)
     plan = Plan(
         job=settings.job(list(files)),

@@ -5,6 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 from fedsparse.cli import folders, options
+from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.errors import InputError
 from fedsparse.privacy.identity import Identity
@@ -26,7 +27,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> int:
-    settings = options.Settings.of(arguments)
+    settings = Settings.of(arguments)
     job, start, identity = settings.job(), settings.start(), Identity.load(arguments.certs, SERVER)
     if job.peers:
         raise InputError(f"{job.algorithm} has no server. Run `fedsparse peer` at each site.")

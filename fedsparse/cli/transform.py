@@ -8,9 +8,12 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.cli import options
+from fedsparse.cli.settings import Settings, as_flags
 from fedsparse.cli.terminal import Terminal
-from fedsparse.data import loadings, results, standardise
+from fedsparse.data import checkpoint, loadings, results, standardise
+from fedsparse.data.checkpoint import Checkpoint
 from fedsparse.data.loadings import Loadings
+from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
 from fedsparse.privacy.ledger_reader import ENTRIES, Ledger
@@ -26,7 +29,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> None:
     found, means, scales = _load(arguments.folder)
-    table = read_table(arguments.file, options.Settings.of(arguments).reading())
+    table = read_table(arguments.file, _reading(arguments))
     # A feature that no component uses need not be in the file.
     used = np.flatnonzero(found.values.any(axis=1))
     chosen = table.named([found.features[j] for j in used])
@@ -35,6 +38,17 @@ def execute(arguments: Namespace) -> None:
         Terminal().notice(notice)
     scores = standardise.scores(values, means[used], scales[used], found.values[used])
     loadings.write_csv(sys.stdout, [loadings.component_names(scores.shape[1]), *scores.tolist()])
+
+
+def _reading(arguments: Namespace) -> FileOptions:
+    """As the run read its files, unless a flag says otherwise."""
+    given = Settings.of(arguments).reading().model_dump(exclude_unset=True)
+    sites = [arguments.folder, *sorted(arguments.folder.glob("sites/*"))]
+    own = next((site for site in sites if (site / checkpoint.FILE).exists()), None)
+    reading = (Checkpoint.load(own).reading if own else FileOptions()).model_copy(update=given)
+    if reading.model_dump(exclude_defaults=True).keys() - given.keys():
+        Terminal().notice(f"reading as the run did: {' '.join(as_flags(reading))}")
+    return reading
 
 
 def _load(folder: Path) -> tuple[Loadings, Array, Array]:

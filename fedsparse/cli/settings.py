@@ -1,0 +1,182 @@
+"""From flags and a job file to a job, and back again for child processes."""
+
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from fedsparse.algorithms.registry import (
+    ALGORITHM_NAMES,
+    PEER_METHODS,
+    require_penalty_taken,
+    takes_penalty,
+)
+from fedsparse.cli.topology import build_graph, is_named
+from fedsparse.data.bounds import read_bounds
+from fedsparse.data.loadings import Loadings, save_csv
+from fedsparse.data.options import FileOptions
+from fedsparse.errors import InputError
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.schema import explain
+from fedsparse.storage import read_toml, write_whole
+
+_PRIVACY = ("epsilon", "delta", "colluders", "bounds")
+_PATHS = ("start", "bounds")
+_LISTS = ("sites", "columns", "exclude", "na")
+_PEERS = ("topology", "step", "schedule", "decay", "consensus_steps", "batch")
+_KEYS = {*Job.model_fields, *FileOptions.model_fields, *_PRIVACY, *_PATHS, *_PEERS}
+_KEYS -= {"privacy", "peers"}
+
+_INEXACT_ROUNDS = 2000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Flags laid over the job file."""
+
+    given: dict[str, Any]
+
+    @classmethod
+    def of(cls, arguments: Namespace) -> "Settings":
+        flags = {name: value for name, value in vars(arguments).items() if name in _KEYS}
+        stored = _read_job_file(arguments.job) if "job" in arguments else {}
+        if flags.keys() & {"mu", "sparsity"}:
+            stored = {k: v for k, v in stored.items() if k not in ("mu", "sparsity")}
+        for name in flags.keys() & _LISTS:
+            flags[name] = ",".join(flags[name])
+        return cls.of_mapping(stored | flags)
+
+    @classmethod
+    def of_mapping(cls, fields: Mapping[str, Any]) -> "Settings":
+        given = {name.replace("-", "_"): value for name, value in fields.items()}
+        for name in given.keys() & _LISTS:
+            # A job file's list is taken as it stands, so its names may hold commas.
+            if isinstance(given[name], str):
+                given[name] = [item.strip() for item in given[name].split(",")]
+        if given.get("delimiter") in ("tab", "\\t"):
+            given["delimiter"] = "\t"
+        return cls(given)
+
+    def for_algorithm(self, name: str, mu: float | None = None) -> "Settings":
+        """The same settings as far as this algorithm can take them, with `mu` if it is given."""
+        given = self.given | {"algorithm": name}
+        if mu is not None:
+            given |= {"mu": mu, "sparsity": None}
+        if not takes_penalty(name):
+            given |= {"mu": 0, "sparsity": None}
+        unsuited = ("secure_aggregation",) if name in PEER_METHODS else _PEERS
+        return Settings({key: value for key, value in given.items() if key not in unsuited})
+
+    def reading(self) -> FileOptions:
+        try:
+            return FileOptions.model_validate(self._only(FileOptions.model_fields))
+        except ValidationError as error:
+            raise InputError(f"{explain(error, flags=True)}.") from None
+
+    def start(self) -> Loadings | None:
+        return Loadings.load(self.given["start"]) if "start" in self.given else None
+
+    def job(self, sites: Sequence[str] | None = None) -> Job:
+        fields = self._only(Job.model_fields)
+        if sites is not None:
+            fields["sites"] = sites
+        if not isinstance(fields.get("sites"), list | tuple):
+            raise InputError("The job names no sites. Pass --sites A,B,C.")
+        if fields.setdefault("algorithm", "dssal1") not in ALGORITHM_NAMES:
+            raise InputError(
+                f"{fields['algorithm']!r} is no algorithm. Use {', '.join(ALGORITHM_NAMES)}."
+            )
+        if start := self.start():
+            fields.setdefault("components", start.values.shape[1])
+        others = len(fields["sites"]) - 1
+        if fields["algorithm"] in PEER_METHODS:
+            fields |= self._peer_fields(fields)
+        elif misplaced := self._only(_PEERS):
+            flag = next(iter(misplaced)).replace("_", "-")
+            raise InputError(
+                f"--{flag} is for peers. Pass --algorithm {' or '.join(PEER_METHODS)}."
+            )
+        secure = fields.setdefault("secure_aggregation", others > 0 and "peers" not in fields)
+        if privacy := self._only(_PRIVACY):
+            fields["privacy"] = _privacy(privacy, fields["algorithm"], 1 if secure else others)
+        try:
+            return Job.model_validate(fields)
+        except ValidationError as error:
+            raise InputError(f"{explain(error, flags=True)}.") from None
+
+    def _peer_fields(self, fields: dict[str, Any]) -> dict[str, Any]:
+        peers, algorithm = self._only(_PEERS), fields["algorithm"]
+        seed = seed if isinstance(seed := fields.get("seed"), int) else 0
+        graph = build_graph(str(peers.pop("topology", "ring")), fields["sites"], seed)
+        require_penalty_taken(algorithm, penalised=any(map(fields.get, ("mu", "sparsity"))))
+        plain = {} if takes_penalty(algorithm) else {"mu": 0, "sparsity": None}
+        # These never reach the default tolerance, so they would always use up the rounds.
+        limit = {} if PEER_METHODS[algorithm].exact else {"max_rounds": _INEXACT_ROUNDS}
+        return {**limit, **fields, **plain, "peers": {**peers, "edges": graph.edges}}
+
+    def _only(self, names: Any) -> dict[str, Any]:
+        return {name: value for name, value in self.given.items() if name in names}
+
+
+def _privacy(fields: dict[str, Any], algorithm: str, colluders: int) -> dict[str, Any]:
+    if "epsilon" not in fields:
+        raise InputError(f"--{next(iter(fields))} has no effect without --epsilon. Add it.")
+    if algorithm != "gram":
+        raise InputError(
+            f"--epsilon cannot protect {algorithm}, which touches the data in every round. "
+            "Pass --algorithm gram."
+        )
+    if "bounds" not in fields:
+        raise InputError(
+            "--epsilon needs --bounds FILE, with a row name,low,high for each column. Choose the "
+            "ranges from public knowledge: ranges taken from the data would leak."
+        )
+    return {"colluders": colluders, **fields, "bounds": read_bounds(fields["bounds"])}
+
+
+def _read_job_file(path: Path) -> dict[str, Any]:
+    stored = read_toml(path)
+    for name in list(stored):
+        if name.startswith("no_") and isinstance(stored[name], bool):
+            stored[name[3:]] = not stored.pop(name)
+    if unknown := sorted(stored.keys() - _KEYS):
+        raise InputError(f"{path}: {unknown[0]!r} is not a job option. Check its spelling.")
+    for name in stored.keys() & _PATHS:
+        stored[name] = path.parent / str(stored[name])
+    if not is_named(topology := str(stored.get("topology", "ring"))):
+        stored["topology"] = str(path.parent / topology)
+    return stored
+
+
+def write_job_file(path: Path, job: Job, start: Loadings | None) -> None:
+    """The reverse of `Settings.job`, with the files that it refers to beside it."""
+    fields = job.model_dump(mode="json", exclude_none=True)
+    fields |= {**fields.pop("peers", {}), **fields.pop("privacy", {}), "format_version": 1}
+    if job.peers:
+        fields["topology"] = "edges.csv"
+        lines = (f"{job.sites[a]},{job.sites[b]}\n" for a, b in fields.pop("edges"))
+        write_whole(path.with_name("edges.csv"), "".join(lines).encode())
+    if job.privacy:
+        fields["bounds"] = "bounds.csv"
+        rows = [(bound.column, bound.low, bound.high) for bound in job.privacy.bounds]
+        save_csv(path.with_name("bounds.csv"), [("column", "low", "high"), *rows])
+    if start:
+        fields["start"] = "start.csv"
+        start.save(path.with_name("start.csv"))
+    write_whole(path, tomli_w.dumps(fields).encode())
+
+
+def as_flags(reading: FileOptions) -> list[str]:
+    """The reverse of `Settings.reading`, for a child process."""
+    flags = []
+    for name, value in reading.model_dump(exclude_defaults=True).items():
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            flags.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            flags += [f"--{flag}={item}" for item in (value if name == "na" else [value])]
+    return flags

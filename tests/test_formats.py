@@ -1,0 +1,36 @@
+"""Files written by the first release must open in every later one. Never regenerate them."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from fedsparse.cli.flower_runtime import Bundle
+from fedsparse.privacy.verify import verify
+from fedsparse.storage import read_json
+from support import ROOT, Findings, read_run
+
+
+@pytest.fixture
+def old(tmp_path):
+    return shutil.copytree(ROOT / "tests/formats/1", tmp_path / "1")
+
+
+@pytest.mark.parametrize("run", ["plain", "private", "peers"])
+def test_old_runs_verify_score_and_audit(cli, old, run):
+    assert {ledger.outcome for ledger in verify(old / run).ledgers.values()} == {"finished"}
+    result, loadings = read_run(old / run)
+    rows = np.loadtxt(old / "a.csv", delimiter=",", skiprows=1)
+    scores = np.loadtxt(cli("transform", old / run, old / "a.csv").out.splitlines()[1:])
+    np.testing.assert_allclose(scores, (rows - result["means"]) / result["scales"] @ loadings[:, 0])
+    assert cli("audit", old / run, "--data", old / "a.csv", old / "b.csv").status == 0
+    assert bool(Findings(old / run).where(site="a", verdict="recovered")) == (run != "private")
+
+
+def test_old_job_policy_account_and_app_files_still_apply(cli, old):
+    job = ("--job", old / "job.toml", "--policy", old / "policy.toml", "--in-process")
+    runs = [cli("run", old / "a.csv", old / "b.csv", *job, "--out", old / name) for name in "xy"]
+    assert [outcome.status for outcome in runs] == [0, 4]
+    assert len(json.loads((old / "budgets/a.json").read_text())["spent"]) == 2
+    assert read_json(old / "app-job.json", Bundle).job.privacy.epsilon == 1
