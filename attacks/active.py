@@ -28,7 +28,6 @@ from fedsparse.protocol.solving import Dssal1Step, Multiply, widest_block
 Send = Callable[[str, Message], Message]
 
 _MOST_FEATURES_TO_RESTART = 60
-_MOST_COLUMNS = 1000
 
 
 class Interrogator:
@@ -47,7 +46,7 @@ class Interrogator:
         width = widest_block(n, self._public.job.components)
 
         def pairs() -> Iterator[least_squares.Pair]:
-            starts = range(0, min(n, _MOST_COLUMNS), width)[: self._public.job.round_limit - 4]
+            starts = range(0, n, width)[: self._public.job.round_limit - 4]
             for index, start in enumerate(starts):
                 if not self._products:
                     self._begin()

@@ -16,7 +16,7 @@ Pair = tuple[int, Array, Array]
 """A round's number, a block Z, and what is taken for CZ."""
 
 # Reading stops when features x columns^2, the cost of a solve, passes this.
-_WORK = 2e9
+_WORK = 1e9
 
 
 def plain(view: View) -> Iterator[Stage]:
@@ -50,7 +50,9 @@ def stages(pairs: Iterable[Pair], solve: Callable[[Array, Array], Estimate]) -> 
         images.append(image)
         columns = len(blocks) * block.shape[1]
         if len(block) * columns * min(columns, len(block)) > _WORK and len(blocks) >= 30:
-            break
+            estimate = solve(np.hstack(blocks), np.hstack(images))
+            yield Stage(len(blocks), number, estimate, cut_short=True)
+            return
         if len(blocks) == due:
             yield Stage(due, number, solve(np.hstack(blocks), np.hstack(images)))
             reported, due = due, next(marks)

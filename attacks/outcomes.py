@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -58,9 +59,14 @@ class Estimate:
         shifts = self.shift * other.diagonal().sum() + other.shift * np.vdot(self.left, self.right)
         return float(low_rank + shifts)
 
+    @cached_property
+    def energy(self) -> float:
+        """The squared Frobenius norm, kept above zero so that it can divide."""
+        return max(self.inner(self), 1e-300)
+
     def relative_error(self, other: "Estimate") -> float:
         """In the Frobenius norm, against `other` as the truth."""
-        own, theirs = self.inner(self), max(other.inner(other), 1e-300)
+        own, theirs = self.energy, other.energy
         squared = own + theirs - 2 * self.inner(other)
         if self.shift != other.shift or not squared < 1e-8 * theirs:
             return float(np.sqrt(abs(squared) / theirs))
@@ -89,6 +95,8 @@ class Stage:
     estimate: Estimate
     note: str = ""
     up_to_identity: bool = False
+    cut_short: bool = False
+    """Whether the attack stopped here for lack of time, with rounds left to read."""
 
 
 def checkpoints() -> Iterator[int]:

@@ -83,8 +83,8 @@ def baseline_error(view: View, truth: Truth, *, outsider: bool = False) -> float
         guesses.append(published.guess(view.public))
     if view.sites != everyone and truth.has(everyone):
         guesses.append(truth.gram(everyone))
-    fits = [guess.inner(target) ** 2 / max(guess.inner(guess), 1e-300) for guess in guesses]
-    return float(np.sqrt(max(1 - max(fits) / max(target.inner(target), 1e-300), 0)))
+    fits = [guess.inner(target) ** 2 / guess.energy for guess in guesses]
+    return float(np.sqrt(max(1 - max(fits) / target.energy, 0)))
 
 
 class SelfCheck:
@@ -121,42 +121,64 @@ def score_matrix(
         if view.public.rule is None:
             raise NotApplicableError("the run ended before any matrix was touched")
         target = truth.gram(view.sites) if truth.has(view.sites) else None
-        check, curve = SelfCheck(view), []
-        best: tuple[float, Stage] | None = None
-        for stage in attack():
+        check = SelfCheck(view)
+
+        def measure(stage: Stage) -> float:
             error = stage.estimate.relative_error(target) if target else check(stage)
             if error is None:
-                scored.estimate, diagonal = stage.estimate, stage.estimate.diagonal()
-                if view.masked and (
-                    diagonal.min() < 0
-                    or not 0 < diagonal.sum() < 2 * view.public.rule.total_variance
-                ):
-                    raise UnreadableError("they give a matrix that no data could have")
-                raise UnsettledError(
-                    f"{stage.note} No other message can check it; pass --data".strip()
-                )
-            curve.append((stage.rounds, finite(error)))
-            if best is None or curve[-1][1] < best[0]:
-                best = curve[-1][1], stage
-            if error <= _EXACT:
-                break
-        if best is None:
-            raise UnsettledError("it could not follow the messages far enough")
-        error, stage = best
-        scored.estimate, scored.last_round = stage.estimate, stage.last_round
+                raise _unchecked(stage, view)
+            return finite(error)
+
+        best, curve, cut_short = _follow(attack(), measure, masked=view.masked)
+        scored.estimate, scored.last_round = best.estimate, best.last_round
+        error = min(error for _, error in curve)
         finding = finding.having(
-            note=stage.note, rounds_used=stage.rounds, curve=curve, self_check_error=check(stage)
+            note=best.note, rounds_used=best.rounds, curve=curve, self_check_error=check(best)
         )
         if target:
             baseline = baseline_error(view, truth, outsider=finding.attack == "published-result")
-            scored.finding = _by_data(finding, error, baseline)
-            if stage.up_to_identity and error > RECOVERED:
-                shift = float(np.mean(target.diagonal() - stage.estimate.diagonal()))
-                if replace(stage.estimate, shift=shift).relative_error(target) <= RECOVERED:
-                    scored.finding = scored.finding.having(verdict="partly-recovered")
+            finding = _by_data(finding, error, baseline)
+            if error > RECOVERED and _right_but_for_a_shift(best, target):
+                finding = finding.having(verdict="partly-recovered")
         else:
-            scored.finding = finding.having(basis="self-check", verdict=_by_check(error))
+            finding = finding.having(basis="self-check", verdict=_by_check(error))
+        if cut_short and finding.verdict != "recovered":
+            verdict = "inconclusive" if finding.verdict == "not-recovered" else finding.verdict
+            finding = finding.having(verdict=verdict, note="It stopped with rounds left to read.")
+        scored.finding = finding
     return scored
+
+
+def _follow(
+    stages: Iterable[Stage], measure: Callable[[Stage], float], *, masked: bool
+) -> tuple[Stage, list[tuple[int, float]], bool]:
+    """The best stage, the error by rounds read, and whether the attack ran out of time."""
+    best, least, curve = None, np.inf, []
+    for stage in stages:
+        curve.append((stage.rounds, error := measure(stage)))
+        if error < least:
+            best, least = stage, error
+        # Real products beat an answer of zero from the first round on; noise never will.
+        if error <= _EXACT or (masked and stage.rounds >= 10 and least >= 1):
+            break
+    if best is None:
+        raise UnsettledError("it could not follow the messages far enough")
+    return best, curve, stage.cut_short
+
+
+def _unchecked(stage: Stage, view: View) -> UnsettledError:
+    assert view.public.rule is not None
+    diagonal, most = stage.estimate.diagonal(), 2 * view.public.rule.total_variance
+    if view.masked and (diagonal.min() < 0 or not 0 < diagonal.sum() < most):
+        return UnreadableError("they give a matrix that no data could have")
+    return UnsettledError(f"{stage.note} No other message can check it; pass --data".strip())
+
+
+def _right_but_for_a_shift(stage: Stage, target: Estimate) -> bool:
+    if not stage.up_to_identity:
+        return False
+    shift = float(np.mean(target.diagonal() - stage.estimate.diagonal()))
+    return replace(stage.estimate, shift=shift).relative_error(target) <= RECOVERED
 
 
 def _by_data(finding: Finding, error: float, baseline: float) -> Finding:

@@ -5,6 +5,7 @@ G = (I - XX')CX is the part of CX that a Riemannian gradient shows, and M = X'CX
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice, pairwise
 
 import numpy as np
@@ -62,14 +63,12 @@ def unwind(view: View) -> Iterator[Stage]:
             # C is symmetric, so Z'(CX) = (CZ)'X, which fixes M.
             yield number, x, g + x @ np.linalg.lstsq(z.T @ x, image.T @ x - z.T @ g)[0]
 
+    note = (
+        "The iterates give the matrix only up to a multiple of the identity. The peer's part of a "
+        "logged sum settles that."
+    )
     for stage in least_squares.stages(pairs(), least_squares.completion):
-        yield Stage(
-            stage.rounds,
-            _ALL_ROUNDS,
-            stage.estimate,
-            "The iterates give the matrix only up to a multiple of the identity. The peer's part "
-            "of a logged sum settles that.",
-        )
+        yield replace(stage, last_round=_ALL_ROUNDS, note=note)
 
 
 def _gradients(view: PeerView, method: type[methods.Method]) -> Iterator[Pair]:
@@ -139,4 +138,4 @@ def _up_to_identity(view: PeerView, method: type[methods.Method]) -> Iterator[St
     pairs = ((k, x, g + x @ core(m, x, g)) for k, x, g in _gradients(view, method))
     note = "Known only up to a multiple of the identity."
     for stage in least_squares.stages(pairs, solve):
-        yield Stage(stage.rounds, stage.last_round, stage.estimate, note, up_to_identity=True)
+        yield replace(stage, note=note, up_to_identity=True)

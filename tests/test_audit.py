@@ -257,3 +257,11 @@ def test_of_two_sites_each_learns_about_the_other(cli, files, tmp_path):
     found = Findings(tmp_path).of_sites(adversary="site", attack="set-up")
     assert [f["relative_error"] < 1e-9 for f in found] == [True, True]
     assert "did not settle" in cli("audit", tmp_path).out
+
+
+def test_an_attack_that_runs_out_of_time_is_not_a_pass(cli, files, tmp_path, monkeypatch):
+    monkeypatch.setattr(least_squares, "_WORK", 0)
+    cli("run", *files, "--out", tmp_path, *PLAIN)
+    cli("audit", tmp_path, "--data", *files)
+    found = Findings(tmp_path).of_sites(attack="least-squares")
+    assert {f["verdict"] for f in found} == {"inconclusive"}

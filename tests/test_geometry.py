@@ -63,7 +63,10 @@ def test_orthonormalising_keeps_zeros():
 def test_both_ways_of_multiplying_agree(shape):
     rng = np.random.default_rng(5)
     table, block = rng.normal(size=shape), rng.normal(size=(shape[1], 3))
-    np.testing.assert_allclose(Gram(table)(block), table.T @ table @ block, atol=1e-11)
+    gram = Gram(table)
+    for _ in range(3):
+        np.testing.assert_allclose(gram(block[:, :1]), table.T @ table @ block[:, :1], atol=1e-11)
+    assert ("matrix" in vars(gram)) == (shape[0] > shape[1])
 
 
 def test_adjusted_variances_are_the_squared_diagonal_of_qr():

@@ -16,6 +16,7 @@ class Gram:
 
     def __init__(self, table: Array) -> None:
         self._table = table
+        self._forgone = 0
 
     @cached_property
     def matrix(self) -> Array:
@@ -23,7 +24,9 @@ class Gram:
 
     def __call__(self, block: Array) -> Array:
         rows, features = self._table.shape
-        if features < 2 * rows:
+        # Forming C pays only after many products, so wait until it would have paid already.
+        self._forgone += (2 * rows - features) * block.shape[1]
+        if self._forgone > rows * features / 4:
             return self.matrix @ block
         return self._table.T @ (self._table @ block)
 
