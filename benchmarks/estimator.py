@@ -28,11 +28,11 @@ def timed(estimator, table: np.ndarray, data) -> dict:
 
 def main() -> None:
     figures = {}
-    # Penalties at which SparsePCA leaves between half and three quarters of the loadings zero.
-    for name, tables, p, alpha in (
-        ("tissue", tissue(), 5, 4),
-        ("images", images_by_digit(), 10, 10),
-    ):
+    # SparsePCA's time depends strongly on its penalty, so there are several, from its default up.
+    cases = [("tissue", tissue(), 5, alpha) for alpha in (1, 2.5, 4)]
+    cases += [("images", images_by_digit(), 10, alpha) for alpha in (1, 4, 10)]
+    for data, tables, p, alpha in cases:
+        name = f"{data}, alpha {alpha}"
         if not tables:
             continue
         pooled = np.vstack(tables)
