@@ -11,18 +11,15 @@ received, carry an empty one.
 import fcntl
 import hashlib
 import json
-import os
-import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import cache
-from io import FileIO
 from pathlib import Path
 
 from fedsparse.errors import InputError, LedgerError, ResumeError
 from fedsparse.privacy.identity import Identity
+from fedsparse.privacy.ledger_files import LedgerFiles
 from fedsparse.privacy.ledger_reader import (
-    ARRAYS,
     ENTRIES,
     SIGNING_PURPOSE,
     Closing,
@@ -35,9 +32,6 @@ from fedsparse.privacy.ledger_reader import (
 from fedsparse.protocol.wire import Payload
 from fedsparse.storage import sync_folder
 
-# Entries always reach the operating system before their message is sent. Waiting for the disk as
-# well costs as much as a fast round, so rounds closer together than this share one wait.
-_SYNC_SECONDS = 0.1
 _quoted = cache(json.dumps)
 
 
@@ -64,20 +58,17 @@ class LedgerWriter(Recorder):
         self._folder, self._identity = folder, identity
         self._batch: list[tuple[Event, Sequence[str], Payload]] = []
         self._seq, self._prev, self._offset = 0, "0" * 64, 0
-        self._synced = 0.0
         self._sealed = self._broken = False
-        folder.mkdir(parents=True, exist_ok=True)
-        self._entries = (folder / ENTRIES).open("ab", buffering=0)
-        self._arrays = (folder / ARRAYS).open("ab", buffering=0)
+        self._files = LedgerFiles(folder)
         try:
             self._begin(resume)
         except BaseException:
-            self._release()
+            self._files.close()
             raise
 
     def _begin(self, resume: bool) -> None:
         try:
-            fcntl.flock(self._entries, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(self._files.entries, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise InputError(f"Another process is using {self._folder}. Stop it first.") from None
         with (self._folder / ENTRIES).open("rb") as file:
@@ -90,7 +81,7 @@ class LedgerWriter(Recorder):
         if first.endswith(b"\n"):
             self._continue(Ledger(self._folder, torn_tail=True))
             return
-        self._cut(0, 0)
+        self._files.cut(0, 0)
         opening = Opening(
             certificate=self._identity.certificate.pem, authority=self._identity.authority.pem
         )
@@ -110,11 +101,7 @@ class LedgerWriter(Recorder):
             last = ledger.entries[len(self.past)]
             self._seq, self._prev = last.seq + 1, last.digest
             self._offset = last.offset + last.length
-            self._cut(last.end, self._offset)
-
-    def _cut(self, entries: int, arrays: int) -> None:
-        self._entries.truncate(entries)
-        self._arrays.truncate(arrays)
+            self._files.cut(last.end, self._offset)
 
     def record(self, event: Event, parties: Sequence[str], payload: Payload) -> None:
         self._batch.append((event, parties, payload))
@@ -130,18 +117,15 @@ class LedgerWriter(Recorder):
         now = datetime.now(UTC).isoformat()
         text = b',"signature":""}\n'.join([self._chain(now, *entry) for entry in batch])
         signature = self._identity.sign(SIGNING_PURPOSE, bytes.fromhex(self._prev))
-        sync = durable or time.monotonic() - self._synced > _SYNC_SECONDS
+        lines = b'%s,"signature":"%s"}\n' % (text, signature.encode())
+        arrays = b"".join([payload.arrays for _, _, payload in batch])
         try:
-            # Arrays first: a line on disk then always has its arrays.
-            _append(self._arrays, b"".join([payload.arrays for _, _, payload in batch]), sync)
-            _append(self._entries, b'%s,"signature":"%s"}\n' % (text, signature.encode()), sync)
+            self._files.append(lines, arrays, durable=durable)
         except OSError as error:
             raise LedgerError(
                 f"Cannot write the ledger in {self._folder}: {error.strerror}. The message was "
                 "not sent. Make room, then run the same command with --resume."
             ) from None
-        if sync:
-            self._synced = time.monotonic()
         self._broken = False
 
     def _chain(self, now: str, event: Event, parties: Sequence[str], payload: Payload) -> bytes:
@@ -164,16 +148,4 @@ class LedgerWriter(Recorder):
                 self.commit(durable=True)
         finally:
             self._sealed = True
-            self._release()
-
-    def _release(self) -> None:
-        self._entries.close()
-        self._arrays.close()
-
-
-def _append(file: FileIO, content: bytes, sync: bool) -> None:
-    written = file.write(content)
-    while written < len(content):
-        written += file.write(content[written:])
-    if sync:
-        os.fsync(file.fileno())
+            self._files.close()

@@ -3,6 +3,7 @@
 import uuid
 from abc import abstractmethod
 from collections.abc import Iterable
+from typing import Any
 
 from flwr.app import ConfigRecord, Context, Message, RecordDict
 from flwr.serverapp import Grid
@@ -17,17 +18,26 @@ _RUN_ID = _SERVER_NODE = 1
 
 
 def to_content(payload: Payload) -> RecordDict:
-    return RecordDict({_RECORD: ConfigRecord({"header": payload.header, "arrays": payload.arrays})})
+    content, record = RecordDict(), ConfigRecord()
+    _items(record).update(header=payload.header, arrays=payload.arrays)
+    _items(content)[_RECORD] = record
+    return content
 
 
 def to_payload(message: Message) -> Payload:
     """A message that holds anything more than a payload is refused."""
-    if message.has_content() and list(message.content) == [_RECORD]:
-        record = message.content[_RECORD]
+    if message.has_content() and list(content := _items(message.content)) == [_RECORD]:
+        record = _items(content[_RECORD])
         header, arrays = record.get("header"), record.get("arrays")
         if len(record) == 2 and isinstance(header, bytes) and isinstance(arrays, bytes):
             return Payload(header, arrays)
     raise ProtocolError("the message holds no fedsparse payload")
+
+
+def _items(record: RecordDict | ConfigRecord) -> dict[str, Any]:
+    """Flower's own accessors build type objects at every call, a tenth of a round's time."""
+    items: dict[str, Any] = vars(record)["_data"]
+    return items
 
 
 def requests(payload: Payload, nodes: Iterable[int]) -> list[Message]:
