@@ -1,7 +1,7 @@
-"""Tables 1 to 6 of the DSSAL1 paper. Takes about an hour; name tables or methods to redo those.
+"""Tables 1 to 6 of the DSSAL1 paper. Takes hours; name tables or methods to redo just those.
 
-The first row is at the paper's full size. The others use 16 sites of 1000 rows, or in Table 4 an
-eighth of the paper's rows. Outside the first row, methods that see only sums run on one pooled
+The first row is at the paper's full size. The others use 16 sites of 1000 rows, or in Table 4 a
+total of 32,000 rows. Outside the first row, methods that see only sums run on one pooled
 site, which changes no round count; their bytes are multiplied by the number of sites.
 """
 
@@ -22,9 +22,9 @@ TABLES = {
     "full": [{"m": 128_000, "d": 128}],
     "3": [{"mu": mu} for mu in (0.2, 0.4, 0.6, 0.8, 1.0)],
     "6": [{"xi": xi, "p": 5, "mu": 0.2} for xi in (1.15, 1.1, 1.05)],
-    "4": [{"m": 32_000, "d": d} for d in (16, 128)],
-    "1": [{"n": n} for n in (1500, 2000)],
-    "2": [{"p": p, "mu": 0.3} for p in (10, 15)],
+    "4": [{"m": 32_000, "d": d} for d in (16, 32, 64, 128, 256)],
+    "1": [{"n": n} for n in (1500, 2000, 2500, 3000)],
+    "2": [{"p": p, "mu": 0.3} for p in (10, 15, 20)],
 }
 # Label: algorithm, whether the paper's rules apply, and whether it is given the paper's start.
 METHODS = {

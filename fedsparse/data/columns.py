@@ -2,11 +2,13 @@
 
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 from fedsparse.errors import InputError, ProtocolError
 from fedsparse.text import from_cell, listing
 
 
+@lru_cache(maxsize=2**17)
 def key(name: str) -> str:
     """Names match whatever their case, spacing or Unicode form."""
     return "".join(unicodedata.normalize("NFC", from_cell(name.strip())).casefold().split())
