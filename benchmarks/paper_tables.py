@@ -24,7 +24,7 @@ TABLES = {
     "6": [{"xi": xi, "p": 5, "mu": 0.2} for xi in (1.15, 1.1, 1.05)],
     "4": [{"m": 32_000, "d": d} for d in (16, 32, 64, 128, 256)],
     "1": [{"n": n} for n in (1500, 2000, 2500, 3000)],
-    "2": [{"p": p, "mu": 0.3} for p in (10, 15, 20)],
+    "2": [{"p": p, "mu": 0.3} for p in (10, 15, 20, 25, 30)],
 }
 # Label: algorithm, whether the paper's rules apply, and whether it is given the paper's start.
 METHODS = {

@@ -1,4 +1,4 @@
-"""A DSSAL1 site step against the bare matrix product inside it."""
+"""A DSSAL1 site step against the bare product CZ, and against Z'C, which the site uses."""
 
 import timeit
 from itertools import cycle
@@ -21,16 +21,18 @@ def main() -> None:
     site = DSSAL1.site(table, Job(sites=("a", "b"), components=10))
     frames = (polar(z + 0.01 * rng.normal(size=z.shape)) for _ in range(5))
     queries = cycle([Dssal1Step(z=frame, mu=0.5, stiffness=1) for frame in frames])
-    measures = {"product": lambda: gram @ z, "step": lambda: site.answer(next(queries))}
+    measures = (lambda: gram @ z, lambda: z.T @ gram, lambda: site.answer(next(queries)))
     with threadpool_limits(1):
-        runs = [[timeit.timeit(m, number=50) / 50 for m in measures.values()] for _ in range(40)]
-    product, step = np.median(runs, axis=0)
+        runs = [[timeit.timeit(m, number=50) / 50 for m in measures] for _ in range(40)]
+    product, turned, step = np.median(runs, axis=0)
     report(
         "site_step",
         {
             "product, ms": round(1e3 * product, 3),
+            "turned product, ms": round(1e3 * turned, 3),
             "step, ms": round(1e3 * step, 3),
             "step / product": round(step / product, 2),
+            "step / turned product": round(step / turned, 2),
         },
     )
 

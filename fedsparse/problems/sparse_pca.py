@@ -27,7 +27,8 @@ class Gram:
         # Forming C pays only after many products, so wait until it would have paid already.
         self._forgone += (2 * rows - features) * block.shape[1]
         if self._forgone > rows * features / 4:
-            return self.matrix @ block
+            # C is symmetric, and OpenBLAS is about a tenth faster with the thin factor first.
+            return (block.T @ self.matrix).T
         return self._table.T @ (self._table @ block)
 
 
