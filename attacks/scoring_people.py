@@ -108,6 +108,9 @@ def _by_records(finding: Finding, estimates: list[Estimate], view: View, truth: 
     verdict: Verdict = "partly-recovered" if area > baseline + margin else "not-recovered"
     if caught >= 0.9:
         verdict = "recovered"
+    elif verdict == "not-recovered" and area >= 0.9:
+        # The test works, and only fails to beat a baseline that works too.
+        verdict = "inconclusive"
     shown = np.unique(np.linspace(0, len(false) - 1, 100).astype(int))
     source = "the other sites' rows" if truth.holdout is None else "the held-out rows"
     caveat = " Unlike sites make that easier; --holdout gives a fairer test."

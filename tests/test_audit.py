@@ -90,6 +90,18 @@ def test_membership_against_rows_held_out_of_the_same_tissues(cli, tmp_path):
     assert cli("audit", tmp_path, "--fail-on", "recovered").status == 1
 
 
+def test_a_working_membership_test_is_no_pass_where_the_pooled_matrix_does_as_well(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    files = write_sites(tmp_path / "in", [rng.normal(size=(rows, 30)) for rows in (80, 5)])
+    (holdout,) = write_sites(tmp_path / "held", [rng.normal(size=(200, 30))])
+    cli("run", *files, "--out", tmp_path, "--algorithm", "gram", *PLAIN)
+    cli("audit", tmp_path, "--data", *files, "--holdout", holdout)
+    found = Findings(tmp_path).one(site="site0", adversary="server", attack="membership")
+    assert found["auc"] > 0.9 > found["tpr_at_1pct_fpr"]
+    assert found["baseline_error"] == pytest.approx(found["relative_error"], abs=0.05)
+    assert found["verdict"] == "inconclusive"
+
+
 @pytest.mark.parametrize("algorithm", ["dssal1", "manpg-ada", "nystrom", "gram"])
 @pytest.mark.parametrize("scored", [True, False])
 def test_control_noise_is_never_recovered(tmp_path, algorithm, scored):
