@@ -11,10 +11,7 @@ from fedsparse.attacks import moments, published
 from fedsparse.attacks.findings import Adversary, Finding, Target
 from fedsparse.attacks.moments import ColumnMoments
 from fedsparse.attacks.outcomes import Stage
-from fedsparse.attacks.scoring import (
-    Scored,
-    score_matrix,
-)
+from fedsparse.attacks.scoring import Scored, score_matrix
 from fedsparse.attacks.scoring_people import score_difference, score_membership, score_moments
 from fedsparse.attacks.truth import Truth
 from fedsparse.attacks.views import Public, View

@@ -11,12 +11,7 @@ from fedsparse.attacks.audit import Audit, MatrixAttacks
 from fedsparse.attacks.collusion import Coalition
 from fedsparse.attacks.findings import Adversary, Finding
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, Stage, UnsettledError
-from fedsparse.attacks.scoring import (
-    Scored,
-    attempt,
-    baseline_error,
-    by_error,
-)
+from fedsparse.attacks.scoring import Scored, attempt, baseline_error, by_error
 from fedsparse.attacks.scoring_people import score_difference
 from fedsparse.attacks.views import Transcript, View
 

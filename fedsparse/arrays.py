@@ -20,6 +20,11 @@ def inner(left: Array, right: Array) -> float:
     return float(np.vdot(left, right))
 
 
+def nonzero_by_size(vector: Array) -> NDArray[np.intp]:
+    """The positions of the entries that are not zero, largest first."""
+    return np.argsort(-np.abs(vector), kind="stable")[: np.count_nonzero(vector)]
+
+
 def to_triangle(matrix: Array) -> Array:
     """A symmetric matrix's upper triangle, row by row."""
     return np.asarray(matrix[~np.tri(len(matrix), k=-1, dtype=bool)])

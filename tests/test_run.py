@@ -1,6 +1,9 @@
 """`fedsparse run` with real child processes."""
 
+import os
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import psutil
@@ -81,3 +84,25 @@ def test_a_stray_word_is_shown_at_the_site_and_never_sent(processes, files, tmp_
     files[1].write_text(files[1].read_text().replace("Mrs-Private", ""))
     processes.start("run", *files, "--out", tmp_path / "out", "--algorithm", "gram").ends(0)
     assert verify(tmp_path / "out/refused-1").ledgers["server"].outcome == "refused"
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+def test_a_reader_that_leaves_early_changes_no_exit_status(files, tmp_path, unbuffered):
+    def status(*arguments):
+        reader, writer = os.pipe()
+        os.close(reader)
+        with open(writer, "wb") as closed:
+            done = subprocess.run(
+                [sys.executable, "-m", "fedsparse", *arguments],
+                stdout=closed,
+                stderr=subprocess.PIPE,
+                env=os.environ | {"PYTHONUNBUFFERED": unbuffered},
+                check=False,
+            )
+        assert b"BrokenPipe" not in done.stderr
+        return done.returncode
+
+    plain = ("--no-secure-aggregation", "--in-process", "--max-rounds", "30")
+    assert status("run", *files, "--out", tmp_path, *plain) == 3
+    assert status("audit", tmp_path, "--fail-on", "recovered") == 1
+    assert status("transform", tmp_path, files[0]) == 0

@@ -10,6 +10,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from fedsparse import __version__
 from fedsparse.algorithms.peers.graph import Graph
+from fedsparse.arrays import nonzero_by_size
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import Finding, Findings, gravest
 from fedsparse.attacks.report import figures, wording
@@ -175,6 +176,6 @@ def _components(audit: Audit) -> Iterator[dict[str, Any]]:
     if finish is None:
         return
     for column, share in zip(finish.loadings.T, finish.explained_variance_ratio, strict=True):
-        used = np.argsort(-np.abs(column), kind="stable")[: np.count_nonzero(column)]
+        used = nonzero_by_size(column)
         terms = [(audit.public.columns[j], float(column[j])) for j in used[:_SHOWN_LOADINGS]]
         yield {"share": float(share), "terms": terms, "used": len(used), "of": len(column)}

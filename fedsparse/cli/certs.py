@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fedsparse.cli.terminal import say
+from fedsparse.cli.terminal import output, say
 from fedsparse.errors import InputError
 from fedsparse.privacy.authority import DEFAULT_DAYS, Authority, read_request, signing_request
 from fedsparse.privacy.identity import Certificate, fingerprint, key_pem, new_key
@@ -74,7 +74,8 @@ def _fingerprints(arguments: Namespace) -> None:
     import tomli_w
 
     found = [Certificate.load(path) for path in arguments.certificates]
-    print(tomli_w.dumps({"pins": {c.name: c.fingerprint for c in found}}), end="")
+    with output() as stream:
+        stream.write(tomli_w.dumps({"pins": {c.name: c.fingerprint for c in found}}))
 
 
 def _name(text: str) -> str:

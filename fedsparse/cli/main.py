@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import os
 import signal
 import sys
 from typing import NoReturn
@@ -48,17 +47,11 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
 def invoke(argv: list[str]) -> int:
     try:
         arguments = build_parser(argv[0] if argv else None).parse_args(argv or ["--help"])
-        status = int(arguments.execute(arguments) or 0)
-        sys.stdout.flush()
-        return status
+        return int(arguments.execute(arguments) or 0)
     except FedsparseError as error:
         return _fail(str(error), error.exit_status)
     except KeyboardInterrupt:
         return _fail("Interrupted. A run can go on with --resume.", 1)
-    except BrokenPipeError:
-        # The reader, such as `head`, has all it wants. This stops Python flushing to it again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         bad_path = isinstance(error, NotADirectoryError | IsADirectoryError | FileExistsError)

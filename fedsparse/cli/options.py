@@ -5,9 +5,7 @@ from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 from typing import get_args
 
-from fedsparse.algorithms.registry import (
-    ALGORITHM_NAMES,
-)
+from fedsparse.algorithms.registry import ALGORITHM_NAMES
 from fedsparse.protocol.job import Schedule
 
 

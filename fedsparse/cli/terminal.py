@@ -1,15 +1,17 @@
 """Progress and warnings on standard error, and results on standard output."""
 
+import os
 import sys
 import time
-from collections.abc import Iterable, Sequence
-from typing import Self
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Self, TextIO
 
-import numpy as np
 from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
+from fedsparse.arrays import nonzero_by_size
 from fedsparse.errors import NOT_CONVERGED
 from fedsparse.observer import Observer
 from fedsparse.runs.conclude import Fit
@@ -72,17 +74,26 @@ class Progress(Observer):
         self._observer.progress(f"{self._label}: {text}")
 
 
+@contextmanager
+def output() -> Iterator[TextIO]:
+    """Standard output. A reader that leaves early, as `head` does, must not change the verdict."""
+    try:
+        yield sys.stdout
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def say(text: str = "") -> None:
-    print(printable(text))
+    with output() as stream:
+        print(printable(text), file=stream)
 
 
 def say_table(rows: Iterable[Sequence[object]]) -> None:
     cells = [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        print(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
 def summarise(fit: Fit, folder: object) -> int:
@@ -99,7 +110,7 @@ def summarise(fit: Fit, folder: object) -> int:
     if privacy := result.job.privacy:
         say(f"All figures include the noise for epsilon {privacy.epsilon:g}.")
     for k, column in enumerate(fit.loadings.values.T):
-        used = np.argsort(-np.abs(column), kind="stable")[: np.count_nonzero(column)]
+        used = nonzero_by_size(column)
         terms = ", ".join(f"{result.features[j]} {column[j]:+.2f}" for j in used[:_SHOWN_FEATURES])
         more = f" and {len(used) - _SHOWN_FEATURES} more" if len(used) > _SHOWN_FEATURES else ""
         say(f"PC{k + 1} explains {result.explained_variance_ratio[k]:.1%}: {terms}{more}")

@@ -1,6 +1,5 @@
 """fedsparse transform"""
 
-import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 from fedsparse.arrays import Array
 from fedsparse.cli import options
 from fedsparse.cli.settings import Settings, as_flags
-from fedsparse.cli.terminal import Terminal
+from fedsparse.cli.terminal import Terminal, output
 from fedsparse.data import checkpoint, loadings, results, standardise
 from fedsparse.data.checkpoint import Checkpoint
 from fedsparse.data.loadings import Loadings
@@ -37,7 +36,8 @@ def execute(arguments: Namespace) -> None:
     for notice in table.notices(chosen, "mean"):
         Terminal().notice(notice)
     scores = standardise.scores(values, means[used], scales[used], found.values[used])
-    loadings.write_csv(sys.stdout, [loadings.component_names(scores.shape[1]), *scores.tolist()])
+    with output() as stream:
+        loadings.write_csv(stream, [loadings.component_names(scores.shape[1]), *scores.tolist()])
 
 
 def _reading(arguments: Namespace) -> FileOptions:
