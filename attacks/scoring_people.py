@@ -72,6 +72,9 @@ def score_membership(
             )
         else:
             raise UnsettledError("scoring it needs --data, and rows from outside (--holdout)")
+        unsettled = not exact and any(s.finding.verdict == "inconclusive" for s in found)
+        if unsettled and scored.finding.verdict == "not-recovered":
+            raise UnsettledError("it had only a poor matrix, as an attack on that did not settle")
     return scored.finding
 
 

@@ -164,6 +164,16 @@ def test_neighbours_together_recover_a_peers_matrix(cli, tmp_path, algorithm, re
         f.verdict for f in audit.findings if (f.adversary, f.attack) == ("neighbour", "unwinding")
     }
     assert alone == {"inconclusive"}
+    members = (f for f in audit.findings if (f.adversary, f.attack) == ("neighbour", "membership"))
+    assert "not-recovered" not in {f.verdict for f in members}
+
+
+def test_the_summary_names_what_one_neighbours_attack_left_open(cli, tmp_path):
+    files = write_sites(tmp_path / "in", unlike_sites(rows=(9, 25, 12, 30)))
+    cli("run", *files, "--out", tmp_path, "--in-process", "--algorithm", "drgta", "--tol", 0.01)
+    lines = cli("audit", tmp_path, "--data", *files).out.splitlines()
+    assert lines[1].startswith("One neighbour")
+    assert "not settled: how all its columns vary together" in lines[2]
 
 
 def test_a_matrix_known_up_to_the_identity_is_called_that(cli, files, tmp_path):

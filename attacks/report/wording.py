@@ -103,11 +103,18 @@ def lines(audit: Audit) -> Iterator[Line]:
                 whom = "Each site's own data" if every else f"The data of {listing(sites, 4)}"
             elif adversary == "server-and-sites":
                 whom = "The remaining sites' data together"
-            what = "; ".join(dict.fromkeys(TARGET_WORDS[f.target] for f in worst))
-            partly = {f.target for f in found if f.verdict == "partly-recovered"}
-            if partly := partly - {f.target for f in worst}:
-                what += "; in part, " + " and ".join(TARGET_WORDS[t] for t in sorted(partly))
-            yield Line(who, whom, verdict, what)
+            yield Line(who, whom, verdict, _what(worst, found))
+
+
+def _what(worst: list[Finding], found: list[Finding]) -> str:
+    """Lesser leaks and open questions too, since silence about them would read as a pass."""
+    named = dict.fromkeys(f.target for f in worst)
+    parts = [TARGET_WORDS[target] for target in named]
+    for verdict, lead in (("partly-recovered", "in part, "), ("inconclusive", "not settled: ")):
+        if targets := sorted({f.target for f in found if f.verdict == verdict} - named.keys()):
+            parts.append(lead + " and ".join(TARGET_WORDS[target] for target in targets))
+            named |= dict.fromkeys(targets)
+    return "; ".join(parts)
 
 
 def advice(audit: Audit) -> Iterator[str]:

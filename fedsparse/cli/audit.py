@@ -8,7 +8,7 @@ from fedsparse.attacks.findings import VERDICTS, Verdict
 from fedsparse.cli import options
 from fedsparse.cli.auditing import Evidence, audit_folder
 from fedsparse.cli.settings import Settings
-from fedsparse.cli.terminal import Terminal, say, say_table
+from fedsparse.cli.terminal import Terminal, say
 from fedsparse.errors import FedsparseError
 
 
@@ -51,10 +51,9 @@ def execute(arguments: Namespace) -> None:
         for warning in audit.warnings:
             terminal.warning(warning)
     say(wording.headline(audit)[1])
-    say_table(
-        (line.who, line.whom, wording.VERDICT_WORDS[line.verdict], line.what)
-        for line in wording.lines(audit)
-    )
+    for line in wording.lines(audit):
+        say(f"{line.who} | {line.whom} | {wording.VERDICT_WORDS[line.verdict]}")
+        say(f"    {line.what}")
     if not arguments.data:
         say("No --data was given, so each verdict rests on the attack's own self-check.")
     say(f"Report: {path}")
