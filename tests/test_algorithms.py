@@ -8,7 +8,7 @@ from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.stiefel import random_frame
 from fedsparse.privacy.verify import verify
 from fedsparse.problems.sparse_pca import SparsePCA
-from fedsparse.problems.synthetic import subgradient_start
+from fedsparse.problems.synthetic import decaying_spectrum, subgradient_start
 from support import (
     correlation,
     eigenspace_gap,
@@ -158,6 +158,18 @@ def test_more_components_than_the_rank_is_an_error(algorithm):
     assert fit(tables, algorithm=algorithm, components=2, mu=0.1).result.converged
     with pytest.raises(InputError, match="only 2 independent"):
         fit(tables, algorithm=algorithm, components=3)
+
+
+@pytest.mark.parametrize(("features", "components", "decay"), [(200, 10, 1.5), (300, 8, 2)])
+def test_nystrom_stays_quick_where_the_last_component_has_little_variance(
+    features, components, decay
+):
+    rng = np.random.default_rng(0)
+    table = decaying_spectrum(rng, n_features=features, n_samples=2 * features, decay=decay)
+    found = fit(np.split(table, 2), algorithm="nystrom", components=components, mu=0.1)
+    assert found.result.converged
+    assert found.result.rounds <= 15
+    assert kkt_violation(correlation([table]), found.loadings.values, 0.1) < 3e-6
 
 
 def test_nystrom_converges_when_its_basis_must_shrink(monkeypatch):

@@ -44,10 +44,12 @@ class _Server(ServerHalf):
         idle = 0
         while True:
             seen = self._basis
-            # Solving far below the model's own error would be wasted.
-            tol = max(min(1e-3 * residual, 1e-5), min(self._tol, residual) / 30, 1e-14)
             model = Model.from_products(self._basis, self._image, self._job.components)
-            y = local.solve(problem, model, z, tol) if problem.mu else model.vectors
+            # Solving far below the model's own error would be wasted.
+            tol = max(min(1e-3 * residual, 1e-5), min(self._tol, residual) / 30)
+            # The residual may take a far longer step than the solver, and grows by that factor.
+            tol *= min(1, 4 * problem.scale(z, model.multiply(z)) / float(model.values[0]))
+            y = local.solve(problem, model, z, max(tol, 1e-14)) if problem.mu else model.vectors
             z = orthonormalise_keeping_zeros(y)
             residual = problem.residual(z, self.product(z))
             # Steps that ask nothing are not ended by the round limit.
