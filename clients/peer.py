@@ -29,7 +29,7 @@ from fedsparse.protocol.peers import ColumnList, Greeting, Halt, PeerProduct
 from fedsparse.protocol.session import Rule
 from fedsparse.protocol.solving import Multiply, Product, job_sizes
 from fedsparse.runs.conclude import Fit
-from fedsparse.runs.prepare import Prepared, align_start, check_feasible
+from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
 from fedsparse.transport.channels import Channel
 from fedsparse.transport.links import PartyLostError
 
@@ -115,7 +115,8 @@ class _Course:
         self._gram = Gram(table)
         half = partial(PeerHalf, method=PEER_METHODS[job.algorithm], table=table, network=network)
         sum_rounds = 2 * network.graph.height
-        driver = Driver(half, self, job, prepared.variances, self._site.observer, sum_rounds)
+        aligned = align_job(job, prepared)
+        driver = Driver(half, self, aligned, prepared.variances, self._site.observer, sum_rounds)
         fit = Fit.of(driver.run(align_start(self._peer.start, prepared, job)), prepared, job)
         # The result is complete by now, so a neighbour that is lost here cannot undo it.
         with suppress(PartyLostError, HaltedError):

@@ -34,7 +34,7 @@ from fedsparse.protocol.session import (
 )
 from fedsparse.protocol.solving import Triangle, job_sizes
 from fedsparse.runs.conclude import Fit
-from fedsparse.runs.prepare import Prepared, align_start, check_feasible
+from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
 from fedsparse.server.rounds import Rounds
 
 
@@ -84,8 +84,8 @@ class Coordinator:
         prepared, sites = (self._release if job.privacy else self._standardise)(roster, names)
         start = align_start(self._server.start, prepared, job)
         algorithm = SERVER_ALGORITHMS[job.algorithm].server
-        solution = Driver(algorithm, sites, job, prepared.variances, observer).run(start)
-        fit = Fit.of(solution, prepared, job)
+        driver = Driver(algorithm, sites, align_job(job, prepared), prepared.variances, observer)
+        fit = Fit.of(driver.run(start), prepared, job)
         self._rounds.exchange(fit.finish(), Ready, {})
         return fit.costing(
             rounds=self.rounds,

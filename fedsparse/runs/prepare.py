@@ -44,6 +44,14 @@ def check_feasible(job: Job, n_features: int, n_samples: int | None = None) -> N
         )
 
 
+def align_job(job: Job, prepared: Prepared) -> Job:
+    """The job on the columns that vary. The others' zeros count towards --sparsity."""
+    constant = 1 - prepared.rule.features / len(prepared.columns)
+    if job.sparsity is None or not constant:
+        return job
+    return job.model_copy(update={"sparsity": max(job.sparsity - constant, 0) / (1 - constant)})
+
+
 def align_start(start: Loadings | None, prepared: Prepared, job: Job) -> Array | None:
     """The user's start, on the columns that vary, made orthonormal."""
     if start is None:
