@@ -106,3 +106,27 @@ def test_a_reader_that_leaves_early_changes_no_exit_status(files, tmp_path, unbu
     assert status("run", *files, "--out", tmp_path, *plain) == 3
     assert status("audit", tmp_path, "--fail-on", "recovered") == 1
     assert status("transform", tmp_path, files[0]) == 0
+
+
+SIGNALLED_IN_A_WRITE = """
+import itertools, signal
+from fedsparse.cli.main import main
+from fedsparse.privacy.ledger_files import LedgerFiles
+
+append, calls = LedgerFiles.append, itertools.count()
+
+def signalled(*arguments, **options):
+    if next(calls) >= 30:
+        signal.raise_signal(signal.SIGTERM)
+    append(*arguments, **options)
+
+LedgerFiles.append = signalled
+main()
+"""
+
+
+def test_a_stop_during_a_write_or_a_seal_still_leaves_sealed_ledgers(processes, files, tmp_path):
+    arguments = ("run", *files, "--out", tmp_path / "out", "--in-process", *ENDLESS)
+    stopped = processes.command(sys.executable, "-c", SIGNALLED_IN_A_WRITE, *arguments)
+    assert "Interrupted" in stopped.ends(1)
+    assert {ledger.outcome for ledger in verify(tmp_path / "out").ledgers.values()} == {"stopped"}

@@ -2,12 +2,12 @@
 
 import argparse
 import importlib
-import signal
 import sys
 from typing import NoReturn
 
 from fedsparse import __version__
 from fedsparse.errors import FedsparseError
+from fedsparse.interrupts import unwind_on_stop
 from fedsparse.text import printable
 
 # Each is a module with configure(parser) and execute(arguments), imported only when it is used.
@@ -67,9 +67,6 @@ def _fail(message: str, status: int) -> int:
 
 
 def main() -> NoReturn:
-    # Unwinding lets a party seal its ledger and end its children, however it is asked to stop.
-    for stop in (signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(stop) is not signal.SIG_IGN:
-            signal.signal(stop, signal.default_int_handler)
+    unwind_on_stop()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     sys.exit(invoke(sys.argv[1:]))

@@ -17,6 +17,7 @@ from functools import cache
 from pathlib import Path
 
 from fedsparse.errors import InputError, LedgerError, ResumeError
+from fedsparse.interrupts import uninterrupted
 from fedsparse.privacy.identity import Identity
 from fedsparse.privacy.ledger_files import LedgerFiles
 from fedsparse.privacy.ledger_reader import (
@@ -106,12 +107,13 @@ class LedgerWriter(Recorder):
     def record(self, event: Event, parties: Sequence[str], payload: Payload) -> None:
         self._batch.append((event, parties, payload))
 
+    @uninterrupted()
     def commit(self, *, durable: bool = False) -> None:
         if not self._batch:
             return
         if self._broken or self._sealed:
             raise LedgerError(f"The ledger in {self._folder} takes no more entries.")
-        # Stays set if this is interrupted, so that nothing is appended to half a batch.
+        # Stays set if this fails, so that nothing is appended to half a batch.
         self._broken = True
         batch, self._batch = self._batch, []
         now = datetime.now(UTC).isoformat()
@@ -139,6 +141,7 @@ class LedgerWriter(Recorder):
         self._offset += len(payload.arrays)
         return body
 
+    @uninterrupted()
     def close(self, outcome: Outcome) -> None:
         try:
             if not (self._sealed or self._broken):
