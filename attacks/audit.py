@@ -15,8 +15,8 @@ from fedsparse.attacks.scoring import Scored, score_matrix
 from fedsparse.attacks.scoring_people import score_difference, score_membership, score_moments
 from fedsparse.attacks.truth import Truth
 from fedsparse.attacks.views import Public, View
+from fedsparse.ledger.verify import Record
 from fedsparse.observer import Observer
-from fedsparse.privacy.verify import Record
 from fedsparse.text import listing
 
 MatrixAttacks = Mapping[str, Callable[[View], Iterable[Stage]]]

@@ -12,8 +12,8 @@ from fedsparse.arrays import Array
 from fedsparse.attacks.views import Exchange, Public, View
 from fedsparse.data.standardise import pooled_means
 from fedsparse.errors import InputError
-from fedsparse.privacy.ledger_reader import Entry
-from fedsparse.privacy.verify import Record
+from fedsparse.ledger.reader import Entry
+from fedsparse.ledger.verify import Record
 from fedsparse.protocol.message import Message, Query, Share, subtract
 from fedsparse.protocol.peers import ColumnList, Iterate, PeerProduct, TrackedIterate
 from fedsparse.protocol.session import Centre, Count, Finish, Spread, Standardise, Totals

@@ -9,10 +9,10 @@ import numpy as np
 
 from fedsparse.attacks.outcomes import UnreadableError
 from fedsparse.errors import InputError, ProtocolError
+from fedsparse.ledger.reader import Entry
+from fedsparse.ledger.verify import Record
 from fedsparse.privacy import noise, secure_sum
 from fedsparse.privacy.fixed_point import ring_for
-from fedsparse.privacy.ledger_reader import Entry
-from fedsparse.privacy.verify import Record
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import KINDS, Message, Query, Share, ShareT, Sizes, add
 from fedsparse.protocol.schema import SERVER

@@ -15,7 +15,7 @@ from fedsparse.attacks.outcomes import Estimate, UnsettledError
 from fedsparse.attacks.peer_views import PeerTranscript
 from fedsparse.attacks.truth import Truth
 from fedsparse.attacks.views import Transcript
-from fedsparse.privacy.verify import verify
+from fedsparse.ledger.verify import verify
 from fedsparse.problems.synthetic import decaying_spectrum
 from fedsparse.protocol.job import Peers
 

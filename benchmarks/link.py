@@ -15,13 +15,13 @@ from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.cli.launch import Plan, launch
 from fedsparse.data.layout import numbered
-from fedsparse.data.loadings import Loadings
 from fedsparse.geometry.stiefel import random_frame
 from fedsparse.observer import Observer
 from fedsparse.privacy.authority import Authority
 from fedsparse.privacy.identity import Identity
 from fedsparse.problems.synthetic import decaying_spectrum
 from fedsparse.protocol.job import Job
+from fedsparse.runs.loadings import Loadings
 from fedsparse.transport import tls
 
 FEATURES, COMPONENTS, ROUNDS = 1000, 10, 500

@@ -10,9 +10,7 @@ from fedsparse.clients.budget import Budget
 from fedsparse.clients.policy import refuse
 from fedsparse.clients.site import Site
 from fedsparse.data import standardise
-from fedsparse.data.checkpoint import Checkpoint
 from fedsparse.data.columns import require_offered
-from fedsparse.data.loadings import Loadings
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.geometry.stiefel import orthonormality_error
 from fedsparse.privacy import members, noise, secure_sum
@@ -31,6 +29,8 @@ from fedsparse.protocol.session import (
     Standardise,
 )
 from fedsparse.protocol.solving import Dssal1Step, Multiply, SendGram, job_sizes
+from fedsparse.runs.checkpoint import Checkpoint
+from fedsparse.runs.loadings import Loadings
 
 
 class Conversation:

@@ -1,13 +1,13 @@
 """A site's folder: its ledger and its checkpoint, opened, resumed and closed together."""
 
 from fedsparse.clients.site import Site
-from fedsparse.data import loadings
-from fedsparse.data.checkpoint import Checkpoint
-from fedsparse.data.loadings import Loadings
 from fedsparse.errors import ResumeError
+from fedsparse.ledger.reader import Outcome
+from fedsparse.ledger.writer import LedgerWriter, Recorder
 from fedsparse.privacy import secure_sum
-from fedsparse.privacy.ledger import LedgerWriter, Recorder
-from fedsparse.privacy.ledger_reader import Outcome
+from fedsparse.runs import loadings
+from fedsparse.runs.checkpoint import Checkpoint
+from fedsparse.runs.loadings import Loadings
 
 
 class Journal:

@@ -18,17 +18,18 @@ from fedsparse.clients.journal import Journal
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.clients.peer_network import PeerNetwork
 from fedsparse.clients.site import Site
-from fedsparse.data import columns, results, standardise
-from fedsparse.data.loadings import Loadings
+from fedsparse.data import columns, standardise
 from fedsparse.errors import InputError, LedgerError, ProtocolError, RefusedError, ResumeError
-from fedsparse.privacy.ledger_reader import Outcome
+from fedsparse.ledger.reader import Outcome
 from fedsparse.problems.sparse_pca import Gram
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query
 from fedsparse.protocol.peers import ColumnList, Greeting, Halt, PeerProduct
 from fedsparse.protocol.session import Rule
 from fedsparse.protocol.solving import Multiply, Product, job_sizes
+from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
+from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
 from fedsparse.transport.channels import Channel
 from fedsparse.transport.links import PartyLostError

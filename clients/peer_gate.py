@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from fedsparse.errors import FedsparseError, InputError, ProtocolError, RefusedError, ResumeError
-from fedsparse.privacy.ledger import Recorder
+from fedsparse.ledger.writer import Recorder
 from fedsparse.protocol import wire
 from fedsparse.protocol.message import Message, Sizes
 from fedsparse.protocol.peers import Halt

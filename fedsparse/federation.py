@@ -13,15 +13,15 @@ from fedsparse.clients.peer import Peer, run_peer
 from fedsparse.clients.peer_gate import HaltedError
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
-from fedsparse.data import results
 from fedsparse.data.layout import numbered
-from fedsparse.data.loadings import Loadings
 from fedsparse.data.table import Table
 from fedsparse.errors import FedsparseError, InputError, RefusedError
 from fedsparse.privacy.authority import Authority
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
+from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
+from fedsparse.runs.loadings import Loadings
 from fedsparse.server.app import run_server
 from fedsparse.server.coordinator import Server
 from fedsparse.transport.channels import LocalChannel

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from fedsparse.data import results
 from fedsparse.errors import InputError, RefusedError, ResumeError
-from fedsparse.privacy.ledger import LedgerWriter, Recorder
-from fedsparse.privacy.ledger_reader import Outcome
+from fedsparse.ledger.reader import Outcome
+from fedsparse.ledger.writer import LedgerWriter, Recorder
 from fedsparse.protocol.schema import SERVER
+from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
 from fedsparse.server.coordinator import Coordinator, Server
 from fedsparse.server.rounds import Rounds

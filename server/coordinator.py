@@ -12,13 +12,12 @@ from fedsparse.algorithms.driver import Driver, Sites
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.arrays import Array, to_triangle
 from fedsparse.data import columns, standardise
-from fedsparse.data.loadings import Loadings
 from fedsparse.errors import ProtocolError, ResumeError
+from fedsparse.ledger.writer import Recorder
 from fedsparse.observer import Observer
 from fedsparse.privacy import members, noise, secure_sum
 from fedsparse.privacy.fixed_point import ring_for
 from fedsparse.privacy.identity import Identity
-from fedsparse.privacy.ledger import Recorder
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query, ShareT, Sizes, add
@@ -34,6 +33,7 @@ from fedsparse.protocol.session import (
 )
 from fedsparse.protocol.solving import Triangle, job_sizes
 from fedsparse.runs.conclude import Fit
+from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
 from fedsparse.server.rounds import Rounds
 

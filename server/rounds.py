@@ -13,8 +13,8 @@ from fedsparse.errors import (
     RefusedError,
     ResumeError,
 )
-from fedsparse.privacy.ledger import Recorder
-from fedsparse.privacy.ledger_reader import Entry
+from fedsparse.ledger.reader import Entry
+from fedsparse.ledger.writer import Recorder
 from fedsparse.protocol import wire
 from fedsparse.protocol.message import Message, Sizes
 from fedsparse.protocol.session import Hello, Refusal

@@ -13,9 +13,9 @@ from fedsparse.attacks.truth import Truth
 from fedsparse.attacks.views import Exchange, Transcript
 from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.stiefel import random_frame
+from fedsparse.ledger.verify import verify
 from fedsparse.observer import Observer
 from fedsparse.privacy.secure_sum import Masker
-from fedsparse.privacy.verify import verify
 from fedsparse.problems.sparse_pca import SparsePCA
 from fedsparse.problems.synthetic import subgradient_start
 from support import (

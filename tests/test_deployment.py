@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from deployment import PATH, Deployment
+from fedsparse.ledger.verify import verify
 from fedsparse.privacy.authority import Authority
 from fedsparse.privacy.identity import Identity
-from fedsparse.privacy.verify import verify
 from fedsparse.transport import tls
 from support import fit, lines_in, read_run, unlike_sites, wait_for
 

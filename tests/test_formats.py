@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fedsparse.cli.flower_runtime import Bundle
-from fedsparse.privacy.verify import verify
+from fedsparse.ledger.verify import verify
 from fedsparse.storage import read_json
 from support import ROOT, Findings, read_run
 

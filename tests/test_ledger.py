@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedsparse.errors import LedgerError
+from fedsparse.ledger.reader import Ledger
+from fedsparse.ledger.verify import verify
+from fedsparse.ledger.writer import LedgerWriter
 from fedsparse.privacy.authority import Authority
-from fedsparse.privacy.ledger import LedgerWriter
-from fedsparse.privacy.ledger_reader import Ledger
-from fedsparse.privacy.verify import verify
 from fedsparse.protocol.wire import Payload
 from support import fit, unlike_sites
 

@@ -13,9 +13,9 @@ from fedsparse.geometry.manifolds import Oblique
 from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.proximal import TangentProx
 from fedsparse.geometry.stiefel import random_frame, subspace_distance
+from fedsparse.ledger.verify import verify
 from fedsparse.observer import Observer
 from fedsparse.privacy.identity import Identity
-from fedsparse.privacy.verify import verify
 from fedsparse.protocol.job import Peers
 from support import (
     Findings,

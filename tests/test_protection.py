@@ -18,10 +18,10 @@ from fedsparse.clients.site import Site
 from fedsparse.data.layout import numbered
 from fedsparse.data.table import Table
 from fedsparse.errors import ProtocolError, ResumeError
+from fedsparse.ledger.verify import verify
 from fedsparse.privacy import members, noise, secure_sum
 from fedsparse.privacy.authority import Authority
 from fedsparse.privacy.fixed_point import ring_for
-from fedsparse.privacy.verify import verify
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import Bound, Privacy
 from fedsparse.protocol.session import Centre, Count, Invite, Release, Spread, Standardise

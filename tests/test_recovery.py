@@ -6,8 +6,8 @@ import pytest
 
 from chaos import peer_parties, run_with_kills, server_parties
 from deployment import Deployment
-from fedsparse.privacy.ledger import LedgerWriter
-from fedsparse.privacy.verify import verify
+from fedsparse.ledger.verify import verify
+from fedsparse.ledger.writer import LedgerWriter
 from support import lines_in, read_run, write_table
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
-from fedsparse.privacy.verify import verify
+from fedsparse.ledger.verify import verify
 from support import lines_in, public_data, read_run, wait_for, write_table
 
 ENDLESS = ("--algorithm", "soc", "--paper-rules", "--tol", "1e-300", "--max-rounds", "1000000")
@@ -111,7 +111,7 @@ def test_a_reader_that_leaves_early_changes_no_exit_status(files, tmp_path, unbu
 SIGNALLED_IN_A_WRITE = """
 import itertools, signal
 from fedsparse.cli.main import main
-from fedsparse.privacy.ledger_files import LedgerFiles
+from fedsparse.ledger.files import LedgerFiles
 
 append, calls = LedgerFiles.append, itertools.count()
 

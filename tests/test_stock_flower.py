@@ -16,8 +16,8 @@ from flwr.app import Context, RecordDict
 
 from fedsparse.cli.children import free_addresses
 from fedsparse.cli.flower_runtime import site_app
+from fedsparse.ledger.verify import verify
 from fedsparse.privacy.identity import key_pem, new_key
-from fedsparse.privacy.verify import verify
 from fedsparse.protocol.wire import Payload
 from fedsparse.transport import flower
 from support import fit, read_run, unlike_sites, wait_for

@@ -14,7 +14,7 @@ from fedsparse.arrays import nonzero_by_size
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import Finding, Findings, gravest
 from fedsparse.attacks.report import figures, wording
-from fedsparse.privacy.inventory import inventory
+from fedsparse.ledger.inventory import inventory
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.result import Result
 from fedsparse.storage import write_json, write_whole

@@ -16,18 +16,18 @@ from fedsparse.attacks.truth import Truth
 from fedsparse.attacks.views import Public, Transcript
 from fedsparse.cli.folders import name_sites
 from fedsparse.clients.gate import Gate
-from fedsparse.data import checkpoint
-from fedsparse.data.checkpoint import Checkpoint
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
 from fedsparse.federation import sites_of_arrays
+from fedsparse.ledger.verify import Record, verify
 from fedsparse.observer import Observer
 from fedsparse.privacy.authority import Authority
-from fedsparse.privacy.verify import Record, verify
 from fedsparse.protocol import wire
 from fedsparse.protocol.message import Message
 from fedsparse.protocol.session import Invite
+from fedsparse.runs import checkpoint
+from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.text import listing
 
 

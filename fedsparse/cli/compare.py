@@ -12,9 +12,9 @@ from fedsparse.cli.auditing import Evidence, audit_folder
 from fedsparse.cli.launch import Plan, launch
 from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Progress, Terminal, say, say_table
-from fedsparse.data.loadings import save_csv
 from fedsparse.errors import InputError
 from fedsparse.protocol.result import Result
+from fedsparse.runs.loadings import save_csv
 from fedsparse.text import size
 
 

@@ -14,7 +14,7 @@ from fedsparse.cli.auditing import Evidence, audit_folder
 from fedsparse.cli.compare import tabulate
 from fedsparse.cli.launch import Plan, launch
 from fedsparse.cli.terminal import Progress, Terminal, say, summarise
-from fedsparse.data import breast_cancer
+from fedsparse.demo import breast_cancer
 from fedsparse.federation import fit_arrays
 from fedsparse.protocol.job import Job, Privacy
 

@@ -20,7 +20,6 @@ from fedsparse.clients.app import client_app
 from fedsparse.clients.gate import Gate
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
-from fedsparse.data.loadings import Loadings
 from fedsparse.data.reader import read_table
 from fedsparse.errors import FedsparseError, InputError, LinkError
 from fedsparse.observer import Observer
@@ -28,6 +27,7 @@ from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER, Schema
 from fedsparse.protocol.wire import Payload
+from fedsparse.runs.loadings import Loadings
 from fedsparse.server.app import server_app
 from fedsparse.server.coordinator import Server
 from fedsparse.storage import read_json

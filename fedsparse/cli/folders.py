@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
-from fedsparse.data import checkpoint, loadings, results
 from fedsparse.errors import InputError, LedgerError
-from fedsparse.privacy.ledger_reader import ARRAYS, ENTRIES, Ledger
+from fedsparse.ledger.reader import ARRAYS, ENTRIES, Ledger
 from fedsparse.protocol.schema import SERVER
+from fedsparse.runs import checkpoint, loadings, results
 
 KEYS = ".keys"
 _FILES = (results.FILE, loadings.FILE, ENTRIES, ARRAYS, checkpoint.FILE)

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from fedsparse.cli.terminal import say, say_table
-from fedsparse.data.loadings import save_csv
 from fedsparse.errors import InputError
+from fedsparse.ledger.inventory import inventory
+from fedsparse.ledger.reader import Entry, Ledger
+from fedsparse.ledger.verify import Record, verify
 from fedsparse.privacy.identity import Certificate
-from fedsparse.privacy.inventory import inventory
-from fedsparse.privacy.ledger_reader import Entry, Ledger
-from fedsparse.privacy.verify import Record, verify
 from fedsparse.protocol.message import array_fields
 from fedsparse.protocol.schema import SERVER
+from fedsparse.runs.loadings import save_csv
 from fedsparse.text import listing, size
 
 _OUTCOMES = {

@@ -10,9 +10,9 @@ from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.clients.peer import Peer, run_peer
 from fedsparse.clients.peer_gate import BACKLOG, HaltedError
-from fedsparse.data import results
 from fedsparse.errors import InputError, LinkError, RefusedError
 from fedsparse.protocol.job import Job
+from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.disclosure import announce
 from fedsparse.text import listing

@@ -17,11 +17,11 @@ from fedsparse.algorithms.registry import (
 )
 from fedsparse.cli.topology import build_graph, is_named
 from fedsparse.data.bounds import read_bounds
-from fedsparse.data.loadings import Loadings, save_csv
 from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import explain
+from fedsparse.runs.loadings import Loadings, save_csv
 from fedsparse.storage import read_toml, write_whole
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")

@@ -9,14 +9,15 @@ from fedsparse.arrays import Array
 from fedsparse.cli import options
 from fedsparse.cli.settings import Settings, as_flags
 from fedsparse.cli.terminal import Terminal, output
-from fedsparse.data import checkpoint, loadings, results, standardise
-from fedsparse.data.checkpoint import Checkpoint
-from fedsparse.data.loadings import Loadings
+from fedsparse.data import standardise
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
-from fedsparse.privacy.ledger_reader import ENTRIES, Ledger
+from fedsparse.ledger.reader import ENTRIES, Ledger
 from fedsparse.protocol.session import Finish
+from fedsparse.runs import checkpoint, loadings, results
+from fedsparse.runs.checkpoint import Checkpoint
+from fedsparse.runs.loadings import Loadings
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -1,1 +1,1 @@
-"""Identities, secure sums, noise and ledgers."""
+"""Identities, secure sums and noise."""

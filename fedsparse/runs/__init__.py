@@ -1,1 +1,1 @@
-"""The steps around any algorithm that a server and a peer both take."""
+"""The steps around any algorithm, and the files that a run leaves."""

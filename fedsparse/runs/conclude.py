@@ -8,12 +8,12 @@ import numpy as np
 
 from fedsparse.algorithms.driver import SPARSITY_SLACK, Solution
 from fedsparse.algorithms.registry import PEER_METHODS
-from fedsparse.data.loadings import Loadings
 from fedsparse.geometry.stiefel import symmetric
 from fedsparse.problems.sparse_pca import adjusted_variances, canonical, sparsity
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.result import Result
 from fedsparse.protocol.session import Finish
+from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared
 from fedsparse.text import listing
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.data.loadings import Loadings
 from fedsparse.errors import InputError
 from fedsparse.geometry.stiefel import polar
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Standardise
+from fedsparse.runs.loadings import Loadings
 from fedsparse.text import size
 
 

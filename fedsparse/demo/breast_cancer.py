@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.data.loadings import save_csv
 from fedsparse.protocol.job import Bound
+from fedsparse.runs.loadings import save_csv
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,8 @@ from pathlib import Path
 
 from fedsparse.errors import InputError, LedgerError, ResumeError
 from fedsparse.interrupts import uninterrupted
-from fedsparse.privacy.identity import Identity
-from fedsparse.privacy.ledger_files import LedgerFiles
-from fedsparse.privacy.ledger_reader import (
+from fedsparse.ledger.files import LedgerFiles
+from fedsparse.ledger.reader import (
     ENTRIES,
     SIGNING_PURPOSE,
     Closing,
@@ -30,6 +29,7 @@ from fedsparse.privacy.ledger_reader import (
     Opening,
     Outcome,
 )
+from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.wire import Payload
 from fedsparse.storage import sync_folder
 

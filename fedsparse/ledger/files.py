@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from io import FileIO
 from pathlib import Path
 
-from fedsparse.privacy.ledger_reader import ARRAYS, ENTRIES
+from fedsparse.ledger.reader import ARRAYS, ENTRIES
 
 # Waiting for the disk costs as much as a fast round, so rounds closer together than this leave
 # the wait to another thread, which takes it up this often.

@@ -6,8 +6,8 @@ from itertools import permutations
 from pathlib import Path
 
 from fedsparse.errors import InputError, LedgerError
+from fedsparse.ledger.reader import ARRAYS, ENTRIES, Entry, Ledger
 from fedsparse.privacy.identity import Certificate
-from fedsparse.privacy.ledger_reader import ARRAYS, ENTRIES, Entry, Ledger
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import Greeting, Halt
 from fedsparse.protocol.schema import SERVER

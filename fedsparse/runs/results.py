@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from fedsparse.data import loadings
-from fedsparse.data.loadings import Loadings
 from fedsparse.protocol.result import Result
+from fedsparse.runs import loadings
+from fedsparse.runs.loadings import Loadings
 from fedsparse.storage import read_json, write_json
 
 FILE = "result.json"

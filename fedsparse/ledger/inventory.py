@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from fedsparse.privacy.ledger_reader import Entry
+from fedsparse.ledger.reader import Entry
 from fedsparse.protocol.message import KINDS
 from fedsparse.protocol.session import Masked
 
