@@ -13,9 +13,9 @@ import numpy as np
 from common import report, write_sites
 from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
-from fedsparse.cli.launch import Plan, launch
 from fedsparse.data.layout import numbered
 from fedsparse.geometry.stiefel import random_frame
+from fedsparse.launch.local import Plan, launch
 from fedsparse.observer import Observer
 from fedsparse.privacy.authority import Authority
 from fedsparse.privacy.identity import Identity

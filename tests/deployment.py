@@ -3,8 +3,8 @@
 import grpc
 import pytest
 
-from fedsparse.cli.children import free_addresses
 from fedsparse.cli.main import invoke
+from fedsparse.launch.children import free_addresses
 from fedsparse.privacy.authority import tls_name
 from fedsparse.privacy.identity import key_pem
 from fedsparse.transport import tls

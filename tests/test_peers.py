@@ -7,7 +7,7 @@ from deployment import Deployment
 from fedsparse import decentralized
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.algorithms.registry import PEER_METHODS, takes_penalty
-from fedsparse.cli.auditing import Evidence, audit_folder
+from fedsparse.auditing import Evidence, audit_folder
 from fedsparse.errors import InputError
 from fedsparse.geometry.manifolds import Oblique
 from fedsparse.geometry.penalties import L1

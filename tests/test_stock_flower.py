@@ -14,8 +14,8 @@ from cryptography.hazmat.primitives import serialization as pem
 from cryptography.hazmat.primitives.asymmetric import ec
 from flwr.app import Context, RecordDict
 
-from fedsparse.cli.children import free_addresses
 from fedsparse.cli.flower_runtime import site_app
+from fedsparse.launch.children import free_addresses
 from fedsparse.ledger.verify import verify
 from fedsparse.privacy.identity import key_pem, new_key
 from fedsparse.protocol.wire import Payload

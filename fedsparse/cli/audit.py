@@ -5,11 +5,11 @@ from pathlib import Path
 
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import VERDICTS, Verdict
+from fedsparse.auditing import Evidence, audit_folder
 from fedsparse.cli import options
-from fedsparse.cli.auditing import Evidence, audit_folder
-from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, say
 from fedsparse.errors import FedsparseError
+from fedsparse.launch.settings import Settings
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from fedsparse.cli import options
-from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import say, say_table
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.data.reader import read_table
+from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.privacy.authority import Authority
 from fedsparse.runs.disclosure import disclosures

@@ -3,11 +3,11 @@
 from argparse import ArgumentParser, Namespace
 
 from fedsparse.cli import options
-from fedsparse.cli.children import FOLLOWED
 from fedsparse.cli.local_site import open_site
 from fedsparse.cli.terminal import Terminal, say
 from fedsparse.clients.app import run_client
 from fedsparse.errors import LinkError
+from fedsparse.launch.children import FOLLOWED
 from fedsparse.transport.links import Patience
 from fedsparse.transport.tls import check_address
 

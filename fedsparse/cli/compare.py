@@ -7,13 +7,15 @@ from pathlib import Path
 from fedsparse.algorithms.registry import ALGORITHM_NAMES, PEER_METHODS
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import gravest
-from fedsparse.cli import folders, options
-from fedsparse.cli.auditing import Evidence, audit_folder
-from fedsparse.cli.launch import Plan, launch
-from fedsparse.cli.settings import Settings
-from fedsparse.cli.terminal import Progress, Terminal, say, say_table
+from fedsparse.auditing import Evidence, audit_folder
+from fedsparse.cli import options
+from fedsparse.cli.terminal import Terminal, say, say_table
 from fedsparse.errors import InputError
+from fedsparse.launch.local import Plan, launch
+from fedsparse.launch.settings import Settings
+from fedsparse.observer import Progress
 from fedsparse.protocol.result import Result
+from fedsparse.runs import folders
 from fedsparse.runs.loadings import save_csv
 from fedsparse.text import size
 

@@ -9,14 +9,15 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.attacks.audit import Audit
-from fedsparse.cli import folders
-from fedsparse.cli.auditing import Evidence, audit_folder
+from fedsparse.auditing import Evidence, audit_folder
 from fedsparse.cli.compare import tabulate
-from fedsparse.cli.launch import Plan, launch
-from fedsparse.cli.terminal import Progress, Terminal, say, summarise
+from fedsparse.cli.terminal import Terminal, say, summarise
 from fedsparse.demo import breast_cancer
 from fedsparse.federation import fit_arrays
+from fedsparse.launch.local import Plan, launch
+from fedsparse.observer import Progress
 from fedsparse.protocol.job import Job, Privacy
+from fedsparse.runs import folders
 
 _EPSILONS = (1, 3, 10, 30, 100, 300)
 _PROTECTED = "nystrom-protected"

@@ -7,9 +7,9 @@ import tomli_w
 
 from fedsparse.cli import options
 from fedsparse.cli.flower_runtime import BUNDLE, Bundle
-from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, say
 from fedsparse.errors import InputError
+from fedsparse.launch.settings import Settings
 from fedsparse.runs.disclosure import announce
 from fedsparse.storage import write_json, write_whole
 

@@ -14,7 +14,6 @@ from flwr.clientapp.typing import ClientAppCallable
 from flwr.serverapp import Grid, ServerApp
 
 from fedsparse.cli.local_site import only_name
-from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.clients.app import client_app
 from fedsparse.clients.gate import Gate
@@ -22,6 +21,7 @@ from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.data.reader import read_table
 from fedsparse.errors import FedsparseError, InputError, LinkError
+from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job

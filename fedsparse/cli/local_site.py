@@ -3,16 +3,16 @@
 from argparse import Namespace
 from pathlib import Path
 
-from fedsparse.cli import folders
-from fedsparse.cli.children import follow_parent
-from fedsparse.cli.settings import Settings
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
+from fedsparse.launch.children import follow_parent
+from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.schema import SERVER
+from fedsparse.runs import folders
 from fedsparse.text import listing
 
 

@@ -4,13 +4,13 @@ from argparse import SUPPRESS, ArgumentParser, Namespace
 from contextlib import closing
 
 from fedsparse.cli import options
-from fedsparse.cli.children import FOLLOWED
 from fedsparse.cli.local_site import open_site
-from fedsparse.cli.settings import Settings
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.clients.peer import Peer, run_peer
 from fedsparse.clients.peer_gate import BACKLOG, HaltedError
 from fedsparse.errors import InputError, LinkError, RefusedError
+from fedsparse.launch.children import FOLLOWED
+from fedsparse.launch.settings import Settings
 from fedsparse.protocol.job import Job
 from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit

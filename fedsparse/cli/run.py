@@ -3,10 +3,11 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from fedsparse.cli import folders, options
-from fedsparse.cli.launch import Plan, launch
-from fedsparse.cli.settings import Settings
+from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, summarise
+from fedsparse.launch.local import Plan, launch
+from fedsparse.launch.settings import Settings
+from fedsparse.runs import folders
 from fedsparse.runs.disclosure import announce
 from fedsparse.transport.links import Patience
 

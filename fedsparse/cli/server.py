@@ -4,12 +4,13 @@ from argparse import SUPPRESS, ArgumentParser, Namespace
 from contextlib import closing
 from pathlib import Path
 
-from fedsparse.cli import folders, options
-from fedsparse.cli.settings import Settings
+from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.errors import InputError
+from fedsparse.launch.settings import Settings
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.schema import SERVER
+from fedsparse.runs import folders
 from fedsparse.runs.disclosure import announce
 from fedsparse.server.app import run_server
 from fedsparse.server.coordinator import Server

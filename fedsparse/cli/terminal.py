@@ -54,26 +54,6 @@ class Terminal(Observer):
                 self.notice(text)
 
 
-class Labelled(Observer):
-    """One site's notices among those of others."""
-
-    def __init__(self, observer: Observer, label: str) -> None:
-        self._observer, self._label = observer, label
-
-    def notice(self, text: str) -> None:
-        self._observer.notice(f"[{self._label}] {text}")
-
-
-class Progress(Observer):
-    """Only the progress of one run among several, whose notices would all be the same."""
-
-    def __init__(self, observer: Observer, label: str) -> None:
-        self._observer, self._label = observer, label
-
-    def progress(self, text: str) -> None:
-        self._observer.progress(f"{self._label}: {text}")
-
-
 @contextmanager
 def output() -> Iterator[TextIO]:
     """Standard output. A reader that leaves early, as `head` does, must not change the verdict."""

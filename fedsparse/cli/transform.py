@@ -7,12 +7,12 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.cli import options
-from fedsparse.cli.settings import Settings, as_flags
 from fedsparse.cli.terminal import Terminal, output
 from fedsparse.data import standardise
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
+from fedsparse.launch.settings import Settings, as_flags
 from fedsparse.ledger.reader import ENTRIES, Ledger
 from fedsparse.protocol.session import Finish
 from fedsparse.runs import checkpoint, loadings, results

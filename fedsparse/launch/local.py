@@ -9,23 +9,21 @@ from pathlib import Path
 import tomli_w
 from threadpoolctl import threadpool_limits
 
-from fedsparse.cli import folders
-from fedsparse.cli.children import Children, free_addresses, thread_share
-from fedsparse.cli.settings import as_flags, write_job_file
-from fedsparse.cli.terminal import Labelled
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
 from fedsparse.federation import run_in_process
+from fedsparse.launch.children import Children, free_addresses, thread_share
+from fedsparse.launch.settings import as_flags, write_job_file
 from fedsparse.ledger.reader import ENTRIES
-from fedsparse.observer import Observer
+from fedsparse.observer import Labelled, Observer
 from fedsparse.privacy.authority import Authority
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
-from fedsparse.runs import results
+from fedsparse.runs import folders, results
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
 from fedsparse.server.app import run_server

@@ -14,7 +14,6 @@ from fedsparse.attacks.peer_views import PeerTranscript
 from fedsparse.attacks.server_runs import audit_server_run
 from fedsparse.attacks.truth import Truth
 from fedsparse.attacks.views import Public, Transcript
-from fedsparse.cli.folders import name_sites
 from fedsparse.clients.gate import Gate
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
@@ -28,6 +27,7 @@ from fedsparse.protocol.message import Message
 from fedsparse.protocol.session import Invite
 from fedsparse.runs import checkpoint
 from fedsparse.runs.checkpoint import Checkpoint
+from fedsparse.runs.folders import name_sites
 from fedsparse.text import listing
 
 

@@ -15,10 +15,10 @@ from fedsparse.algorithms.registry import (
     require_penalty_taken,
     takes_penalty,
 )
-from fedsparse.cli.topology import build_graph, is_named
 from fedsparse.data.bounds import read_bounds
 from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
+from fedsparse.launch.topology import build_graph, is_named
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import explain
 from fedsparse.runs.loadings import Loadings, save_csv

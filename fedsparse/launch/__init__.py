@@ -1,0 +1,1 @@
+"""From settings to a job, and starting, watching and stopping its local processes."""
