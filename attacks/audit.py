@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.attacks import moments, published
 from fedsparse.attacks.findings import Adversary, Finding, Target
-from fedsparse.attacks.moments import ColumnMoments
+from fedsparse.attacks.methods import moments, published
+from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.outcomes import Stage
-from fedsparse.attacks.scoring import Scored, score_matrix
-from fedsparse.attacks.scoring_people import score_difference, score_membership, score_moments
-from fedsparse.attacks.truth import Truth
-from fedsparse.attacks.views import Public, View
+from fedsparse.attacks.scoring.matrices import Scored, score_matrix
+from fedsparse.attacks.scoring.people import score_difference, score_membership, score_moments
+from fedsparse.attacks.scoring.truth import Truth
+from fedsparse.attacks.views.view import Public, View
 from fedsparse.ledger.verify import Record
 from fedsparse.observer import Observer
 from fedsparse.text import listing

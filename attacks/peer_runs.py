@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from fedsparse.attacks import moments, unwinding
 from fedsparse.attacks.audit import Audit, MatrixAttacks
-from fedsparse.attacks.peer_views import PeerTranscript
-from fedsparse.attacks.views import Public
+from fedsparse.attacks.methods import moments, unwinding
+from fedsparse.attacks.views.peers import PeerTranscript
+from fedsparse.attacks.views.view import Public
 
 _ATTACKS: MatrixAttacks = {"least-squares": unwinding.plain, "unwinding": unwinding.unwind}
 

@@ -5,15 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from fedsparse.attacks import least_squares, moments, replay, unmixing
-from fedsparse.attacks.active import Interrogator, Send
 from fedsparse.attacks.audit import Audit, MatrixAttacks
-from fedsparse.attacks.collusion import Coalition
 from fedsparse.attacks.findings import Adversary, Finding
+from fedsparse.attacks.methods import least_squares, moments, replay, unmixing
+from fedsparse.attacks.methods.active import Interrogator, Send
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, Stage, UnsettledError
-from fedsparse.attacks.scoring import Scored, attempt, baseline_error, by_error
-from fedsparse.attacks.scoring_people import score_difference
-from fedsparse.attacks.views import Transcript, View
+from fedsparse.attacks.scoring.matrices import Scored, attempt, baseline_error, by_error
+from fedsparse.attacks.scoring.people import score_difference
+from fedsparse.attacks.views.colluders import Coalition
+from fedsparse.attacks.views.server import Transcript
+from fedsparse.attacks.views.view import View
 
 SERVER_ATTACKS: MatrixAttacks = {
     "least-squares": least_squares.plain,

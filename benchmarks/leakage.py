@@ -10,11 +10,11 @@ from sklearn import datasets
 from common import heart, paper_start, report, run, tissue
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.algorithms.registry import PEER_METHODS, takes_penalty
-from fedsparse.attacks import least_squares, replay, unmixing, unwinding
+from fedsparse.attacks.methods import least_squares, replay, unmixing, unwinding
 from fedsparse.attacks.outcomes import Estimate, UnsettledError
-from fedsparse.attacks.peer_views import PeerTranscript
-from fedsparse.attacks.truth import Truth
-from fedsparse.attacks.views import Transcript
+from fedsparse.attacks.scoring.truth import Truth
+from fedsparse.attacks.views.peers import PeerTranscript
+from fedsparse.attacks.views.server import Transcript
 from fedsparse.ledger.verify import verify
 from fedsparse.problems.synthetic import decaying_spectrum
 from fedsparse.protocol.job import Peers

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.attacks.active import Send
 from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.methods.active import Send
 from fedsparse.attacks.peer_runs import audit_peer_run
-from fedsparse.attacks.peer_views import PeerTranscript
+from fedsparse.attacks.scoring.truth import Truth
 from fedsparse.attacks.server_runs import audit_server_run
-from fedsparse.attacks.truth import Truth
-from fedsparse.attacks.views import Public, Transcript
+from fedsparse.attacks.views.peers import PeerTranscript
+from fedsparse.attacks.views.server import Transcript
+from fedsparse.attacks.views.view import Public
 from fedsparse.clients.gate import Gate
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table

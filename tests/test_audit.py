@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_iris, load_wine
 
-from fedsparse.attacks import least_squares, replay, unmixing
 from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.methods import least_squares, replay, unmixing
 from fedsparse.attacks.outcomes import Estimate
+from fedsparse.attacks.scoring.truth import Truth
 from fedsparse.attacks.server_runs import SERVER_ATTACKS
-from fedsparse.attacks.truth import Truth
-from fedsparse.attacks.views import Exchange, Transcript
+from fedsparse.attacks.views.server import Transcript
+from fedsparse.attacks.views.view import Exchange
 from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.stiefel import random_frame
 from fedsparse.ledger.verify import verify

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from fedsparse.attacks import membership
+from fedsparse.attacks.methods import membership
 from fedsparse.attacks.outcomes import Estimate
-from fedsparse.attacks.views import Transcript
+from fedsparse.attacks.views.server import Transcript
 from fedsparse.clients.gate import Gate
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site

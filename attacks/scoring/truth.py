@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.attacks.moments import ColumnMoments, read_set_up
+from fedsparse.attacks.methods.moments import ColumnMoments, read_set_up
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledError
-from fedsparse.attacks.views import Public, View
+from fedsparse.attacks.views.view import Public, View
 from fedsparse.data import standardise
 
 

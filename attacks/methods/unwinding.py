@@ -13,11 +13,11 @@ import numpy as np
 from fedsparse.algorithms.peers import methods
 from fedsparse.algorithms.registry import PEER_METHODS
 from fedsparse.arrays import Array, from_triangle, to_triangle
-from fedsparse.attacks import least_squares
-from fedsparse.attacks.least_squares import Pair
+from fedsparse.attacks.methods import least_squares
+from fedsparse.attacks.methods.least_squares import Pair
 from fedsparse.attacks.outcomes import Estimate, Stage, UnsettledError
-from fedsparse.attacks.peer_views import PeerView, Step
-from fedsparse.attacks.views import View
+from fedsparse.attacks.views.peers import PeerView, Step
+from fedsparse.attacks.views.view import View
 from fedsparse.geometry.penalties import PENALTIES
 from fedsparse.geometry.stiefel import symmetric, tangent
 from fedsparse.protocol.peers import TrackedIterate

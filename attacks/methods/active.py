@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fedsparse.attacks import least_squares
+from fedsparse.attacks.methods import least_squares
 from fedsparse.attacks.outcomes import (
     Estimate,
     NotApplicableError,
@@ -19,7 +19,7 @@ from fedsparse.attacks.outcomes import (
     UnreadableError,
     UnsettledError,
 )
-from fedsparse.attacks.views import Public
+from fedsparse.attacks.views.view import Public
 from fedsparse.errors import ProtocolError
 from fedsparse.protocol.message import Message, Query, ShareT
 from fedsparse.protocol.session import Centre, Count, Hello, Invite, Refusal

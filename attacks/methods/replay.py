@@ -12,10 +12,10 @@ import numpy as np
 
 from fedsparse.algorithms.dssal1 import State, next_estimate
 from fedsparse.arrays import Array, from_triangle, norm, to_triangle
-from fedsparse.attacks import least_squares
-from fedsparse.attacks.least_squares import Pair
+from fedsparse.attacks.methods import least_squares
+from fedsparse.attacks.methods.least_squares import Pair
 from fedsparse.attacks.outcomes import NotApplicableError, Stage, UnreadableError, UnsettledError
-from fedsparse.attacks.views import View
+from fedsparse.attacks.views.view import View
 from fedsparse.geometry.stiefel import symmetric
 from fedsparse.protocol.solving import Dssal1Step
 

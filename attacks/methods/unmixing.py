@@ -14,7 +14,7 @@ import numpy as np
 from fedsparse.algorithms import dssal1
 from fedsparse.arrays import Array, from_triangle, norm
 from fedsparse.attacks.outcomes import NotApplicableError, UnsettledError
-from fedsparse.attacks.views import View
+from fedsparse.attacks.views.view import View
 from fedsparse.protocol.message import Share, array_fields
 from fedsparse.protocol.solving import Dssal1Step, Multiply
 

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fedsparse.arrays import Array, norm
-from fedsparse.attacks import differencing, membership, moments, published
 from fedsparse.attacks.findings import Finding, Verdict
-from fedsparse.attacks.moments import ColumnMoments
+from fedsparse.attacks.methods import differencing, membership, moments, published
+from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledError
-from fedsparse.attacks.scoring import RECOVERED, Scored, attempt, by_error, finite
-from fedsparse.attacks.truth import Truth, units
-from fedsparse.attacks.views import View
+from fedsparse.attacks.scoring.matrices import RECOVERED, Scored, attempt, by_error, finite
+from fedsparse.attacks.scoring.truth import Truth, units
+from fedsparse.attacks.views.view import View
 from fedsparse.protocol.session import Count
 
 _FEWEST_OUTSIDERS = 10

@@ -4,7 +4,7 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.attacks.outcomes import Estimate
-from fedsparse.attacks.views import View
+from fedsparse.attacks.views.view import View
 from fedsparse.protocol.solving import Dssal1Step
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fedsparse.arrays import Array, from_triangle, norm
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, Stage, checkpoints
-from fedsparse.attacks.views import View
+from fedsparse.attacks.views.view import View
 from fedsparse.geometry.stiefel import symmetric
 from fedsparse.privacy import noise
 from fedsparse.protocol.session import Release

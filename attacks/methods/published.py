@@ -4,7 +4,7 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError
-from fedsparse.attacks.views import Public
+from fedsparse.attacks.views.view import Public
 
 
 def guess(public: Public) -> Estimate:

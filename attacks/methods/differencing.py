@@ -3,7 +3,7 @@
 import numpy as np
 
 from fedsparse.arrays import Array, norm
-from fedsparse.attacks.moments import ColumnMoments
+from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.outcomes import UnsettledError
 
 

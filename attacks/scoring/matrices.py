@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fedsparse.arrays import norm
-from fedsparse.attacks import published
 from fedsparse.attacks.findings import Finding, Verdict
+from fedsparse.attacks.methods import published
 from fedsparse.attacks.outcomes import (
     Estimate,
     NotApplicableError,
@@ -16,8 +16,8 @@ from fedsparse.attacks.outcomes import (
     UnreadableError,
     UnsettledError,
 )
-from fedsparse.attacks.truth import Truth
-from fedsparse.attacks.views import View
+from fedsparse.attacks.scoring.truth import Truth
+from fedsparse.attacks.views.view import View
 from fedsparse.protocol.session import Centre
 from fedsparse.protocol.solving import Multiply
 

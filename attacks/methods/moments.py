@@ -7,7 +7,7 @@ import numpy as np
 
 from fedsparse.arrays import Array, norm
 from fedsparse.attacks.outcomes import NotApplicableError
-from fedsparse.attacks.views import Public, View
+from fedsparse.attacks.views.view import Public, View
 from fedsparse.data import standardise
 from fedsparse.protocol.session import Centre, Count, Spread, Totals
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.arrays import Array
-from fedsparse.attacks.views import Exchange, Public, View
+from fedsparse.attacks.views.view import Exchange, Public, View
 from fedsparse.data.standardise import pooled_means
 from fedsparse.errors import InputError
 from fedsparse.ledger.reader import Entry

@@ -6,7 +6,7 @@ from typing import Any
 
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.arrays import Array
-from fedsparse.attacks.views import Exchange, View
+from fedsparse.attacks.views.view import Exchange, View
 from fedsparse.data import standardise
 from fedsparse.protocol.message import Query, Share, subtract
 from fedsparse.protocol.session import Centre, Count
