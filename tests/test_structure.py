@@ -11,6 +11,7 @@ from support import ROOT
 IO = ("flwr", "grpc", "os", "pathlib", "socket", "fedsparse.storage", "fedsparse.data")
 PARTS = ("fedsparse.clients", "fedsparse.server", "fedsparse.attacks", "fedsparse.cli")
 READERS = tuple(f"fedsparse.data.{name}" for name in ("reader", "table", "delimited", "binary"))
+LOWER = ("protocol", "privacy", "ledger", "data", "transport", "runs")
 FORBIDDEN = {
     "server": ("fedsparse.clients", "fedsparse.attacks", "fedsparse.cli", *READERS),
     "clients": ("fedsparse.server", "fedsparse.attacks", "fedsparse.cli"),
@@ -18,7 +19,9 @@ FORBIDDEN = {
     **dict.fromkeys(
         ("fedsparse/geometry", "fedsparse/problems", "fedsparse/algorithms"), IO + PARTS
     ),
-    **{f"fedsparse/{n}": PARTS for n in ("protocol", "privacy", "data", "transport", "runs")},
+    **{f"fedsparse/{n}": PARTS for n in LOWER},
+    "fedsparse/launch": ("fedsparse.cli",),
+    "attacks/methods": ("fedsparse.attacks.scoring", *READERS),
 }
 FLOWER_PUBLIC = ("flwr.app", "flwr.clientapp", "flwr.serverapp")
 
