@@ -49,5 +49,7 @@ def run_client(site: Site, address: str, patience: Patience, *, resume: bool) ->
             # Stays after the last answer until the server hangs up, in case that answer is lost.
             grids.serve(resident_app(gate), links, stop_on_refusal)
         except LinkError:
-            if not gate.finished:
+            if not (gate.finished or gate.objection):
                 raise
+        if gate.objection:
+            raise gate.objection

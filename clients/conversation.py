@@ -1,12 +1,11 @@
 """A site's side of the exchange with a server: which request may come next, and its answer."""
 
+from functools import cached_property, partial
 from typing import Any
-
-import numpy as np
 
 from fedsparse.algorithms.base import SiteHalf
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
-from fedsparse.clients.budget import Budget
+from fedsparse.clients.budget import Budget, Claim
 from fedsparse.clients.policy import refuse
 from fedsparse.clients.site import Site
 from fedsparse.data import standardise
@@ -14,7 +13,8 @@ from fedsparse.data.columns import require_offered
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.geometry.stiefel import orthonormality_error
 from fedsparse.privacy import members, noise, secure_sum
-from fedsparse.privacy.fixed_point import ring_for
+from fedsparse.privacy.contribution import Contribution
+from fedsparse.privacy.identity import Certificate
 from fedsparse.protocol import limits
 from fedsparse.protocol.message import Message, Query, Share, Sizes
 from fedsparse.protocol.session import (
@@ -39,32 +39,34 @@ class Conversation:
     def __init__(self, site: Site, checkpoint: Checkpoint) -> None:
         assert checkpoint.secret is not None
         self._site, self._secret = site, checkpoint.secret
-        self._budget = Budget(site.policy, site.name, checkpoint.token)
+        self._exchange_key = secure_sum.exchange_key(self._secret)
+        self._token = checkpoint.token
         self._expected: tuple[type[Message], ...] = (Invite,)
         self._sizes: Sizes = {}
-        self._total_variance = 0.0
         self._history = b""
-        self._masker: secure_sum.Masker | None = None
-        self._half: SiteHalf | None = None
+        self._contribution: Contribution | None = None
+        self._unpaid = False
         self.rounds = 0
         self.loadings: Loadings | None = None
+        self.objection: RefusedError | None = None
+        """A fault of the server's that the site must not admit to having noticed."""
 
     def respond(self, number: int, request: Message, digest: bytes) -> Message:
-        answer = self.absorb(number, request, digest)
-        if isinstance(request, Release):
-            job = self._job
-            assert job.privacy is not None
-            self._budget.spend(job.privacy, self._run)
-            answer = noise.release(self._values, job.privacy, len(job.sites))
-        if isinstance(request, Query) and self._job.secure_aggregation:
-            assert self._masker is not None
-            assert isinstance(answer, Share)
-            ring = ring_for(request, self._sizes, len(self._job.sites), self._total_variance)
-            return self._masker.mask(answer, ring, number, self._history)
-        return answer
+        self.absorb(number, request, digest)
+        if isinstance(request, Invite):
+            member = members.enrol(self._site.identity, self._exchange_key, digest)
+            return Hello(site=self._site.name, member=member, columns=self._offered)
+        if isinstance(request, Roster):
+            self._require_current(request)
+        if not isinstance(request, Query):
+            return Ready()
+        if self._contribution is None:
+            return self._share(request)
+        plain = partial(self._share, request)
+        return self._contribution.masked(request, plain, self._sizes, number, self._history)
 
-    def absorb(self, number: int, request: Message, digest: bytes) -> Message:
-        """Advance the state, and give the answer before any noise or mask."""
+    def absorb(self, number: int, request: Message, digest: bytes) -> None:
+        """Check a request and advance the state."""
         if number != self.rounds + 1:
             raise ProtocolError(f"round {number} came where round {self.rounds + 1} was due")
         if type(request) not in self._expected:
@@ -76,34 +78,40 @@ class Conversation:
         self._history = secure_sum.extend_history(self._history, digest)
         match request:
             case Invite():
-                return self._greet(request, digest)
+                self._greet(request, digest)
             case Roster():
                 self._join(request)
+                self._unpaid = self._job.privacy is not None
                 self._expected = (Finish,) if self._job.privacy else (Centre,)
-                return Ready() if self._job.privacy else standardise.totals(self._values)
             case Centre():
-                self._expected = (Standardise,)
-                return standardise.spread(self._values, request.means)
+                standardise.require_possible_means(request.means)
+                self._centre, self._expected = request.means, (Standardise,)
             case Standardise():
                 self._standardise(request)
             case Finish():
                 self._expected = ()
                 self.loadings = Loadings(self._columns, request.loadings)
             case Query():
-                return self._solve(request)
-        return Ready()
+                self._step(request)
 
-    def _greet(self, invite: Invite, digest: bytes) -> Hello:
-        site = self._site
-        self._job, self._run, self._invitation = invite.job, invite.run, digest
-        if site.name not in invite.job.sites or invite.job.algorithm not in SERVER_ALGORITHMS:
+    def pay(self, reply: bytes) -> None:
+        """Charge a private release, by the digest of the reply that holds it, before it is sent."""
+        if self._unpaid:
+            self._budget.spend(reply)
+            self._unpaid = False
+
+    def _greet(self, invite: Invite, digest: bytes) -> None:
+        site, job = self._site, invite.job
+        self._job, self._run, self._invitation = job, invite.run, digest
+        if site.name not in job.sites or job.algorithm not in SERVER_ALGORITHMS:
             raise ProtocolError("the job does not name this site and a server algorithm")
-        self._offered = site.offer(invite.job)
-        if invite.job.privacy:
-            self._budget.check(invite.job.privacy)
-        self._expected = (Release,) if invite.job.privacy else (Count,)
-        member = members.enrol(site.identity, secure_sum.exchange_key(self._secret), digest)
-        return Hello(site=site.name, member=member, columns=self._offered)
+        self._offer = site.offer(job)
+        self._offered = self._offer.columns
+        if job.privacy:
+            claim = Claim(self._token, invite.run, digest.hex(), job.privacy)
+            self._budget = Budget(site.policy, site.name, site.table, claim)
+            self._budget.check()
+        self._expected = (Release,) if job.privacy else (Count,)
 
     def _join(self, roster: Roster) -> None:
         site, job = self._site, self._job
@@ -112,38 +120,74 @@ class Conversation:
         try:
             if len(roster.members) != len(job.sites):
                 raise ProtocolError("the roster does not list the job's sites")
-            if exchange_keys[position] != secure_sum.exchange_key(self._secret):
+            if exchange_keys[position] != self._exchange_key:
                 raise ProtocolError("the roster does not hold this site's own key")
-            fingerprints = {
+            certificates = {
                 name: members.check_member(member, name, site.identity.authority, self._invitation)
                 for name, member in zip(job.sites, roster.members, strict=True)
             }
         except ProtocolError as error:
             raise RefusedError("identity", f"The roster cannot be trusted: {error}.") from None
-        site.policy.check_pins(fingerprints)
-        if job.secure_aggregation:
-            self._masker = secure_sum.Masker(self._secret, exchange_keys, position, self._run)
+        site.policy.check_pins(certificates)
         require_offered(roster.columns, self._offered)
         if job.privacy and roster.columns != self._offered:
             raise ProtocolError("the roster's columns are not those that the noise is sized for")
-        self._columns = roster.columns
-        self._values = site.table.matrix(site.table.named(roster.columns), job.missing)
+        self._columns, self._values = roster.columns, self._offer.values(roster.columns)
         self._sizes = job_sizes(len(roster.columns), len(roster.columns), job.components)
+        if job.secure_aggregation:
+            masker = secure_sum.Masker(self._secret, exchange_keys, position, self._run)
+            self._contribution = Contribution(self._values, masker, self._secret, len(job.sites))
+
+    @staticmethod
+    def _require_current(roster: Roster) -> None:
+        """Only when a roster is new: a run that is resumed may have outlived a certificate."""
+        for member in roster.members:
+            certificate = Certificate(member.certificate)
+            if fault := certificate.unfit():
+                raise RefusedError(
+                    "identity",
+                    f"The certificate of {certificate.name!r} {fault}. That site needs a new one.",
+                )
 
     def _standardise(self, rule: Standardise) -> None:
-        if (rule.scales < 0).any() or rule.features < self._job.components:
-            raise ProtocolError("the scales are negative, or leave too few columns")
-        half = SERVER_ALGORITHMS[self._job.algorithm].site
-        self._half = half(standardise.standardised(self._values, rule), self._job)
-        self._values = np.empty((0, 0))
+        standardise.require_possible(rule, self._centre, self._job)
+        self._rule = rule
         self._sizes = job_sizes(len(self._columns), rule.features, self._job.components)
-        self._total_variance, self._features = rule.total_variance, rule.features
-        self._expected = (*half.queries, Finish)
+        self._expected = (*SERVER_ALGORITHMS[self._job.algorithm].site.queries, Finish)
+        if self._contribution and not self._contribution.standardise(rule, self._history):
+            self.objection = RefusedError(
+                "protocol",
+                "The server sent means and scales that no pooled table holding this site's rows "
+                "could give, so its result is void. Do not join it again before finding out why.",
+            )
+            self._site.observer.warning(str(self.objection))
 
-    def _solve(self, query: Query[Any]) -> Share:
-        assert self._half is not None
+    @cached_property
+    def _half(self) -> SiteHalf:
+        table = standardise.standardised(self._values, self._rule)
+        return SERVER_ALGORITHMS[self._job.algorithm].site(table, self._job)
+
+    def _step(self, query: Query[Any]) -> None:
         if isinstance(query, Multiply | Dssal1Step) and not orthonormality_error(query.z) < 1e-8:
             raise ProtocolError("the block to multiply by is not orthonormal")
-        if isinstance(query, SendGram) and self._features > limits.GRAM_FEATURES:
+        if isinstance(query, SendGram) and self._rule.features > limits.GRAM_FEATURES:
             raise ProtocolError("the Gram matrix asked for is beyond the size limit")
+        if isinstance(query, Dssal1Step) and not (
+            self._contribution and self._contribution.withheld
+        ):
+            # The only answer that later ones depend on.
+            self._stepped = self._half.answer(query)
+
+    def _share(self, query: Query[Any]) -> Share:
+        match query:
+            case Count():
+                return standardise.totals(self._values)
+            case Centre():
+                return standardise.spread(self._values, query.means)
+            case Release():
+                assert self._job.privacy is not None
+                self._budget.require_undrawn()
+                return noise.release(self._values, self._job.privacy, len(self._job.sites))
+            case Dssal1Step():
+                return self._stepped
         return self._half.answer(query)

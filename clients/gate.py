@@ -37,19 +37,25 @@ class Gate:
 
     def _restore(self) -> None:
         past = self._ledger.past
+        if any(entry.kind == Refusal.kind for entry in past):
+            raise InputError("This site refused the interrupted run. Choose another --out.")
         pairs = list(zip(past[::2], past[1::2], strict=True))
         if pairs:
             self._last = pairs[-1][0].payload(), pairs[-1][1].payload()
         if self.finished:
             self._journal.close("finished")
             return
-        if any(entry.kind == Refusal.kind for entry in past):
-            raise InputError("This site refused the interrupted run. Choose another --out.")
         self._conversation = Conversation(self._site, self._journal.checkpoint)
-        for request, _ in pairs:
-            payload = request.payload()
-            self._conversation.absorb(*wire.decode(payload), payload.digest)
+        for request, reply in pairs:
+            with np.errstate(all="ignore"):
+                self._conversation.absorb(request.round, request.message(), request.message_digest)
+            self._conversation.pay(reply.message_digest)
         self._close_if_done()
+
+    @property
+    def objection(self) -> RefusedError | None:
+        """Why the run is void, where saying so, or hanging up, would tell the server too much."""
+        return self._conversation.objection if self._conversation else None
 
     def handle(self, payload: Payload) -> Payload:
         """The bytes to send back, which the ledger by now holds."""
@@ -62,6 +68,8 @@ class Gate:
         reply = wire.encode(number, answer)
         self._ledger.record("sent", [SERVER], reply)
         self._ledger.commit(durable=number <= _DURABLE_ROUNDS)
+        if self._conversation and not self.failure:
+            self._conversation.pay(reply.digest)
         self._last = payload, reply
         self._close_if_done()
         return reply
@@ -96,7 +104,10 @@ class Gate:
         if self.failure:
             self._journal.close("refused")
         elif self._conversation and self._conversation.loadings:
-            self._journal.close("finished", self._conversation.loadings)
+            if self.objection:
+                self._journal.close("refused")
+            else:
+                self._journal.close("finished", self._conversation.loadings)
             self.finished = True
 
     def close(self) -> None:

@@ -34,10 +34,10 @@ class Journal:
             checkpoint.save(self._folder)
         return checkpoint
 
-    def close(self, outcome: Outcome, found: Loadings | None = None) -> None:
+    def close(self, outcome: Outcome, found: Loadings | None = None, result: bytes = b"") -> None:
         """The seal comes before the secret is erased, so a crash between them loses nothing."""
         if self._folder and found:
             found.save(self._folder / loadings.FILE)
-        self.ledger.close(outcome)
+        self.ledger.close(outcome, result)
         if self._folder and outcome != "stopped":
             self.checkpoint.erased().save(self._folder)

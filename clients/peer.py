@@ -17,10 +17,11 @@ from fedsparse.arrays import Array, norm
 from fedsparse.clients.journal import Journal
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.clients.peer_network import PeerNetwork
-from fedsparse.clients.site import Site
+from fedsparse.clients.site import Offer, Site
 from fedsparse.data import columns, standardise
 from fedsparse.errors import InputError, LedgerError, ProtocolError, RefusedError, ResumeError
 from fedsparse.ledger.reader import Outcome
+from fedsparse.privacy import members
 from fedsparse.problems.sparse_pca import Gram
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query
@@ -31,6 +32,7 @@ from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
+from fedsparse.text import listing
 from fedsparse.transport.channels import Channel
 from fedsparse.transport.links import PartyLostError
 
@@ -60,11 +62,14 @@ def run_peer(peer: Peer, channel: Channel) -> Fit:
     journal = Journal(site, resume=peer.resume)
     gate = PeerGate(journal.ledger, channel, peer.neighbours, peer.timeout)
     outcome: Outcome = "stopped"
+    saved = b""
     try:
         fit = _Course(peer, gate).run()
         journal.ledger.commit(durable=True)
         if site.folder:
-            results.save(site.folder, fit.result, fit.loadings)
+            saved = results.save(
+                site.folder, fit.result, fit.loadings, journal.ledger.sealed_result
+            )
         outcome = "finished"
         return fit
     except BaseException as error:
@@ -75,7 +80,7 @@ def run_peer(peer: Peer, channel: Channel) -> Fit:
             outcome = "refused"
         raise
     finally:
-        journal.close(outcome)
+        journal.close(outcome, result=saved)
 
 
 def _halt_for(error: BaseException, name: str) -> Halt:
@@ -109,10 +114,10 @@ class _Course:
 
     def run(self) -> Fit:
         job, network = self._job, self._network
-        offered = self._site.offer(job)
+        offer = self._site.offer(job)
         self._greet()
         began = time.monotonic()
-        prepared, table = self._standardise(self._agree_columns(offered))
+        prepared, table = self._standardise(offer, self._agree_columns(offer.columns))
         self._gram = Gram(table)
         half = partial(PeerHalf, method=PEER_METHODS[job.algorithm], table=table, network=network)
         sum_rounds = 2 * network.graph.height
@@ -132,12 +137,21 @@ class _Course:
         )
 
     def _greet(self) -> None:
-        certificate = self._site.identity.certificate.pem
+        site = self._site
+        site.policy.check_pins({site.name: site.identity.certificate})
+        if unseen := sorted(site.policy.pins.keys() - {site.name, *self._peer.neighbours}):
+            site.observer.notice(
+                f"a peer sees only its neighbours' keys, so the pins of {listing(unseen)} hold "
+                "only if their own neighbours pin them too"
+            )
+        certificate = site.identity.certificate.pem
         greeting = Greeting(run=secrets.token_hex(32), job=self._job, certificate=certificate)
         if self._gate.past and isinstance(earlier := self._gate.past[0].message(), Greeting):
             earlier.job.require_same(self._job)
             greeting = earlier
         for name, theirs in self._network.swap(greeting).items():
+            shown = members.check_certificate(theirs.certificate, name, site.identity.authority)
+            site.policy.check_pins({name: shown})
             if changed := theirs.job.differences(self._job):
                 raise InputError(
                     f"Site {name!r} has other settings for {changed}. Give every peer the same job."
@@ -153,9 +167,8 @@ class _Course:
         check_feasible(self._job, len(names))
         return names
 
-    def _standardise(self, names: tuple[str, ...]) -> tuple[Prepared, Array]:
-        job, network, table = self._job, self._network, self._site.table
-        values = table.matrix(table.named(names), job.missing)
+    def _standardise(self, offer: Offer, names: tuple[str, ...]) -> tuple[Prepared, Array]:
+        job, network, values = self._job, self._network, offer.values(names)
         network.sizes = job_sizes(len(names), len(names), job.components)
         totals = network.total(standardise.totals(values))
         spread = network.total(standardise.spread(values, standardise.pooled_means(totals)))

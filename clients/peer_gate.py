@@ -18,6 +18,11 @@ Expected = TypeVar("Expected", bound=Message)
 BACKLOG = 6
 
 
+def is_halt(frame: bytes) -> bool:
+    """Among a peer's own messages, a halt alone has round zero."""
+    return Payload.from_frame(frame).round == 0
+
+
 class HaltedError(FedsparseError):
     """Word from a neighbour that the run has stopped."""
 

@@ -1,14 +1,17 @@
 """A site's own rules. They come from its own file, and nothing the server sends can alter them."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import Field, ValidationError
 
 from fedsparse.algorithms.registry import ALGORITHM_NAMES
+from fedsparse.data.columns import key, keys
 from fedsparse.errors import InputError, RefusedError
+from fedsparse.privacy.identity import Certificate
+from fedsparse.privacy.members import unpinned
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import Hex32, Schema, explain
 from fedsparse.protocol.session import Rule
@@ -80,11 +83,17 @@ class Policy(Schema):
         if self.pins and (odd := (self.pins.keys() ^ set(job.sites)) - {site}):
             raise refuse("pins", f"its sites and the pinned ones differ by {listing(sorted(odd))}")
 
+    def check_columns(self, asked: Iterable[str]) -> None:
+        """Whether the site has them does not enter, or a refusal would tell."""
+        allowed = keys(self.columns or ())
+        if self.columns is not None and (odd := [n for n in asked if key(n) not in allowed]):
+            raise refuse("columns", f"it asks for {listing(odd)}")
+
     def check_rows(self, rows: int) -> None:
         if rows < self.min_rows:
             raise refuse("min_rows", f"the site has {rows} usable row(s), not {self.min_rows}")
 
-    def check_pins(self, fingerprints: Mapping[str, str]) -> None:
-        for name, found in fingerprints.items():
-            if self.pins.get(name, found) != found:
-                raise refuse("pins", f"the key shown for {name!r} is not the pinned one")
+    def check_pins(self, certificates: Mapping[str, Certificate]) -> None:
+        for name, found in certificates.items():
+            if self.pins.get(name, found.fingerprint) != found.fingerprint:
+                raise unpinned(name)

@@ -1,16 +1,30 @@
 """What a site brings to a run, and its answer to an invitation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from fedsparse.arrays import Array
 from fedsparse.clients.policy import Policy, refuse
 from fedsparse.data.columns import key, keys
 from fedsparse.data.options import FileOptions
-from fedsparse.data.table import Table
+from fedsparse.data.table import Table, span
 from fedsparse.observer import Observer
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job
 from fedsparse.text import listing
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The columns that a site names to the others, and the table behind them."""
+
+    columns: tuple[str, ...]
+    table: Table
+    missing: str
+
+    def values(self, columns: Sequence[str]) -> Array:
+        return self.table.matrix(self.table.named(columns), self.missing)
 
 
 @dataclass(frozen=True)
@@ -27,28 +41,37 @@ class Site:
     def name(self) -> str:
         return self.identity.name
 
-    def offer(self, job: Job) -> tuple[str, ...]:
-        """The columns to offer, once the job has passed the policy and the data their checks."""
+    def offer(self, job: Job) -> Offer:
+        """Once the job has passed the policy, and the data their checks."""
         self.policy.check_job(job, self.name)
-        chosen = self._allowed(job)
-        rows = len(self.table.matrix(chosen, job.missing))
+        if job.privacy:
+            names = tuple(bound.column for bound in job.privacy.bounds)
+            self.policy.check_columns(names)
+            table = self.table.row_by_row(names)
+            chosen = table.named(names)
+        else:
+            table = self._allowed(job)
+            chosen = table.choose(job.columns, job.exclude)
+            names = tuple(table.names[column] for column in chosen)
+        rows = len(table.matrix(chosen, job.missing))
         missing = "middle" if job.privacy and job.missing == "mean" else job.missing
-        for notice in self.table.notices(chosen, missing):
+        for notice in table.notices(chosen, missing):
             self.observer.notice(notice)
         self.policy.check_rows(rows)
-        if job.privacy:
-            return tuple(bound.column for bound in job.privacy.bounds)
-        return tuple(self.table.names[column] for column in chosen)
+        return Offer(names, table, job.missing)
 
-    def _allowed(self, job: Job) -> list[int]:
-        chosen = self.table.for_job(job)
+    def _allowed(self, job: Job) -> Table:
+        """The table as if it lacked the withheld columns, so that no answer can depend on them."""
+        table = self.table
         if self.policy.columns is None:
-            return chosen
+            return table
         allowed = keys(self.policy.columns)
-        kept = [column for column in chosen if key(self.table.names[column]) in allowed]
-        withheld = listing(self.table.names[column] for column in sorted({*chosen} - {*kept}))
-        if withheld and (job.columns or job.privacy or not kept):
-            raise refuse("columns", f"it asks for {withheld}")
-        if withheld:
-            self.observer.notice(f"withheld by the policy: {withheld}")
-        return kept
+        kept = [column for column, name in enumerate(table.names) if key(name) in allowed]
+        self.policy.check_columns([name for name in job.columns if not span(name, len(kept))])
+        if not kept:
+            raise refuse("columns", "it allows none of the file's columns")
+        if withheld := [name for name in table.names if key(name) not in allowed]:
+            self.observer.notice(f"withheld by the policy: {listing(withheld)}")
+            if any(span(name, len(table.names)) for name in (*job.columns, *job.exclude)):
+                self.observer.notice("the job's positions count the allowed columns only")
+        return table.keeping(kept)

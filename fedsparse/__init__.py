@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fedsparse.estimator import FederatedSparsePCA
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["FederatedSparsePCA", "__version__"]
 
 # Flower reads these when it is imported. Nothing may contact an address the user did not give.

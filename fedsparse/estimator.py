@@ -19,6 +19,8 @@ from fedsparse.errors import InputError
 from fedsparse.federation import fit_arrays
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import explain
+from fedsparse.runs import folders
+from fedsparse.text import listing
 
 _CHECKS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
@@ -48,7 +50,8 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     random_state : int, RandomState or None
         Seeds the start.
     folder : path, optional
-        Keep the result and the ledgers here, for `fedsparse audit`.
+        Keep the result and the ledgers here, for `fedsparse audit`. An earlier fit's move to
+        the subfolder `earlier-N`.
 
     Attributes
     ----------
@@ -60,6 +63,8 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     n_rounds_ : int
     converged_ : bool
     """
+
+    _labels: list[Any] | None = None
 
     def __init__(
         self,
@@ -94,9 +99,12 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         tables = self._split(X, sites)
         names = getattr(self, "feature_names_in_", None)
         try:
+            job = self._job(tables)
+            if self.folder:
+                folders.set_aside(Path(self.folder), "earlier")
             # Names matter only in a kept ledger, and there they must differ by more than case.
             fit = fit_arrays(
-                self._job(tables),
+                job,
                 tables,
                 names=list(names) if self.folder and names is not None else None,
                 folder=Path(self.folder) if self.folder else None,
@@ -120,10 +128,11 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     def transform(self, X: Any) -> Array:
         check_is_fitted(self)
-        tables = X if _is_list_of_tables(X) else [X]
-        rows = np.vstack(
-            [self._aligned(table) if tables is X else self._checked(table) for table in tables]
-        )
+        if _is_list_of_tables(X):
+            rows = np.vstack([self._checked(self._aligned(table)) for table in X])
+        else:
+            # scikit-learn checks names that are text, and passes over all others.
+            rows = self._checked(X if hasattr(self, "feature_names_in_") else self._aligned(X))
         return standardise.scores(rows, self.mean_, self.scale_, self.components_.T)
 
     def inverse_transform(self, X: Any) -> Array:
@@ -142,18 +151,26 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     def _checked(self, table: Any) -> Array:
         return np.asarray(validate_data(self, table, reset=False, **_CHECKS))
 
-    def _aligned(self, table: Any) -> Array:
+    def _aligned(self, table: Any) -> Any:
         """Sites' data frames may have their columns in different orders."""
-        names = getattr(self, "feature_names_in_", None)
-        if names is not None and set(getattr(table, "columns", ())) == set(names):
-            table = table[list(names)]
-        return self._checked(table)
+        own, known = _labels(table), self._labels
+        if own is None or known is None or own == known:
+            return table
+        if len(set(own)) == len(own) == len(known) and set(own) == set(known):
+            return table[known]
+        raise ValueError(
+            f"A table has the columns {listing(map(str, own))}, where {listing(map(str, known))} "
+            "are expected. Give all tables the same labels, each once."
+        )
 
     def _split(self, X: Any, sites: Any) -> list[Array]:
-        if _is_list_of_tables(X):
+        listed = _is_list_of_tables(X)
+        self._labels = next(filter(None, map(_labels, X if listed else [X])), None)
+        if listed:
             if sites is not None:
                 raise ValueError("Give either a list of tables or `sites`, not both.")
-            return [validate_data(self, X[0], **_CHECKS), *map(self._aligned, X[1:])]
+            first = validate_data(self, X[0], **_CHECKS)
+            return [first, *(self._checked(self._aligned(table)) for table in X[1:])]
         table = validate_data(self, X, ensure_min_samples=2, **_CHECKS)
         if sites is None:
             return [table]
@@ -184,3 +201,10 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
 def _is_list_of_tables(X: Any) -> bool:
     return isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2
+
+
+def _labels(table: Any) -> list[Any] | None:
+    """A data frame's column labels, of whatever type."""
+    labels = getattr(table, "column_names", None) if hasattr(table, "schema") else None
+    labels = getattr(table, "columns", None) if labels is None else labels
+    return None if labels is None else list(labels)

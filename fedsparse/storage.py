@@ -47,15 +47,19 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
 
+def json_bytes(record: BaseModel) -> bytes:
+    return record.model_dump_json(indent=2).encode() + b"\n"
+
+
 def write_json(path: Path, record: BaseModel, *, private: bool = False) -> None:
-    write_whole(path, record.model_dump_json(indent=2).encode() + b"\n", private=private)
+    write_whole(path, json_bytes(record), private=private)
 
 
-def read_json(path: Path, schema: type[Stored]) -> Stored:
+def read_json(path: Path, schema: type[Stored], *, newest: int = 1) -> Stored:
     content = read_bytes(path)
     try:
         if isinstance(fields := json.loads(content), dict):
-            require_known_version(fields.get("format_version"), path)
+            require_known_version(fields.get("format_version"), path, newest)
         return schema.model_validate_json(content)
     except ValidationError as error:
         problem = explain(error)
@@ -75,9 +79,9 @@ def read_toml(path: Path) -> dict[str, Any]:
     return fields
 
 
-def require_known_version(version: object, path: Path) -> None:
-    if version not in (1, None):
+def require_known_version(version: object, path: Path, newest: int = 1) -> None:
+    if version not in (None, *range(1, newest + 1)):
         raise InputError(
-            f"{path} has format version {version!r}, and this release reads version 1. "
-            "Upgrade fedsparse."
+            f"{path} has format version {version!r}, and this release reads up to version "
+            f"{newest}. Upgrade fedsparse."
         )

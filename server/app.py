@@ -40,6 +40,7 @@ def _coordinate(server: Server, grid: Grid) -> Fit:
     if folder:
         ledger = LedgerWriter(folder / SERVER, server.identity, resume=server.resume)
     outcome: Outcome = "stopped"
+    saved = b""
     try:
         rounds = Rounds(grid, server.job.sites, ledger, server.timeout)
         try:
@@ -48,7 +49,7 @@ def _coordinate(server: Server, grid: Grid) -> Fit:
             # The last replies, a refusal among them, are still only noted.
             ledger.commit(durable=True)
         if folder and not (ledger.finished and (folder / results.FILE).exists()):
-            results.save(folder, fit.result, fit.loadings)
+            saved = results.save(folder, fit.result, fit.loadings, ledger.sealed_result)
         outcome = "finished"
         return fit
     except (InputError, RefusedError) as error:
@@ -57,4 +58,4 @@ def _coordinate(server: Server, grid: Grid) -> Fit:
             outcome = "refused"
         raise
     finally:
-        ledger.close(outcome)
+        ledger.close(outcome, saved)

@@ -55,7 +55,7 @@ class Server:
 class Coordinator:
     def __init__(self, server: Server, rounds: Rounds, ledger: Recorder) -> None:
         self._server, self._job, self._rounds = server, server.job, rounds
-        self._invite = self._invitation(ledger)
+        self._invite, self._resumed = self._invitation(ledger), bool(ledger.past)
         self._sizes: Sizes = {}
         self._total_variance = 0.0
 
@@ -107,12 +107,13 @@ class Coordinator:
     def _gather(self) -> tuple[tuple[Member, ...], tuple[str, ...]]:
         hellos = self._rounds.exchange(self._invite, Hello, {})
         invitation = wire.encode(1, self._invite).digest
-        offers = {}
+        offers, authority = {}, self._server.identity.authority
         for name, hello in zip(self._job.sites, hellos, strict=True):
             try:
-                members.check_member(
-                    hello.member, name, self._server.identity.authority, invitation
-                )
+                certificate = members.check_member(hello.member, name, authority, invitation)
+                # A run that is resumed may have outlived a certificate.
+                if not self._resumed and (fault := certificate.unfit()):
+                    raise ProtocolError(f"its certificate {fault}, so it needs a new one")
             except ProtocolError as error:
                 raise ProtocolError(f"Site {name!r} cannot be trusted: {error}.") from None
             offers[name] = hello.columns

@@ -27,7 +27,7 @@ def run_with_kills(net, starters, rng, *, kills, lines):
 
 def server_parties(net, *job):
     starters = {"server": lambda *more: net.server(*job, *more)}
-    return starters | {n: lambda *more, n=n: net.client(n, *more) for n in net.files}
+    return starters | {n: lambda *more, n=n: net.client(n, *net.opt_in(), *more) for n in net.files}
 
 
 def peer_parties(net, *job):

@@ -3,13 +3,19 @@ import os
 # Set before NumPy loads: tests run side by side, and spinning BLAS threads would fight.
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
+import signal
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
 
+import released
 from fedsparse.cli.main import invoke
 from support import Processes, unlike_sites, write_sites
+
+# A shell starts background jobs with SIGINT ignored, and children would inherit that.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -46,3 +52,8 @@ def processes(tmp_path):
     started = Processes(tmp_path)
     yield started
     started.end_all()
+
+
+@pytest.fixture(scope="session")
+def first_release(tmp_path_factory):
+    return released.unpack(tmp_path_factory.mktemp("released"))

@@ -2,11 +2,12 @@
 
 import grpc
 import pytest
+import tomli_w
 
 from fedsparse.cli.main import invoke
 from fedsparse.launch.children import free_addresses
 from fedsparse.privacy.authority import tls_name
-from fedsparse.privacy.identity import key_pem
+from fedsparse.privacy.identity import Certificate, key_pem
 from fedsparse.transport import tls
 
 PATH = f"/{tls.SERVICE}/{tls.METHOD}"
@@ -23,9 +24,9 @@ class Deployment:
             invoke(["certs", "init", str(self.certs), "--sites", f"{self._sites[1]},outsider"]) == 0
         )
 
-    def server(self, *options):
+    def server(self, *options, **process_options):
         where = ("--certs", self.certs, "--listen", self.address, "--out", self.out)
-        return self.processes.start("server", *self._sites, *where, *options)
+        return self.processes.start("server", *self._sites, *where, *options, **process_options)
 
     def _site(self, name):
         file = self.files.get(name, self.files["site0"])
@@ -35,17 +36,24 @@ class Deployment:
         command = ("client", *self._site(name), "--server", self.address, *options)
         return self.processes.start(*command, **process_options)
 
-    def peer(self, name, *options):
+    def peer(self, name, *options, **process_options):
         others = [f"--neighbour={n}={address}" for n, address in self.peer_addresses.items()]
         listen = ("--listen", self.peer_addresses[name])
         return self.processes.start(
-            "peer", *self._site(name), *self._sites, *listen, *others, *options
+            "peer", *self._site(name), *self._sites, *listen, *others, *options, **process_options
         )
 
     def opt_in(self):
         path = self.certs / "policy.toml"
         if not path.exists():
             path.write_text("require_secure_aggregation = false")
+        return "--policy", path
+
+    def pinning(self):
+        """A policy for peers that pins every site's present key."""
+        keys = {n: Certificate.load(self.certs / f"{n}.crt").fingerprint for n in self.files}
+        path = self.certs / "pinned.toml"
+        path.write_text(tomli_w.dumps({"require_secure_aggregation": False, "pins": keys}))
         return "--policy", path
 
     def knock(self, identity, party="server"):

@@ -52,3 +52,20 @@ def test_in_a_pipeline():
 def test_bad_parameters_are_value_errors(bad):
     with pytest.raises(ValueError, match=r"components|mu|algorithm"):
         FederatedSparsePCA(**bad).fit(WINE)
+
+
+def test_frames_with_whole_number_labels_match_by_label():
+    frame = pd.DataFrame(WINE.to_numpy())
+    tables = [frame[KINDS.eq(kind)] for kind in range(3)]
+    expected = FederatedSparsePCA(mu=0.3).fit(tables)
+    found = FederatedSparsePCA(mu=0.3).fit([tables[0], tables[1].iloc[:, ::-1], tables[2]])
+    np.testing.assert_allclose(found.components_, expected.components_, atol=1e-9)
+    np.testing.assert_array_equal(found.transform(frame.iloc[:, ::-1]), found.transform(frame))
+    with pytest.raises(ValueError, match="same labels"):
+        found.fit([tables[0], tables[1].set_axis(range(1, 14), axis=1)])
+
+
+def test_a_second_fit_keeps_the_first_ones_ledgers(tmp_path):
+    model = FederatedSparsePCA(2, folder=tmp_path).fit(WINE, sites=KINDS)
+    model.set_params(n_components=3).fit(WINE, sites=KINDS > 0)
+    assert [verify(f).job.components for f in (tmp_path / "earlier-1", tmp_path)] == [2, 3]

@@ -34,3 +34,16 @@ def test_old_job_policy_account_and_app_files_still_apply(cli, old):
     assert [outcome.status for outcome in runs] == [0, 4]
     assert len(json.loads((old / "budgets/a.json").read_text())["spent"]) == 2
     assert read_json(old / "app-job.json", Bundle).job.privacy.epsilon == 1
+
+
+def test_a_version_2_account_still_knows_its_table_under_another_name(cli, old):
+    shutil.rmtree(old / "budgets")
+    shutil.copytree(ROOT / "tests/formats/2/budgets", old / "budgets")
+    files = [(old / f"{name}.csv").rename(old / f"{name}2.csv") for name in "ab"]
+    job = ("--job", old / "job.toml", "--policy", old / "policy.toml", "--in-process")
+    assert [cli("run", *files, *job, "--out", old / name).status for name in "xy"] == [0, 4]
+
+
+def test_a_seal_with_a_copy_of_the_result_still_verifies(cli):
+    said = cli("ledger", "verify", ROOT / "tests/formats/2/sealed").out
+    assert "result.json is what the ledgers record" in said

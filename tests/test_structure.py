@@ -1,6 +1,7 @@
 """The rules on which module may import which."""
 
 import ast
+import re
 import subprocess
 import sys
 
@@ -10,7 +11,7 @@ from support import ROOT
 
 IO = ("flwr", "grpc", "os", "pathlib", "socket", "fedsparse.storage", "fedsparse.data")
 PARTS = ("fedsparse.clients", "fedsparse.server", "fedsparse.attacks", "fedsparse.cli")
-READERS = tuple(f"fedsparse.data.{name}" for name in ("reader", "table", "delimited", "binary"))
+READERS = tuple(f"fedsparse.data.{name}" for name in ("reader", "table", "delimited", "workbook"))
 LOWER = ("protocol", "privacy", "ledger", "data", "transport", "runs")
 FORBIDDEN = {
     "server": ("fedsparse.clients", "fedsparse.attacks", "fedsparse.cli", *READERS),
@@ -69,3 +70,15 @@ def test_one_module_holds_flowers_private_names_and_none_pickles():
 def test_heavy_libraries_load_late(module, heavy):
     code = f"import sys, {module}; print(*sys.modules)"
     assert not heavy & set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+
+
+def test_every_proved_claim_names_a_test_that_exists():
+    page = (ROOT / "docs/threat-model.md").read_text()
+    claims = dict(re.findall(r"^\| (\d+) \|.*\|(.*)\|$", page, re.M))
+    tests = "".join(path.read_text() for path in sources("tests"))
+    cited = re.findall(r"(?<![*\w])proved(.{0,10})", page, re.I)
+    assert all(text.startswith(", ") for text in cited)
+    assert {number for text in cited for number in re.findall(r"\d+", text)} == claims.keys()
+    for named in claims.values():
+        assert (names := re.findall(r"`(test_\w+)`", named))
+        assert all(f"def {name}(" in tests for name in names)

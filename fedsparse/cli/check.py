@@ -41,8 +41,8 @@ def execute(arguments: Namespace) -> None:
         update={"pins": {}, **({} if arguments.policy else {"min_rows": 1})}
     )
     site = Site(Authority.create().issue(job.sites[0]), table, lenient, None, reading, _Printer())
-    names = site.offer(job)
-    values = table.matrix(table.named(names), job.missing)
+    offer = site.offer(job)
+    names, values = offer.columns, offer.values(offer.columns)
     say(f"{arguments.file}: {len(values)} rows and {len(names)} columns would be used.")
     if len(values) < policy.min_rows:
         say(f"Note: a site with under {policy.min_rows} rows refuses, unless min_rows is lowered")

@@ -103,8 +103,8 @@ def _gate(payload: Payload, context: Context) -> Iterator[Gate]:
     )
     with closing(Gate(site, resume=True)) as gate:
         yield gate
-        if gate.failure:
-            Terminal().warning(str(gate.failure))
+        if fault := gate.failure or gate.objection:
+            Terminal().warning(str(fault))
 
 
 def _keep_errors_here(message: Message, context: Context, call: ClientAppCallable) -> Message:

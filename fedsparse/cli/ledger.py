@@ -2,20 +2,19 @@
 
 import json
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from fedsparse.cli.terminal import say, say_table
 from fedsparse.errors import InputError
+from fedsparse.ledger.export import export
 from fedsparse.ledger.inventory import inventory
-from fedsparse.ledger.reader import Entry, Ledger
+from fedsparse.ledger.outputs import check_outputs
+from fedsparse.ledger.reader import Ledger
 from fedsparse.ledger.verify import Record, verify
 from fedsparse.privacy.identity import Certificate
-from fedsparse.protocol.message import array_fields
 from fedsparse.protocol.schema import SERVER
-from fedsparse.runs.loadings import save_csv
 from fedsparse.text import listing, size
 
 _OUTCOMES = {
@@ -57,12 +56,20 @@ def execute(arguments: Namespace) -> None:
 
 
 def _verify(record: Record, arguments: Namespace) -> None:
+    outputs = list(check_outputs(record, [arguments.folder, *arguments.against]))
     for name, ledger in record.ledgers.items():
         say(f"{name}: {len(ledger.entries)} entries intact; {_OUTCOMES[ledger.outcome]}")
         say(f"  ledger {ledger.fingerprint}")
         say(f"  key    {ledger.certificate.fingerprint}")
     if len(record.ledgers) > 1:
         say(f"The {len(record.ledgers)} ledgers agree on every message between them.")
+    if record.absent:
+        say(
+            f"Could not cross-check against {listing(record.absent)}, for lack of their ledgers. "
+            "Whoever holds a key can rewrite that key's ledger; pass --against with the others'."
+        )
+    for line in outputs:
+        say(line)
     if not arguments.ca:
         say("Keys were taken from the ledgers themselves; --ca checks who issued them.")
 
@@ -95,36 +102,10 @@ def _show(record: Record, arguments: Namespace) -> None:
         for field, value in entry.message():
             for line in f"  {field}: {value}".split("\n") if isinstance(value, np.ndarray) else ():
                 say(line)
-        for field, value in json.loads(entry.header)["fields"].items():
+        for field, value in entry.fields.items():
             say(f"  {field}: {json.dumps(value, ensure_ascii=False)}")
 
 
 def _export(record: Record, arguments: Namespace) -> None:
-    out: Path = arguments.out
-    if out.exists() and any(out.iterdir()):
-        raise InputError(f"{out} is not empty. Choose another --out.")
-    heading = ("party", "entry", "time", "round", "event", "parties", "kind", "bytes", "files")
-    rows = [
-        heading,
-        *(row for book in _chosen(record, arguments.site) for row in _write(book, out)),
-    ]
-    save_csv(out / "messages.csv", rows)
-    say(f"Wrote {len(rows) - 1} messages to {out}; messages.csv lists them.")
-
-
-def _write(ledger: Ledger, out: Path) -> Iterator[tuple[object, ...]]:
-    (out / ledger.name).mkdir(parents=True)
-    for entry in ledger.messages:
-        files = " ".join(_write_entry(entry, out / ledger.name))
-        place = (ledger.name, entry.seq, entry.time, entry.round)
-        yield *place, entry.event, ", ".join(entry.parties), entry.kind, entry.size, files
-
-
-def _write_entry(entry: Entry, folder: Path) -> Iterator[str]:
-    message = entry.message()
-    stem = f"{entry.seq:06}-{message.kind}"
-    (folder / f"{stem}.json").write_bytes(entry.header + b"\n")
-    yield f"{stem}.json"
-    for field in array_fields(type(message)):
-        np.save(folder / f"{stem}-{field}.npy", getattr(message, field))
-        yield f"{stem}-{field}.npy"
+    count = export(_chosen(record, arguments.site), arguments.out)
+    say(f"Wrote {count} messages to {arguments.out}; messages.csv lists them.")

@@ -7,7 +7,7 @@ from fedsparse.cli import options
 from fedsparse.cli.local_site import open_site
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.clients.peer import Peer, run_peer
-from fedsparse.clients.peer_gate import BACKLOG, HaltedError
+from fedsparse.clients.peer_gate import BACKLOG, HaltedError, is_halt
 from fedsparse.errors import InputError, LinkError, RefusedError
 from fedsparse.launch.children import FOLLOWED
 from fedsparse.launch.settings import Settings
@@ -16,7 +16,7 @@ from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.disclosure import announce
 from fedsparse.text import listing
-from fedsparse.transport.links import Links, Patience
+from fedsparse.transport.links import Links, Patience, Pins
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -61,7 +61,10 @@ def _run(peer: Peer, arguments: Namespace) -> Fit:
     dialled, callers = _roles(peer, dict(text.partition("=")[::2] for text in arguments.neighbour))
     # Having got as far as its result, it has no reason to wait long for neighbours.
     rejoining = (arguments.out / results.FILE).exists()
-    with closing(Links(site.identity, patience, site.observer, backlog=BACKLOG)) as links:
+    pins = Pins(site.policy.pins, harmless=is_halt)
+    with closing(
+        Links(site.identity, patience, site.observer, backlog=BACKLOG, pins=pins)
+    ) as links:
         if callers:
             links.listen(arguments.listen, callers)
         for name, address in dialled.items():

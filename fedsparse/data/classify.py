@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -30,6 +31,15 @@ _HINT = "if each row is a feature, as in a genes-by-samples file, pass --transpo
 
 
 @dataclass(frozen=True)
+class Foreign:
+    """A column that its file stores as something other than numbers or text."""
+
+    kind: str
+    fault: str = ""
+    """Why it cannot be used even if it is asked for."""
+
+
+@dataclass(frozen=True)
 class Draft:
     """A file's columns, typed or still text."""
 
@@ -39,22 +49,28 @@ class Draft:
     notes: list[str]
     places: Sequence[int] = ()
     delimiter: str | None = None
+    foreign: Mapping[int, Foreign] = field(default_factory=dict)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [_tidy(name) or f"x{j}" for j, name in enumerate(self.headers, 1)]
 
 
 def build(draft: Draft, options: FileOptions) -> Table:
     columns = draft.columns
     table = Table(
         source=draft.source,
-        names=[_tidy(name) or f"x{j}" for j, name in enumerate(draft.headers, 1)],
+        names=draft.names,
         values=np.empty((len(columns[0]), len(columns))),
         places=draft.places,
         sample_word="column" if options.transpose else "row",
+        unsuited={j: column.kind for j, column in draft.foreign.items()},
+        faults={j: column.fault for j, column in draft.foreign.items() if column.fault},
         notes=draft.notes,
     )
     texts = {j: column for j, column in enumerate(columns) if column.dtype.kind == "T"}
     parsed = {j: numbers.parse(cells, options.na) for j, cells in texts.items()}
     marks = Counter(mark for found in parsed.values() if not found.words for mark in found.proves)
-    sentinels = [value for text in options.na for value in numbers.readings(text).values()]
     for j, column in enumerate(columns):
         if j in texts:
             found = parsed.pop(j)
@@ -62,9 +78,7 @@ def build(draft: Draft, options: FileOptions) -> Table:
             table.values[:, j] = found.values[mark or "."]
             _judge_text(table, j, texts[j], found, mark)
         else:
-            table.values[:, j] = column
-            if sentinels:
-                table.values[np.isin(column, sentinels), j] = np.nan
+            table.values[:, j] = numbers.without(column, options.na)
         if kind := _non_measurement(draft.headers[j], table.values[:, j], j):
             table.unsuited.setdefault(j, kind)
         if len(table.names[j]) > 1000:
@@ -74,7 +88,7 @@ def build(draft: Draft, options: FileOptions) -> Table:
 
 
 def _tidy(name: str) -> str:
-    return " ".join(from_cell(name.strip()).split())
+    return " ".join(from_cell(numbers.shown(name).strip()).split())
 
 
 def _decimal_mark(

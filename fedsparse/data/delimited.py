@@ -21,8 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # In order of preference. A space stands for any run of blanks.
-_DELIMITERS = "\t;|, "
-_DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+DELIMITERS = "\t;|, "
+DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 
@@ -31,24 +31,32 @@ def read(content: bytes, options: FileOptions, notes: list[str]) -> tuple[Iterat
     encoding = _encoding(content, options.encoding, notes)
     skip, delimiter = options.skip_rows, options.delimiter
 
-    def lines() -> Iterator[str]:
-        stream = io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
-        return (line.lstrip("\ufeff").rstrip("\x1a") for line in islice(stream, skip, None))
-
-    if declared := _DECLARATION.fullmatch(next(lines(), "")):
+    if declared := DECLARATION.fullmatch(next(lines(content, encoding, skip), "")):
         skip, delimiter = skip + 1, delimiter or declared[1]
     if delimiter is None:
-        sample = list(islice((line for line in lines() if line.strip()), 60))
-        delimiter = max(_DELIMITERS, key=lambda candidate: _fit(sample, candidate))
-    return _split(lines(), delimiter, skip), delimiter
+        sample = list(islice(filter(str.strip, lines(content, encoding, skip)), 60))
+        delimiter = max(DELIMITERS, key=lambda candidate: _fit(sample, candidate))
+    return _split(lines(content, encoding, skip), delimiter, skip), delimiter
+
+
+def lines(content: bytes, encoding: str, skip: int = 0) -> Iterator[str]:
+    stream = io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
+    return (line.lstrip("\ufeff").rstrip("\x1a") for line in islice(stream, skip, None))
+
+
+def words(line: str) -> list[str]:
+    return [bare or quoted for quoted, bare in _WORD.findall(line)]
+
+
+def marked_encoding(content: bytes) -> str | None:
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if marked is None and content[:400].count(0) > len(content[:400]) / 4:
+        return "utf-16-be" if content[:400:2].count(0) > content[1:400:2].count(0) else "utf-16-le"
+    return marked
 
 
 def _encoding(content: bytes, given: str | None, notes: list[str]) -> str:
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if marked is None and content[:400].count(0) > len(content[:400]) / 4:
-        marked = (
-            "utf-16-be" if content[:400:2].count(0) > content[1:400:2].count(0) else "utf-16-le"
-        )
+    marked = marked_encoding(content)
     encoding = given or marked or "utf-8"
     try:
         text = content.decode(encoding)
@@ -103,7 +111,7 @@ def _fit(sample: list[str], delimiter: str) -> tuple[float, float]:
 def _split(lines: Iterable[str], delimiter: str, skipped: int) -> Iterator[Row]:
     if delimiter == " ":
         for number, line in enumerate(lines, skipped + 1):
-            yield number, [bare or quoted for quoted, bare in _WORD.findall(line)]
+            yield number, words(line)
         return
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     number = skipped + 1

@@ -132,7 +132,7 @@ def _has_header(cells: Cells, place: int) -> bool:
     if words or _looks_like_a_scale(tops, below):
         raise InputError(
             f"row {place} could be column names or a sample, as it holds "
-            f"{next(filter(numbers.is_word, tops), tops[0])!r} above numbers. "
+            f"{numbers.shown(next(filter(numbers.is_word, tops), tops[0]))!r} above numbers. "
             "Pass --header or --no-header."
         )
     return False

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -11,6 +12,8 @@ from fedsparse.arrays import Array
 
 Cells: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 TEXT = np.dtypes.StringDType()
+TYPED = "\ue000"
+"""Marks a cell that its file stores as a number, and which no decimal mark can change."""
 
 MISSING = frozenset(
     {"", "?", ".", "-", "--", "\u2013", "\u2014", "\\n", "na", "n/a", "n.a.", "#n/a", "#na", "<na>"}
@@ -36,6 +39,9 @@ _WITH_UNIT = re.compile(
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that can read it."""
+    if cell.startswith(TYPED):
+        with suppress(ValueError):
+            return dict.fromkeys(_PATTERNS, float(cell[1:]))
     cell = cell.replace("\u2212", "-")
     if cell.casefold().lstrip("+-") in ("inf", "infinity", "\u221e"):
         return dict.fromkeys(_PATTERNS, np.inf)
@@ -45,6 +51,26 @@ def readings(cell: str) -> dict[str, float]:
             digits = cell.replace(match[1], "") if match[1] else cell
             found[mark] = float(digits.replace(",", "."))
     return found
+
+
+def cell_text(value: object) -> str:
+    """A typed cell as text that reads back as the same value under any convention."""
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    text = repr(value).removesuffix(".0")
+    # As a header this is a column's name, which results on record spell with the exponent.
+    text += "e0" * (text[-4:-3] == "." and "e" not in text)
+    return TYPED + text if "." in text else text
+
+
+def shown(cell: str) -> str:
+    return cell.removeprefix(TYPED)
+
+
+def without(values: Array, also_missing: Collection[str]) -> Array:
+    """With NaN for the numbers that stand for a missing value."""
+    codes = [value for text in also_missing for value in readings(text).values()]
+    return np.where(np.isin(values, codes), np.nan, values) if codes else values
 
 
 def is_word(cell: str) -> bool:

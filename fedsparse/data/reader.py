@@ -2,11 +2,14 @@
 
 import gzip
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from fedsparse.data import binary, classify, delimited, layout
+from fedsparse.data import classify, delimited, layout, npy, numbers, parquet, rowwise, workbook
+from fedsparse.data.classify import Draft
 from fedsparse.data.delimited import Row
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table
@@ -18,44 +21,67 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_table(path: Path, options: FileOptions | None = None) -> Table:
+    options = options or FileOptions()
+    with _naming(path) as content:
+        table = classify.build(_draft(content, str(path), options, None), options)
+    table.reread = partial(_read_row_by_row, path, options)
+    return table
+
+
+def _read_row_by_row(path: Path, options: FileOptions, names: Sequence[str]) -> Table:
+    with _naming(path) as content:
+        return rowwise.build(_draft(content, str(path), options, names), options, names)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[bytes]:
+    """The file's content. An error in reading it gets the file's name."""
     content = read_bytes(path)
     try:
-        return _parse(content, str(path), options or FileOptions())
+        yield _unzipped(content)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _parse(content: bytes, source: str, options: FileOptions) -> Table:
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error):
-            raise InputError("its gzip data is cut off or damaged. Copy it again.") from None
+def _unzipped(content: bytes) -> bytes:
+    try:
+        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error):
+        raise InputError("its gzip data is cut off or damaged. Copy it again.") from None
+
+
+def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[str] | None) -> Draft:
+    """With the `names` of a private job's columns, nothing is guessed from the rows."""
     notes: list[str] = []
     rows: Iterable[Row]
     delimiter = None
     if content.startswith(b"\x93NUMPY"):
-        array = binary.read_npy(content)
+        array = npy.read(content)
         columns = array if options.transpose else array.T
         _check_size(*columns.shape)
-        draft = classify.Draft(source, layout.numbered(len(columns)), list(columns), notes)
-        return classify.build(draft, options)
+        return Draft(source, layout.numbered(len(columns)), list(columns), notes)
     if content.startswith(b"PAR1"):
-        named = binary.read_parquet(content)
-        _check_size(len(named), len(named[0][1]) if named else 0)
-        names, typed = [name for name, _ in named], [column for _, column in named]
+        draft = parquet.read(content, source)
+        _check_size(len(draft.columns), len(draft.columns[0]) if draft.columns else 0)
         if not options.transpose:
-            return classify.build(classify.Draft(source, names, typed, notes), options)
-        texts = ([binary.cell_text(value) for value in column.tolist()] for column in typed)
-        rows = enumerate([names, *map(list, zip(*texts, strict=True))])
+            return draft
+        kept = [j for j in range(len(draft.columns)) if j not in draft.foreign]
+        texts = (map(numbers.cell_text, draft.columns[j].tolist()) for j in kept)
+        rows = enumerate([[draft.headers[j] for j in kept], *map(list, zip(*texts, strict=True))])
     elif content.startswith(_WORKBOOKS):
-        rows = islice(binary.read_workbook(content, options.sheet, notes), options.skip_rows, None)
-    else:
+        rows = workbook.read(content, options.sheet, notes, guess=names is None)
+        rows = islice(rows, options.skip_rows, None)
+    elif names is None:
         rows, delimiter = delimited.read(content, options, notes)
-    found = layout.arrange(rows, options, notes)
+    else:
+        rows, delimiter = rowwise.split(content, options, names)
+    found = (
+        layout.arrange(rows, options, notes)
+        if names is None
+        else rowwise.arrange(rows, options, names, notes)
+    )
     _check_size(len(found.names), len(found.cells))
-    draft = classify.Draft(source, found.names, list(found.cells.T), notes, found.places, delimiter)
-    return classify.build(draft, options)
+    return Draft(source, found.names, list(found.cells.T), notes, found.places, delimiter)
 
 
 def _check_size(columns: int, rows: int) -> None:

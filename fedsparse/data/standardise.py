@@ -3,7 +3,9 @@
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.errors import InputError
+from fedsparse.errors import InputError, ProtocolError
+from fedsparse.protocol import limits
+from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Spread, Standardise, Totals
 
 
@@ -49,6 +51,31 @@ def scaling(rows: int, means: Array, squares: Array, *, scale: bool) -> tuple[St
     scales = np.sqrt(variances) if scale else varies.astype(np.float64)
     total = float(diagonal.sum())
     return Standardise(rows=rows, means=means, scales=scales, total_variance=total), diagonal
+
+
+def require_possible_means(means: Array) -> None:
+    if np.abs(means).max() > 2 * limits.MAGNITUDE:
+        raise ProtocolError("the means are larger than any site's values may be")
+
+
+def require_possible(rule: Standardise, centre: Array, job: Job) -> None:
+    """By what is public alone, so that refusing says nothing about the site's rows.
+
+    `centre` holds the means of the round before, which the rule may only correct for rounding.
+    """
+    require_possible_means(rule.means)
+    varies = rule.scales != 0
+    scales, means = rule.scales[varies], rule.means[varies]
+    if min(rule.features, rule.rows - 1) < job.components or rule.rows < len(job.sites):
+        raise ProtocolError("the scales or the row count leave too little for this job")
+    if not job.scale:
+        consistent, scales = bool((scales == 1).all()), np.asarray(np.sqrt(rule.total_variance))
+    else:
+        within = 1e-145 < scales.min() <= scales.max() < 4 * limits.MAGNITUDE
+        consistent = bool(within) and rule.total_variance == rule.features
+    drift = np.abs(means - centre[varies])
+    if not consistent or (drift > 1e-6 * (np.abs(means) + scales * np.sqrt(rule.rows))).any():
+        raise ProtocolError("no table has these means and scales and this total variance")
 
 
 def standardised(table: Array, rule: Standardise) -> Array:

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,10 +11,17 @@ from fedsparse.arrays import Array
 from fedsparse.data.columns import key
 from fedsparse.errors import InputError
 from fedsparse.protocol import limits
-from fedsparse.protocol.job import Job
 from fedsparse.text import listing
 
 _POSITIONS = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
+
+
+def span(text: str, columns: int) -> range:
+    """The positions that 3 or 5-10 stand for among this many columns. Empty for other text."""
+    match = _POSITIONS.fullmatch(text.strip())
+    if match and 1 <= int(match[1]) <= int(match[2] or match[1]) <= columns:
+        return range(int(match[1]) - 1, int(match[2] or match[1]))
+    return range(0)
 
 
 @dataclass
@@ -31,6 +38,8 @@ class Table:
     faults: dict[int, str] = field(default_factory=dict)
     """Columns that cannot be used, and why."""
     notes: list[str] = field(default_factory=list)
+    reread: Callable[[Sequence[str]], "Table"] | None = None
+    """Set if the table comes from a file whose layout may have been guessed."""
 
     def choose(self, columns: Sequence[str] = (), exclude: Sequence[str] = ()) -> list[int]:
         """The positions of the columns asked for, or else of all that hold measurements."""
@@ -42,10 +51,17 @@ class Table:
             raise self._error("no column of numbers is left. Check --delimiter and --exclude.")
         return chosen
 
-    def for_job(self, job: Job) -> list[int]:
-        if job.privacy:
-            return self.named([bound.column for bound in job.privacy.bounds])
-        return self.choose(job.columns, job.exclude)
+    def keeping(self, columns: Sequence[int]) -> "Table":
+        unsuited, faults = (
+            {new: known[old] for new, old in enumerate(columns) if old in known}
+            for known in (self.unsuited, self.faults)
+        )
+        names, values = [self.names[j] for j in columns], self.values.take(columns, axis=1)
+        return replace(self, names=names, values=values, unsuited=unsuited, faults=faults)
+
+    def row_by_row(self, names: Sequence[str]) -> "Table":
+        """These columns, read so that no row has a say in how another is read."""
+        return self.reread(names) if self.reread else self
 
     def find(self, wanted: Sequence[str], *, required: bool = True) -> list[int]:
         """By name or, failing that, by position or range of positions, counted from 1."""
@@ -55,11 +71,10 @@ class Table:
         found: list[int] = []
         absent = []
         for name in wanted:
-            span = _POSITIONS.fullmatch(name.strip())
             if key(name) in index:
                 found += index[key(name)]
-            elif span and 1 <= int(span[1]) <= int(span[2] or span[1]) <= len(self.names):
-                found += range(int(span[1]) - 1, int(span[2] or span[1]))
+            elif positions := span(name, len(self.names)):
+                found += positions
             else:
                 absent.append(name)
         if absent and required:

@@ -91,6 +91,11 @@ class Children:
             tick()
             time.sleep(0.05)
 
+    def let_explain(self) -> None:
+        """After a refusal: a child that is stopped at once may not yet have printed its reason."""
+        if not any(status not in (None, FOLLOWED) for status in self.statuses().values()):
+            self._wait(8)
+
     def close(self) -> None:
         """Ask the children to stop, and after a while make them."""
         try:

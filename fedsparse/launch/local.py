@@ -13,7 +13,7 @@ from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
-from fedsparse.errors import InputError
+from fedsparse.errors import InputError, RefusedError
 from fedsparse.federation import run_in_process
 from fedsparse.launch.children import Children, free_addresses, thread_share
 from fedsparse.launch.settings import as_flags, write_job_file
@@ -129,7 +129,12 @@ def _as_processes(plan: Plan, observer: Observer) -> Fit:
         links.watch = children.require_alive
         for name in names:
             children.start(name, ["client", f"--server={address}", *_site_flags(plan, name)])
-        return run_server(server, StreamGrid(links, names))
+        try:
+            return run_server(server, StreamGrid(links, names))
+        except (InputError, RefusedError):
+            links.close()
+            children.let_explain()
+            raise
 
 
 def _as_peers(plan: Plan, observer: Observer) -> Fit:

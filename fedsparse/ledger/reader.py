@@ -13,7 +13,7 @@ from fedsparse.errors import FedsparseError, LedgerError, ProtocolError
 from fedsparse.privacy.identity import Certificate
 from fedsparse.protocol import wire
 from fedsparse.protocol.message import Message
-from fedsparse.protocol.schema import Hex32, Pem, Schema, explain
+from fedsparse.protocol.schema import SERVER, Hex32, Pem, Schema, check_site_name, explain
 from fedsparse.storage import require_known_version
 
 ENTRIES = "ledger.jsonl"
@@ -46,7 +46,7 @@ class _Line(Schema):
     length: Annotated[int, Field(ge=0)]
     sha256: Hex32
     prev: Hex32
-    message: dict[str, JsonValue]
+    message: dict[str, object]
     signature: str
 
 
@@ -72,6 +72,19 @@ class Entry:
     def size(self) -> int:
         return len(self.header) + self.length
 
+    @property
+    def place(self) -> str:
+        return f"line {self.seq + 1} (entry {self.seq}) of {self.folder / ENTRIES}"
+
+    @property
+    def fields(self) -> dict[str, JsonValue]:
+        """The message's fields other than its arrays."""
+        return wire.read_header(self.header).fields
+
+    @property
+    def message_digest(self) -> bytes:
+        return wire.digest(self.header, self.arrays_digest)
+
     def payload(self) -> wire.Payload:
         """Read from disk each time, so that a long ledger need not fit in memory."""
         with (self.folder / ARRAYS).open("rb") as file:
@@ -82,7 +95,10 @@ class Entry:
         return payload
 
     def message(self) -> Message:
-        return wire.decode(self.payload())[1]
+        try:
+            return wire.decode_recorded(self.payload())[1]
+        except ProtocolError as error:
+            raise LedgerError(f"{self.place} holds no message: {error}.") from None
 
     def carries(self, payload: wire.Payload) -> bool:
         return (self.header, self.arrays_digest) == (payload.header, payload.arrays_digest)
@@ -129,6 +145,11 @@ class Ledger:
         """The last entry's hash, which depends on every byte recorded before it."""
         return self.entries[-1].digest
 
+    @property
+    def sealed_result(self) -> bytes | None:
+        """The copy of result.json in the seal, if the party wrote one."""
+        return self.entries[-1].payload().arrays or None if self.outcome == "finished" else None
+
     def _fault(self, cause: str) -> LedgerError:
         seq = len(self.entries)
         return LedgerError(f"{self.folder / ENTRIES}, line {seq + 1} (entry {seq}): {cause}.")
@@ -142,7 +163,8 @@ class Ledger:
         try:
             if not self.entries:
                 self._open(header)
-            line = _Line.model_validate_json(text)
+            # The header is read apart, so that whatever could be received can be read back.
+            line = _Line.model_validate_json(body[: len(body) - len(header)] + b"{}" + text[cut:])
             digest = hashlib.sha256(body).digest()
             self._check_chain(line)
             if line.signature or line.event != "received":
@@ -193,6 +215,12 @@ class Ledger:
             raise self._fault("the opening entry is missing or was changed") from None
         if not self.certificate.issued_by(self.authority):
             raise self._fault("the certificate was not issued by the authority beside it")
+        try:
+            # The name becomes a folder's in an export.
+            if self.name != SERVER:
+                check_site_name(self.name)
+        except ValueError:
+            raise self._fault(f"the certificate's name, {self.name!r}, is no party's") from None
 
     def _check_chain(self, line: _Line) -> None:
         if self.outcome:

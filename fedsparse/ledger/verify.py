@@ -6,12 +6,13 @@ from itertools import permutations
 from pathlib import Path
 
 from fedsparse.errors import InputError, LedgerError
+from fedsparse.ledger.course import check_course, check_key
 from fedsparse.ledger.reader import ARRAYS, ENTRIES, Entry, Ledger
 from fedsparse.privacy.identity import Certificate
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import Greeting, Halt
 from fedsparse.protocol.schema import SERVER
-from fedsparse.protocol.session import Finish, Hello, Invite
+from fedsparse.protocol.session import Finish, Invite
 from fedsparse.text import listing
 
 _IN_FLIGHT = 6
@@ -30,6 +31,13 @@ class Record:
         if self.agreed is None:
             raise InputError("The run ended before any message was exchanged. Run it again.")
         return self.agreed
+
+    @property
+    def absent(self) -> list[str]:
+        """The parties whose ledgers are not at hand."""
+        job = self.agreed
+        parties = () if job is None else job.sites if job.peers else (*job.sites, SERVER)
+        return [name for name in parties if name not in self.ledgers]
 
     def sent_by(self, party: str) -> list[Entry]:
         """From its own ledger or, failing that, from those of whoever received them."""
@@ -67,12 +75,12 @@ def verify(
     for sender, receiver in permutations(ledgers.values(), 2):
         _compare(sender, receiver)
     record = Record(ledgers, _job(ledgers.values()))
+    _compare_broadcasts(ledgers.values())
+    for ledger in ledgers.values():
+        check_course(ledger)
     finished = any(ledger.outcome == "finished" for ledger in ledgers.values())
-    if finished and (folder / "sites").is_dir():
-        parties = record.job.sites if record.job.peers else (*record.job.sites, SERVER)
-        absent = [name for name in parties if name not in ledgers]
-        if absent:
-            raise LedgerError(f"{folder} has no ledger for {listing(absent)}, which took part.")
+    if finished and (folder / "sites").is_dir() and record.absent:
+        raise LedgerError(f"{folder} has no ledger for {listing(record.absent)}, which took part.")
     return record
 
 
@@ -106,30 +114,31 @@ def _compare(sender: Ledger, receiver: Ledger) -> None:
     for ours, theirs in zip(sent, received, strict=False):
         if (ours.header, ours.arrays_digest) != (theirs.header, theirs.arrays_digest):
             raise LedgerError(
-                f"The ledgers disagree on round {ours.round}: {_place(ours)} is not what "
-                f"{_place(theirs)} received."
+                f"The ledgers disagree on round {ours.round}: {ours.place} is not what "
+                f"{theirs.place} received."
             )
     if len(received) > len(sent):
-        raise LedgerError(f"{_place(received[len(sent)])} is not in {sender.folder / ENTRIES}.")
+        raise LedgerError(f"{received[len(sent)].place} is not in {sender.folder / ENTRIES}.")
     # A party that stopped may never have got the last few messages; a peer may miss a farewell.
     unheard = [e for e in sent[len(received) :] if sender.name == SERVER or e.kind != Finish.kind]
     if len(unheard) > (0 if receiver.outcome == "finished" else _IN_FLIGHT):
-        raise LedgerError(f"{_place(sent[len(received)])} is not in {receiver.folder / ENTRIES}.")
+        raise LedgerError(f"{sent[len(received)].place} is not in {receiver.folder / ENTRIES}.")
     for entry in received[:1]:
-        message = entry.message()
-        if isinstance(message, Invite | Hello | Greeting):
-            shown = (
-                message.member.certificate if isinstance(message, Hello) else message.certificate
+        check_key(entry, sender)
+
+
+def _compare_broadcasts(ledgers: Iterable[Ledger]) -> None:
+    """Whatever a party sends in one round is the same for all, even if its own ledger is absent."""
+    heard: dict[tuple[tuple[str, ...], int], Entry] = {}
+    for entry in (e for ledger in ledgers for e in ledger.messages if e.event == "received"):
+        first = heard.setdefault((entry.parties, entry.round), entry)
+        differs = first.folder != entry.folder and first.message_digest != entry.message_digest
+        if differs and entry.kind != Halt.kind:
+            raise LedgerError(
+                f"{listing(entry.parties)} told sites different things in round {entry.round}: "
+                f"{first.place} is not {entry.place}."
             )
-            if shown != sender.certificate.pem:
-                raise LedgerError(
-                    f"{sender.folder / ENTRIES} is not signed by the key named in {_place(entry)}."
-                )
 
 
 def _with(ledger: Ledger, event: str, party: str) -> list[Entry]:
     return [entry for entry in ledger.messages if entry.event == event and party in entry.parties]
-
-
-def _place(entry: Entry) -> str:
-    return f"line {entry.seq + 1} (entry {entry.seq}) of {entry.folder / ENTRIES}"

@@ -43,6 +43,8 @@ class Recorder:
     """The messages of the interrupted run that is being resumed."""
     finished = False
     """Whether that run had in fact finished."""
+    sealed_result: bytes | None = None
+    """The result that it then had."""
 
     def record(self, event: Event, parties: Sequence[str], payload: Payload) -> None:
         """Note a message. It is not written until `commit`."""
@@ -50,8 +52,8 @@ class Recorder:
     def commit(self, *, durable: bool = False) -> None:
         """Write what has been noted. Nothing may be sent until this has returned."""
 
-    def close(self, outcome: Outcome) -> None:
-        """Seal the ledger, so that cutting it short can be seen."""
+    def close(self, outcome: Outcome, result: bytes = b"") -> None:
+        """Seal the ledger, so that cutting it short, or editing the `result`, can be seen."""
 
 
 class LedgerWriter(Recorder):
@@ -95,7 +97,7 @@ class LedgerWriter(Recorder):
             raise ResumeError(f"{self._folder} was signed with another key. Resume with that key.")
         if ledger.outcome == "refused":
             raise InputError(f"The run in {self._folder} was refused. Choose another --out.")
-        self.past = ledger.messages
+        self.past, self.sealed_result = ledger.messages, ledger.sealed_result
         self._sealed = self.finished = ledger.outcome == "finished"
         if not self._sealed:
             # A torn batch was never followed by a send, and a 'stopped' seal is made anew later.
@@ -142,12 +144,12 @@ class LedgerWriter(Recorder):
         return body
 
     @uninterrupted()
-    def close(self, outcome: Outcome) -> None:
+    def close(self, outcome: Outcome, result: bytes = b"") -> None:
         try:
             if not (self._sealed or self._broken):
                 # What is noted and not committed was never acted on, and will come again.
                 closing = Closing(outcome=outcome).model_dump_json().encode()
-                self._batch = [("close", (), Payload(closing, b""))]
+                self._batch = [("close", (), Payload(closing, result))]
                 self.commit(durable=True)
         finally:
             self._sealed = True

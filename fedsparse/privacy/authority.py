@@ -14,6 +14,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from fedsparse.errors import InputError
 from fedsparse.privacy.identity import (
+    CURVES,
     UNREADABLE,
     Certificate,
     Identity,
@@ -22,6 +23,7 @@ from fedsparse.privacy.identity import (
     key_pem,
     load_key,
     new_key,
+    require_fit_authority,
 )
 from fedsparse.protocol.schema import check_site_name
 from fedsparse.storage import read_bytes, write_whole
@@ -46,13 +48,14 @@ class Authority:
         name = _subject(f"fedsparse authority {secrets.token_hex(4)}")
         draft = _draft(name, name, key.public_key(), _AUTHORITY_DAYS)
         draft = draft.add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
-        return cls(key, _sign(draft, key))
+        return cls(key, _sign(draft.add_extension(_usage(authority=True), critical=True), key))
 
     @classmethod
     def load(cls, folder: Path) -> Self:
         authority = cls(load_key(folder / "ca.key"), Certificate.load(folder / "ca.crt"))
         if fingerprint(authority.key.public_key()) != authority.certificate.fingerprint:
             raise InputError(f"ca.key and ca.crt in {folder} are not a pair. Restore them.")
+        require_fit_authority(authority.certificate, folder)
         return authority
 
     def save(self, folder: Path) -> None:
@@ -65,6 +68,7 @@ class Authority:
         draft = (
             _draft(_subject(name), self.certificate.x509.subject, key, days)
             .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+            .add_extension(_usage(authority=False), critical=True)
             .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
             .add_extension(x509.SubjectAlternativeName([x509.DNSName(tls_name(name))]), False)
         )
@@ -87,6 +91,11 @@ def read_request(path: Path) -> tuple[str, ec.EllipticCurvePublicKey]:
         request = x509.load_pem_x509_csr(read_bytes(path))
         name, key = check_site_name(common_name(request.subject)), request.public_key()
         if request.is_signature_valid and isinstance(key, ec.EllipticCurvePublicKey):
+            if key.curve.name not in CURVES:
+                raise InputError(
+                    f"{path} holds a key on the curve {key.curve.name}, and only P-256 and P-384 "
+                    "are signed. Make a request with `fedsparse certs request`."
+                )
             return name, key
     except UNREADABLE:
         pass
@@ -95,6 +104,20 @@ def read_request(path: Path) -> tuple[str, ec.EllipticCurvePublicKey]:
 
 def _subject(name: str) -> x509.Name:
     return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
+
+
+def _usage(*, authority: bool) -> x509.KeyUsage:
+    return x509.KeyUsage(
+        digital_signature=not authority,
+        key_cert_sign=authority,
+        crl_sign=authority,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        encipher_only=False,
+        decipher_only=False,
+    )
 
 
 def _draft(
@@ -106,9 +129,11 @@ def _draft(
         # A day's grace for clocks that differ.
         .not_valid_before(now - timedelta(days=1))
         .not_valid_after(now + timedelta(days=days))
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), critical=False)
     )
 
 
 def _sign(draft: x509.CertificateBuilder, key: ec.EllipticCurvePrivateKey) -> Certificate:
-    signed = draft.sign(key, hashes.SHA256())
+    issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key())
+    signed = draft.add_extension(issuer, critical=False).sign(key, hashes.SHA256())
     return Certificate(signed.public_bytes(serialization.Encoding.PEM).decode())

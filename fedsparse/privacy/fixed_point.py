@@ -3,40 +3,33 @@
 A vector is a run of 64-bit words. The last is zero, so a sum shows whether the masks cancelled.
 """
 
-import hashlib
 import math
 from collections.abc import Mapping
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedsparse.errors import ProtocolError, RefusedError
+from fedsparse.arrays import Array
+from fedsparse.errors import ProtocolError
+from fedsparse.privacy.exact_rows import FRACTION_BITS, Integers
+from fedsparse.privacy.wide import Wide
 from fedsparse.protocol.message import Layout, Query, Share, Sizes
 
 Words: TypeAlias = NDArray[np.uint64]
 Values: TypeAlias = dict[str, NDArray[Any]]
+Ring: TypeAlias = "GridRing | ExactRing"
 
-
-class Ring(Protocol):
-    length: int
-    """The number of words in a vector."""
-
-    def encode(self, values: Values) -> Words: ...
-
-    def add(self, total: Words, other: Words) -> None: ...
-
-    def subtract(self, total: Words, other: Words) -> None: ...
-
-    def decode(self, total: Words) -> Values: ...
+# Values are rounded this many at a time, so that the work stays in the processor's cache.
+_BATCH = 2**14
 
 
 def ring_for(query: Query[Any], sizes: Sizes, sites: int, total_variance: float) -> Ring:
     share: type[Share] = query.share()
     layout = share.layout(query.share_sizes(sizes))
     if share.encoding == "exact":
-        return _Exact(layout, sites)
-    return _Bounded(layout, sites, query.bounds(total_variance), share.encoding == "bounded")
+        return ExactRing(layout, sites)
+    return GridRing(layout, sites, query.bounds(total_variance))
 
 
 def _split(flat: NDArray[Any], layout: list[Layout]) -> Values:
@@ -52,40 +45,42 @@ def _require_clean(check: int) -> None:
     if check:
         raise ProtocolError(
             "The masks did not cancel, so there is no sum. The sites were not all sent the same "
-            "requests, or an answer was altered; run the job again."
+            "requests, an answer was altered, or a site found the means and scales impossible. "
+            "Run the job again."
         )
 
 
-def _dither(values: NDArray[Any]) -> NDArray[np.float64]:
-    """Noise of two grid steps. The server sets the grid, and a sum of plainly rounded values would
-    count the sites above each step of it. Keyed by the values, so that a rerun is the same."""
-    key = int.from_bytes(hashlib.sha256(values.tobytes()).digest())
-    return np.random.default_rng(key).normal(0, 2, values.shape)
+def _rounded(high: Array, low: Array, noise: Array) -> NDArray[np.int64]:
+    """The nearest whole number to the sum, modulo 2^64. Only small numbers are added as doubles."""
+    upper = np.trunc(high * 2.0**-32)
+    lower = high - upper * 2.0**32
+    whole, more = np.rint(lower), np.rint(low)
+    whole += more + np.rint((lower - whole) + (low - more) + noise)
+    return np.asarray((upper.astype(np.int64) << 32) + whole.astype(np.int64))
 
 
-class _Bounded:
-    """One word a value, on a grid as fine as the field's public bound allows."""
+class GridRing:
+    """One word a value, on a grid as fine as the field's public bound allows.
 
-    def __init__(
-        self, layout: list[Layout], sites: int, bounds: Mapping[str, float], dither: bool
-    ) -> None:
-        self._layout, self._dither = layout, dither
+    Honest sums fit. Where the server has understated the bound, the sum wraps in the same way
+    however the rows are divided, whereas a refusal would show which site is large.
+    """
+
+    def __init__(self, layout: list[Layout], sites: int, bounds: Mapping[str, float]) -> None:
+        self._layout = layout
         self.length = 1 + sum(math.prod(field.shape) for field in layout)
         # Each site's integer stays under 2^bits, so all sites' together fit in 63 bits.
-        self._bits = 62 - (sites - 1).bit_length()
-        self._units = {name: 2.0 ** (math.frexp(b)[1] - self._bits) for name, b in bounds.items()}
+        bits = 62 - (sites - 1).bit_length()
+        self.units = {name: 2.0 ** (math.frexp(b)[1] - bits) for name, b in bounds.items()}
 
-    def encode(self, values: Values) -> Words:
-        words = np.zeros(self.length, np.int64)
-        for name, place in _split(words, self._layout).items():
-            field, unit = values[name], self._units[name]
-            if not max(field.max(), -field.min()) < unit * 2.0**self._bits:
-                # Leaving this site out of the sum would let a server pick whose values remain.
-                raise RefusedError(
-                    "overflow", "This site's values overflow the range set for the secure sum."
-                )
-            scaled = field / unit
-            place[...] = np.rint(scaled + _dither(field) if self._dither else scaled)
+    def encode(self, values: Mapping[str, Wide], noise: Array) -> Words:
+        """`noise` is in grid steps, one for each word."""
+        words, noises = np.zeros(self.length, np.int64), _split(noise, self._layout)
+        for name, field in _split(words, self._layout).items():
+            place, high, low, extra = (a.reshape(-1) for a in (field, *values[name], noises[name]))
+            for start in range(0, len(place), _BATCH):
+                part, unit = np.s_[start : start + _BATCH], self.units[name]
+                place[part] = _rounded(high[part] / unit, low[part] / unit, extra[part])
         return words.view(np.uint64)
 
     def add(self, total: Words, other: Words) -> None:
@@ -97,10 +92,10 @@ class _Bounded:
     def decode(self, total: Words) -> Values:
         _require_clean(int(total[-1]))
         fields = _split(total.view(np.int64), self._layout)
-        return {name: np.asarray(field * self._units[name]) for name, field in fields.items()}
+        return {name: np.asarray(field * self.units[name]) for name, field in fields.items()}
 
 
-class _Exact:
+class ExactRing:
     """Wide enough for any double, exactly: for set-up, when the data's scale is not yet known.
 
     The whole vector is one long integer. An offset keeps each value positive, so that no carry
@@ -108,7 +103,7 @@ class _Exact:
     """
 
     _BYTES = 272
-    _ONE = 1 << 1074
+    _ONE = 1 << FRACTION_BITS
     _OFFSET = 1 << 2100
 
     def __init__(self, layout: list[Layout], sites: int) -> None:
@@ -116,13 +111,11 @@ class _Exact:
         self._count = sum(math.prod(field.shape) for field in layout)
         self.length = 1 + self._count * self._BYTES // 8
 
-    def encode(self, values: Values) -> Words:
+    def encode(self, values: Mapping[str, Integers]) -> Words:
         parts = bytearray()
         for field in self._layout:
-            for value in values[field.name].ravel().tolist():
-                top, bottom = value.as_integer_ratio()
-                scaled = top << (1075 - bottom.bit_length())
-                parts += (scaled + self._OFFSET).to_bytes(self._BYTES, "little")
+            for value in values[field.name].tolist():
+                parts += (value + self._OFFSET).to_bytes(self._BYTES, "little")
         return np.frombuffer(parts + bytes(8), np.uint64)
 
     def add(self, total: Words, other: Words) -> None:

@@ -14,7 +14,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from fedsparse.errors import InputError
 from fedsparse.storage import read_bytes, write_whole
 
-# gRPC's TLS does not take Ed25519 certificates, so all keys are P-256.
+# gRPC's TLS does not take Ed25519 certificates, so the keys made here are P-256.
+CURVES = ("secp256r1", "secp384r1")
 _ECDSA = ec.ECDSA(hashes.SHA256())
 # What cryptography raises on bytes that are not a certificate it supports.
 UNREADABLE = (ValueError, TypeError, KeyError, UnsupportedAlgorithm, x509.InvalidVersion)
@@ -80,12 +81,23 @@ class Certificate:
             ) from None
 
     def issued_by(self, authority: "Certificate") -> bool:
-        """Dates are left to TLS: an old ledger must verify after its certificate expires."""
+        """Dates are left to `unfit`: an old ledger must verify after its certificate expires."""
         try:
             self.x509.verify_directly_issued_by(authority.x509)
         except (InvalidSignature, *UNREADABLE):
             return False
         return True
+
+    def unfit(self) -> str | None:
+        """Why it cannot serve in a new run, if it cannot."""
+        start, end = self.x509.not_valid_before_utc, self.x509.not_valid_after_utc
+        if self.key.curve.name not in CURVES:
+            return f"has a key on the curve {self.key.curve.name}, which fedsparse does not accept"
+        if datetime.now(UTC) > end:
+            return f"expired on {end:%Y-%m-%d}"
+        if datetime.now(UTC) < start:
+            return f"is not valid before {start:%Y-%m-%d}, if this machine's clock is right"
+        return None
 
     def signed(self, purpose: bytes, content: bytes, signature: str) -> bool:
         try:
@@ -93,6 +105,14 @@ class Certificate:
         except (InvalidSignature, ValueError):
             return False
         return True
+
+
+def require_fit_authority(authority: Certificate, folder: Path) -> None:
+    if fault := authority.unfit():
+        raise InputError(
+            f"The authority's certificate, {folder / 'ca.crt'}, {fault}. The coordinator must make "
+            "a new one with `fedsparse certs init`, and sign the sites' requests again."
+        )
 
 
 def _labelled(purpose: bytes, content: bytes) -> bytes:
@@ -124,15 +144,15 @@ class Identity:
         path = folder / f"{name}.crt"
         certificate, authority = Certificate.load(path), Certificate.load(folder / "ca.crt")
         key = load_key(folder / f"{name}.key")
-        dates = certificate.x509.not_valid_before_utc, certificate.x509.not_valid_after_utc
+        require_fit_authority(authority, folder)
         if certificate.name != name:
             fault = f"was issued to {certificate.name!r}, not {name!r}"
         elif certificate.fingerprint != fingerprint(key.public_key()):
             fault = f"does not belong to {name}.key"
         elif not certificate.issued_by(authority):
             fault = "was not signed by the authority in ca.crt"
-        elif not dates[0] <= datetime.now(UTC) <= dates[1]:
-            fault = f"is valid only from {dates[0]:%Y-%m-%d} to {dates[1]:%Y-%m-%d}"
+        elif unfit := certificate.unfit():
+            fault = unfit
         else:
             return cls(key, certificate, authority)
         raise InputError(f"{path} {fault}. Have a new one signed with `fedsparse certs sign`.")

@@ -1,6 +1,6 @@
 """A site's signed entry in the roster, which stops the server from swapping its key."""
 
-from fedsparse.errors import ProtocolError
+from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.privacy.identity import Certificate, Identity
 from fedsparse.protocol.session import Member
 
@@ -26,11 +26,20 @@ def check_certificate(pem: str, name: str, authority: Certificate) -> Certificat
     return certificate
 
 
-def check_member(member: Member, name: str, authority: Certificate, invitation: bytes) -> str:
-    """The fingerprint of the key that signed the entry."""
+def check_member(
+    member: Member, name: str, authority: Certificate, invitation: bytes
+) -> Certificate:
+    """The certificate of the key that signed the entry."""
     certificate = check_certificate(member.certificate, name, authority)
     if not certificate.signed(
         _PURPOSE, invitation + member.exchange_key.encode(), member.signature
     ):
         raise ProtocolError(f"the key shown for {name!r} was not signed by it for this run")
-    return certificate.fingerprint
+    return certificate
+
+
+def unpinned(name: str) -> RefusedError:
+    return RefusedError(
+        "pins",
+        f"The policy rule pins forbids this job: the key shown for {name!r} is not the pinned one.",
+    )

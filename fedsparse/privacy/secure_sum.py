@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF, HKDFExpand
 from pydantic import ValidationError
 
 from fedsparse.errors import ProtocolError
-from fedsparse.privacy.fixed_point import Ring
+from fedsparse.privacy.fixed_point import Ring, Words
 from fedsparse.protocol.message import Share, ShareT, array_fields
 from fedsparse.protocol.session import Masked
 
@@ -41,6 +41,13 @@ def extend_history(history: bytes, request_digest: bytes) -> bytes:
     return hashlib.sha256(history + request_digest).digest()
 
 
+def keystream(secret: bytes, label: bytes, count: int) -> Words:
+    key, words = HKDFExpand(_SHA256, 32, label).derive(secret), np.empty(count, np.uint64)
+    stream = Cipher(algorithms.AES(key), _COUNTER).encryptor()
+    stream.update_into(bytes(words.nbytes), words.view(np.uint8).data)
+    return words
+
+
 class Masker:
     def __init__(self, secret: str, keys: Sequence[str], position: int, run: str) -> None:
         """`keys` are all sites' exchange keys in the job's order; this site's is at `position`."""
@@ -59,21 +66,18 @@ class Masker:
             pair = HKDF(_SHA256, 32, bytes.fromhex(run), label.encode()).derive(shared)
             self._pairs.append((pair, position < other))
 
-    def mask(self, share: Share, ring: Ring, round_number: int, history: bytes) -> Masked:
+    def mask(
+        self, schema: type[Share], words: Words, ring: Ring, round_number: int, history: bytes
+    ) -> Masked:
         """A share depends on the history alone, so one stream can never cover two payloads.
 
-        Each field has its own stretch of the stream.
+        Each field has its own stretch of the stream. `words` are masked in place.
         """
-        fields = array_fields(type(share))
-        words = ring.encode({name: getattr(share, name) for name in fields})
-        label = f"fedsparse mask {round_number} {share.kind} {' '.join(fields)} ".encode() + history
-        zeros, stream = bytes(words.nbytes), np.empty_like(words)
-        buffer = stream.view(np.uint8).data
+        fields = " ".join(array_fields(schema))
+        label = f"fedsparse mask {round_number} {schema.kind} {fields} ".encode() + history
         for pair, adds in self._pairs:
-            key = HKDFExpand(_SHA256, 32, label).derive(pair)
-            Cipher(algorithms.AES(key), _COUNTER).encryptor().update_into(zeros, buffer)
-            (ring.add if adds else ring.subtract)(words, stream)
-        return Masked(of=share.kind, words=words)
+            (ring.add if adds else ring.subtract)(words, keystream(pair, label, len(words)))
+        return Masked(of=schema.kind, words=words)
 
 
 def unmask_sum(schema: type[ShareT], ring: Ring, shares: Sequence[Masked]) -> ShareT:

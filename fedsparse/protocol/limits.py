@@ -6,5 +6,7 @@ COMPONENTS = 200
 SITES = 1_000
 MESSAGE_BYTES = 512 * 2**20
 HEADER_BYTES = 32 * 2**20
+# Objects and lists within each other in a header. The schemas need six.
+NESTING = 16
 # Squares and their sums must stay finite.
 MAGNITUDE = 1e100

@@ -58,11 +58,15 @@ class Payload:
 
     @property
     def digest(self) -> bytes:
-        return hashlib.sha256(self.header + self.arrays_digest.encode()).digest()
+        return digest(self.header, self.arrays_digest)
 
     @property
     def size(self) -> int:
         return len(self.header) + len(self.arrays)
+
+
+def digest(header: bytes, arrays_digest: str) -> bytes:
+    return hashlib.sha256(header + arrays_digest.encode()).digest()
 
 
 def encode(round_number: int, message: Message) -> Payload:
@@ -93,6 +97,33 @@ def read_header(header: bytes) -> Header:
 
 def decode(payload: Payload) -> tuple[int, Message]:
     """The round and the validated message. The arrays are read-only views of the payload."""
+    found = decode_recorded(payload)
+    try:
+        nesting = _nesting(json.loads(payload.header, object_pairs_hook=_without_repeats))
+    except (ValueError, RecursionError):
+        raise ProtocolError("the message's header is not plain JSON") from None
+    if nesting > limits.NESTING:
+        raise ProtocolError(f"the message's header is nested over {limits.NESTING} deep")
+    return found
+
+
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """A repeated key hides a value from one reader that it shows to another."""
+    if len(fields := dict(pairs)) < len(pairs):
+        raise ProtocolError("the message's header repeats a key")
+    return fields
+
+
+def _nesting(value: object) -> int:
+    depth, level = 0, [value]
+    while level := [item for item in level if isinstance(item, dict | list)]:
+        depth += 1
+        level = [v for item in level for v in (item.values() if isinstance(item, dict) else item)]
+    return depth
+
+
+def decode_recorded(payload: Payload) -> tuple[int, Message]:
+    """Without the checks on the header's form, which ledgers on record need not pass."""
     header = read_header(payload.header)
     schema = KINDS.get(header.kind)
     if schema is None:

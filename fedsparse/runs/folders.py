@@ -31,16 +31,27 @@ def prepare(folder: Path, *, resume: bool, overwrite: bool, one_party: bool = Fa
             shutil.rmtree(path) if path.is_dir() else path.unlink()
     elif _was_turned_down(folder, earlier):
         # Its ledgers still show what was disclosed, so they are kept.
-        aside = next(p for n in count(1) if not (p := folder / f"refused-{n}").exists())
-        for path in earlier:
-            target = aside / path.relative_to(folder)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            path.rename(target)
+        _move(earlier, folder, "refused")
     else:
         raise InputError(
             f"{folder} already holds a run. Choose another --out, pass --resume to go on with an "
             "interrupted one, or pass --overwrite to delete it."
         )
+
+
+def set_aside(folder: Path, stem: str) -> None:
+    """Make room for another run, keeping any earlier one in the subfolder STEM-N."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder.")
+    _move(_run_files(folder), folder, stem)
+
+
+def _move(paths: Sequence[Path], folder: Path, stem: str) -> None:
+    aside = next(p for n in count(1) if not (p := folder / f"{stem}-{n}").exists())
+    for path in paths:
+        target = aside / path.relative_to(folder)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        path.rename(target)
 
 
 def _run_files(folder: Path) -> list[Path]:

@@ -25,10 +25,13 @@ def write_csv(stream: TextIO, rows: Iterable[Sequence[object]]) -> None:
     )
 
 
+def _csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
+    write_csv(stream := io.StringIO(), rows)
+    return stream.getvalue().encode()
+
+
 def save_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
-    stream = io.StringIO()
-    write_csv(stream, rows)
-    write_whole(path, stream.getvalue().encode())
+    write_whole(path, _csv_bytes(rows))
 
 
 def component_names(count: int) -> list[str]:
@@ -41,9 +44,12 @@ class Loadings:
     values: Array
     """Features by components."""
 
-    def save(self, path: Path) -> None:
+    def content(self) -> bytes:
         rows = [[name, *row] for name, row in zip(self.features, self.values.tolist(), strict=True)]
-        save_csv(path, [["feature", *component_names(self.values.shape[1])], *rows])
+        return _csv_bytes([["feature", *component_names(self.values.shape[1])], *rows])
+
+    def save(self, path: Path) -> None:
+        write_whole(path, self.content())
 
     @classmethod
     def load(cls, path: Path) -> Self:

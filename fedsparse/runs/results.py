@@ -5,15 +5,19 @@ from pathlib import Path
 from fedsparse.protocol.result import Result
 from fedsparse.runs import loadings
 from fedsparse.runs.loadings import Loadings
-from fedsparse.storage import read_json, write_json
+from fedsparse.storage import json_bytes, read_json, write_whole
 
 FILE = "result.json"
 
 
-def save(folder: Path, result: Result, found: Loadings) -> None:
-    """result.json comes last, so that where it exists the loadings do too."""
+def save(folder: Path, result: Result, found: Loadings, sealed: bytes | None = None) -> bytes:
+    """Gives result.json's content. It comes last, so that where it exists the loadings do too.
+
+    A run that had finished before keeps the content that its ledger has `sealed`.
+    """
     found.save(folder / loadings.FILE)
-    write_json(folder / FILE, result)
+    write_whole(folder / FILE, content := sealed or json_bytes(result))
+    return content
 
 
 def load(folder: Path) -> tuple[Result, Loadings]:

@@ -7,21 +7,24 @@ import re
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import grpc
 
-from fedsparse.errors import LinkError
+from fedsparse.errors import LinkError, RefusedError
 from fedsparse.observer import Observer
-from fedsparse.privacy.identity import Identity
+from fedsparse.privacy.identity import Certificate, Identity
+from fedsparse.privacy.members import unpinned
 from fedsparse.protocol.schema import SERVER
 from fedsparse.text import listing
 from fedsparse.transport import tls
 
 _ADMITTED = ("fedsparse", "admitted")
 _UNTRUSTED = re.compile("verif|peer name|certificate|wrong.version", re.IGNORECASE)
+_DATED = re.compile("certificate (has expired|is not yet valid)")
+_RENEW = "Have a new one made with `fedsparse certs`, and go on with --resume."
 _Outbox = queue.SimpleQueue[bytes | None]
 
 
@@ -31,6 +34,15 @@ class Patience:
     """Seconds to wait for a party to join, or to answer."""
     reconnect: float = 60.0
     """Seconds to wait for a party whose link has broken."""
+
+
+@dataclass(frozen=True)
+class Pins:
+    """The keys that parties must show in TLS, by their fingerprints."""
+
+    keys: Mapping[str, str] = field(default_factory=dict)
+    harmless: Callable[[bytes], bool] = lambda _: False
+    """What a party with another key may still be sent, so that it learns why the run ended."""
 
 
 class PartyLostError(LinkError):
@@ -46,20 +58,28 @@ class _Line:
         self.lock = threading.Lock()
         self.recent: deque[bytes] = deque(maxlen=backlog)
         self.outbox: _Outbox | None = None
+        self.only: Callable[[bytes], bool] | None = None
         self.down_since: float | None = time.monotonic()
         self.joined = False
         self.ended: str | None = None
         self.hint = ""
 
-    def attach(self) -> _Outbox | None:
-        """A new connection's outbox, holding what the last one may have lost. None if taken."""
+    def attach(self, only: Callable[[bytes], bool] | None) -> _Outbox | None:
+        """A new connection's outbox, holding what the last one may have lost. None if taken.
+
+        It is given `only` the messages that pass this test, if there is one.
+        """
         with self.lock:
             if self.outbox is not None:
                 return None
-            self.outbox = queue.SimpleQueue()
+            self.outbox, self.only = queue.SimpleQueue(), only
             for data in self.recent:
-                self.outbox.put(data)
+                self.offer(data)
             return self.outbox
+
+    def offer(self, data: bytes) -> None:
+        if self.outbox is not None and (self.only is None or self.only(data)):
+            self.outbox.put(data)
 
     def detach(self, outbox: _Outbox) -> None:
         with self.lock:
@@ -72,14 +92,20 @@ class Links:
     """`backlog` is how many of the last messages are sent again on a new connection."""
 
     def __init__(
-        self, identity: Identity, patience: Patience, observer: Observer, *, backlog: int
+        self,
+        identity: Identity,
+        patience: Patience,
+        observer: Observer,
+        *,
+        backlog: int,
+        pins: Pins | None = None,
     ) -> None:
         self._identity, self._patience, self._observer = identity, patience, observer
-        self._backlog = backlog
+        self._backlog, self._pins = backlog, pins or Pins()
         self._lines: dict[str, _Line] = {}
         self._callers: set[str] = set()
         # A message, or the reason why a party's link has ended for good.
-        self._inbox: queue.SimpleQueue[tuple[str, bytes | str]] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[tuple[str, bytes | str | RefusedError]] = queue.SimpleQueue()
         self._closing = threading.Event()
         self._listener: grpc.Server | None = None
         self._dialers: list[threading.Thread] = []
@@ -107,8 +133,7 @@ class Links:
         line = self._lines[name]
         with line.lock:
             line.recent.append(data)
-            if line.outbox is not None:
-                line.outbox.put(data)
+            line.offer(data)
 
     def receive(
         self, awaited: Collection[str], timeout: float | None
@@ -123,6 +148,8 @@ class Links:
             else:
                 if isinstance(item, bytes):
                     yield name, item
+                elif isinstance(item, RefusedError):
+                    raise item
                 else:
                     self._lines[name].ended, checked = item, 0.0
             if awaited and time.monotonic() - checked >= 0.1:
@@ -174,41 +201,71 @@ class Links:
             self._observer.warning(f"refused {name!r}, which the job does not let connect here")
             context.abort(grpc.StatusCode.PERMISSION_DENIED, "")
         line = self._lines[name]
-        outbox = None if self._closing.is_set() else line.attach()
+        shown: Any = context.auth_context()["x509_pem_cert"]
+        pinned = name not in self._pins.keys or self._is_pinned(
+            name, Certificate(shown[0].decode())
+        )
+        only = None if pinned else self._pins.harmless
+        outbox = None if self._closing.is_set() else line.attach(only)
         if outbox is None:
             self._observer.warning(f"refused a second connection as {name!r}")
             context.abort(grpc.StatusCode.ALREADY_EXISTS, "")
-        line.joined, line.down_since = True, None
+        self._admit(name, pinned)
 
         def read() -> None:
-            with contextlib.suppress(grpc.RpcError):
-                for data in incoming:
-                    self._inbox.put((name, data))
+            self._hear(name, incoming, pinned)
             line.detach(outbox)
 
         threading.Thread(target=read, daemon=True).start()
         context.send_initial_metadata((_ADMITTED,))
         yield from iter(outbox.get, None)
 
+    def _is_pinned(self, name: str, shown: Certificate) -> bool:
+        issued = shown.issued_by(self._identity.authority)
+        return issued and shown.fingerprint == self._pins.keys[name]
+
+    def _admit(self, name: str, pinned: bool) -> None:
+        self._lines[name].joined, self._lines[name].down_since = True, None
+        if not pinned:
+            self._inbox.put((name, unpinned(name)))
+
+    def _hear(self, name: str, incoming: Iterable[bytes], pinned: bool) -> None:
+        with contextlib.suppress(grpc.RpcError):
+            for data in incoming:
+                if pinned:
+                    self._inbox.put((name, data))
+
     def _call(self, name: str, address: str) -> None:
-        line, delay = self._lines[name], 0.05
+        delay = 0.05
         while not self._closing.is_set():
-            outbox = line.attach()
-            assert outbox is not None
-            with tls.channel(self._identity, address, name) as channel:
-                method: Any = channel.stream_stream(f"/{tls.SERVICE}/{tls.METHOD}")
-                call = method(iter(outbox.get, None))
-                with contextlib.suppress(grpc.RpcError):
-                    if _ADMITTED in (call.initial_metadata() or ()):
-                        line.joined, line.down_since, delay = True, None, 0.05
-                    for data in call:
-                        self._inbox.put((name, data))
-                line.detach(outbox)
-                if ending := self._ending(call.code(), call.details() or "", line.joined):
+            shown = tls.shown_at(address) if name in self._pins.keys else None
+            if shown or name not in self._pins.keys:
+                admitted, ending = self._connect(name, address, shown)
+                if ending:
                     self._inbox.put((name, ending))
                     return
+                delay = 0.05 if admitted else delay
             self._closing.wait(delay * random.uniform(0.5, 1))
             delay = min(2 * delay, 3.0)
+
+    def _connect(
+        self, name: str, address: str, shown: Certificate | None
+    ) -> tuple[bool, str | None]:
+        """One connection, until it ends. Whether it was admitted, and why not to try again."""
+        line, admitted = self._lines[name], False
+        pinned = shown is None or self._is_pinned(name, shown)
+        outbox = line.attach(None if pinned else self._pins.harmless)
+        assert outbox is not None
+        with tls.channel(self._identity, address, name, shown if pinned else None) as channel:
+            method: Any = channel.stream_stream(f"/{tls.SERVICE}/{tls.METHOD}")
+            call = method(iter(outbox.get, None))
+            with contextlib.suppress(grpc.RpcError):
+                admitted = _ADMITTED in (call.initial_metadata() or ())
+            if admitted:
+                self._admit(name, pinned)
+            self._hear(name, call, pinned)
+            line.detach(outbox)
+            return admitted, self._ending(call.code(), call.details() or "", line.joined)
 
     def _ending(self, code: grpc.StatusCode, details: str, joined: bool) -> str | None:
         """Why to stop dialling, if the fault is one that trying again cannot mend."""
@@ -218,6 +275,15 @@ class Links:
             return f"refused {self._identity.name!r}, which its job does not let connect there."
         if code == grpc.StatusCode.ALREADY_EXISTS and not joined:
             self._observer.warning(f"{self._identity.name!r} is connected already; trying again")
+        if code == grpc.StatusCode.UNAVAILABLE:
+            for whose, own in (
+                ("this site's", self._identity.certificate),
+                ("the authority's", self._identity.authority),
+            ):
+                if fault := own.unfit():
+                    return f"cannot be reached: {whose} certificate {fault}. {_RENEW}"
+            if dated := _DATED.search(details):
+                return f"showed a certificate that {dated[1]} by this machine's clock. {_RENEW}"
         if code == grpc.StatusCode.UNAVAILABLE and not joined and _UNTRUSTED.search(details):
             return (
                 "is not trusted: it did not show the certificate that the authority in ca.crt "

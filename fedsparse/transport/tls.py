@@ -1,13 +1,15 @@
 """gRPC over mutual TLS: addresses, credentials and keepalive."""
 
 import re
+import socket
+import ssl
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 
 from fedsparse.errors import InputError
 from fedsparse.privacy.authority import tls_name
-from fedsparse.privacy.identity import Identity, key_pem
+from fedsparse.privacy.identity import Certificate, Identity, key_pem
 from fedsparse.protocol import limits
 
 SERVICE, METHOD = "fedsparse.Link", "Exchange"
@@ -59,10 +61,32 @@ def server(
     return listener, f"{address.rpartition(':')[0]}:{port}"
 
 
-def channel(identity: Identity, address: str, party: str) -> grpc.Channel:
-    """A channel that accepts only the certificate that our authority issued to `party`."""
+def shown_at(address: str) -> Certificate | None:
+    """The certificate that a listener shows, unchecked. gRPC does not tell a caller."""
+    host, _, port = address.rpartition(":")
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.set_alpn_protocols(["h2"])
+    try:
+        with (
+            socket.create_connection((host.strip("[]"), int(port)), timeout=5) as plain,
+            context.wrap_socket(plain) as link,
+        ):
+            return Certificate(ssl.DER_cert_to_PEM_cert(link.getpeercert(True) or b""))
+    except (OSError, ValueError):
+        return None
+
+
+def channel(
+    identity: Identity, address: str, party: str, only: Certificate | None = None
+) -> grpc.Channel:
+    """A channel that accepts only a certificate that our authority issued to `party`.
+
+    With `only`, it accepts that certificate and no other, whatever the authority has signed.
+    """
+    trusted = (only or identity.authority).pem.encode()
     credentials = grpc.ssl_channel_credentials(
-        identity.authority.pem.encode(), key_pem(identity.key), identity.certificate.pem.encode()
+        trusted, key_pem(identity.key), identity.certificate.pem.encode()
     )
     options = [
         *_OPTIONS,

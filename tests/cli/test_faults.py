@@ -9,6 +9,8 @@ import pytest
 from support import correlation, read_run, unlike_sites, write_sites, write_table
 
 NAMES = [f"f{j}" for j in range(8)]
+# Secure sums carry secret noise in their last bits, so only plain runs repeat exactly.
+PLAIN = "--no-secure-aggregation"
 
 
 @pytest.fixture
@@ -35,8 +37,8 @@ def test_text_dates_and_counters_are_left_out_unless_asked_for(run, files, tmp_p
         rows = np.hstack([np.array(extra, object), table])
         header = ["name", "seen", "subject_id", "n", *NAMES]
         extended.append(write_table(tmp_path / f"more/site{k}.csv", rows, header))
-    outcome = run(extended)
-    np.testing.assert_array_equal(outcome.loadings, run(files).loadings)
+    outcome = run(extended, PLAIN)
+    np.testing.assert_array_equal(outcome.loadings, run(files, PLAIN).loadings)
     for notice in ("text: 'name'", "dates: 'seen'", "identifiers: 'subject_id'", "counters: 'n'"):
         assert notice in outcome.err
     assert run(extended, "--columns", "n,5-7").result["features"] == ["n", "f0", "f1", "f2"]
@@ -96,8 +98,8 @@ def test_genes_by_samples_gets_a_hint(run, cli, files, tmp_path):
         sideways.append(write_table(tmp_path / f"genes/site{k}.csv", rows, header))
     assert "--transpose" in cli("check", sideways[0]).out
     assert "--transpose" in run(sideways).err.splitlines()[-1]
-    turned = run(sideways, "--transpose")
-    np.testing.assert_array_equal(turned.loadings, run(files).loadings)
+    turned = run(sideways, "--transpose", PLAIN)
+    np.testing.assert_array_equal(turned.loadings, run(files, PLAIN).loadings)
     assert scores(cli, turned.folder, sideways[0]).shape == (40, 3)
 
 
@@ -129,8 +131,9 @@ def test_limits_refuse_before_anything_large_is_made(run, tmp_path):
 
 
 def test_offsets_seeds_and_reruns_change_nothing(run, files, tmp_path):
-    first = run(files, "--mu", 0.2).loadings
-    np.testing.assert_array_equal(run(files, "--mu", 0.2).loadings, first)
+    first = run(files, "--mu", 0.2, PLAIN).loadings
+    np.testing.assert_array_equal(run(files, "--mu", 0.2, PLAIN).loadings, first)
+    np.testing.assert_allclose(run(files, "--mu", 0.2).loadings, first, atol=1e-12)
     shifted = write_sites(tmp_path / "shifted", [table + 100 for table in unlike_sites()])
     for other in (run(shifted, "--mu", 0.2), run(files, "--mu", 0.2, "--seed", 7)):
         np.testing.assert_allclose(other.loadings, first, atol=1e-5)

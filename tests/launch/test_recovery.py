@@ -1,5 +1,6 @@
 import json
 import resource
+import shutil
 
 import numpy as np
 import pytest
@@ -42,15 +43,30 @@ def one_payload_a_round(record):
     )
 
 
-def test_random_kills_leave_a_protected_jobs_result_unchanged(net, cli, files, tmp_path):
-    job = ("--mu", 0.1, "--tol", 1e-11)
+@pytest.mark.parametrize("secure", [True, False])
+def test_random_kills_leave_a_jobs_result_unchanged(net, cli, files, tmp_path, secure):
+    job = ("--mu", 0.1, "--tol", 1e-11, *["--no-secure-aggregation"] * (not secure))
     cli("run", *files, "--out", tmp_path / "calm", "--in-process", *job)
     lines, rng = lines_in(tmp_path / "calm/server"), np.random.default_rng(1)
     victims = run_with_kills(net, server_parties(net, *job), rng, kills=6, lines=lines)
     assert "server" in victims
     assert len(set(victims)) > 2
-    assert np.array_equal(read_run(net.out)[1], read_run(tmp_path / "calm")[1])
+    # Two secure runs differ by their sites' secret noise.
+    assert np.abs(read_run(net.out)[1] - read_run(tmp_path / "calm")[1]).max() <= 1e-12 * secure
     assert one_payload_a_round(verify(net.out))
+
+
+def test_a_resumed_secure_run_goes_on_as_it_would_have(cli, files, tmp_path, interrupt):
+    job = (*files, "--in-process", "--mu", 0.2, "--resume")
+    interrupt(40)
+    cli("run", *job, "--out", tmp_path / "calm")
+    shutil.copytree(tmp_path / "calm", tmp_path / "broken")
+    assert cli("run", *job, "--out", tmp_path / "calm").status == 0
+    for count in (7, 30, 11):
+        interrupt(count)
+        assert cli("run", *job, "--out", tmp_path / "broken").status == 1
+    assert cli("run", *job, "--out", tmp_path / "broken").status == 0
+    assert np.array_equal(read_run(tmp_path / "broken")[1], read_run(tmp_path / "calm")[1])
 
 
 def test_random_kills_leave_the_peers_result_unchanged(net, cli, files, tmp_path):
@@ -81,7 +97,8 @@ def test_resuming_after_every_single_write(cli, files, tmp_path, interrupt, priv
         resumed = cli("run", *job, "--out", out, "--resume")
         assert resumed.status == 0, (count, resumed.err)
         assert one_payload_a_round(verify(out))
-        assert private or np.array_equal(read_run(out)[1], read_run(tmp_path / "calm")[1])
+        assert private or np.abs(read_run(out)[1] - read_run(tmp_path / "calm")[1]).max() < 1e-12
+        assert cli("ledger", "verify", out).status == 0
     if private:
         assert len(json.loads((tmp_path / "b/site0.json").read_text())["spent"]) == 1 + writes
 

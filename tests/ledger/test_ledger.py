@@ -12,23 +12,7 @@ from fedsparse.ledger.verify import verify
 from fedsparse.ledger.writer import LedgerWriter
 from fedsparse.privacy.authority import Authority
 from fedsparse.protocol.wire import Payload
-from support import fit, unlike_sites
-
-
-@pytest.fixture(scope="module")
-def finished(tmp_path_factory):
-    folder, authority = tmp_path_factory.mktemp("run"), Authority.create()
-    with pytest.MonkeyPatch.context() as patch:
-        issued, issue = {}, Authority.issue
-        patch.setattr(Authority, "create", lambda: authority)
-        patch.setattr(Authority, "issue", lambda a, n: issued.setdefault(n, issue(a, n)))
-        found = fit(unlike_sites(), folder=folder, secure_aggregation=False, max_rounds=12)
-    return folder, found, issued
-
-
-@pytest.fixture
-def run(finished, tmp_path):
-    return shutil.copytree(finished[0], tmp_path / "run")
+from support import unlike_sites
 
 
 def test_an_untouched_run_verifies_whole_and_by_party(run, cli):
@@ -39,7 +23,7 @@ def test_an_untouched_run_verifies_whole_and_by_party(run, cli):
 
 
 def test_the_result_counts_what_the_ledgers_hold(finished):
-    folder, found, _ = finished
+    folder, found, *_ = finished
     sites = [book for name, book in verify(folder).ledgers.items() if name != "server"]
     sent = [entry for book in sites for entry in book.messages if entry.event == "sent"]
     assert found.result.bytes_sent == sum(entry.size for entry in sent)

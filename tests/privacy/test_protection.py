@@ -1,7 +1,6 @@
-"""Secure aggregation, policies and differential privacy."""
+"""Secure aggregation and differential privacy."""
 
 import json
-import math
 
 import numpy as np
 import pytest
@@ -12,11 +11,8 @@ from scipy import optimize, stats
 from fedsparse.attacks.methods import membership
 from fedsparse.attacks.outcomes import Estimate
 from fedsparse.attacks.views.server import Transcript
-from fedsparse.clients.gate import Gate
 from fedsparse.clients.policy import Policy
-from fedsparse.clients.site import Site
 from fedsparse.data.layout import numbered
-from fedsparse.data.table import Table
 from fedsparse.errors import ProtocolError, ResumeError
 from fedsparse.ledger.verify import verify
 from fedsparse.privacy import members, noise, secure_sum
@@ -24,9 +20,10 @@ from fedsparse.privacy.authority import Authority
 from fedsparse.privacy.fixed_point import ring_for
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import Bound, Privacy
-from fedsparse.protocol.session import Centre, Count, Invite, Release, Spread, Standardise
+from fedsparse.protocol.session import Centre, Release
 from fedsparse.protocol.solving import Dssal1Step, Multiply, Product, SendGram, job_sizes
-from support import fit, heart, job_for, read_run, tissue, unlike_sites, write_table
+from hostile import Puppets
+from support import fit, heart, tissue, unlike_sites, write_table
 
 CHANGES = {
     "as it is": (lambda t: t, {}),
@@ -49,21 +46,6 @@ def test_protected_and_plain_runs_agree(load, components, mu, change):
     assert secure.objective == pytest.approx(plain.objective, rel=1e-9, abs=0)
 
 
-@given(st.lists(st.floats(-1e280, 1e280), min_size=3, max_size=3))
-def test_set_up_sums_are_exact_at_any_scale(values):
-    query = Centre(means=np.zeros(1))
-    ring = ring_for(query, job_sizes(1, 1, 1), 3, 0.0)
-    secrets = [secure_sum.new_secret() for _ in values]
-    keys = [secure_sum.exchange_key(secret) for secret in secrets]
-    masked = [
-        secure_sum.Masker(secret, keys, k, "00" * 32).mask(
-            Spread(deviations=np.array([value]), squares=np.ones(1)), ring, 3, b""
-        )
-        for k, (secret, value) in enumerate(zip(secrets, values, strict=True))
-    ]
-    assert secure_sum.unmask_sum(Spread, ring, masked).deviations[0] == math.fsum(values)
-
-
 def test_masked_payloads_look_uniform_and_no_secret_is_left(tmp_path):
     fit(unlike_sites(features=30), folder=tmp_path)
     sent = [entry.message() for entry in verify(tmp_path).sent_by("site0")]
@@ -78,59 +60,28 @@ def test_masked_payloads_look_uniform_and_no_secret_is_left(tmp_path):
     assert json.loads((tmp_path / "sites/site0/checkpoint.json").read_text())["secret"] is None
 
 
-class Puppets:
-    """Three real gates, driven by a server that may misbehave."""
-
-    def __init__(self, policies=None, **options):
-        tables, self.authority = unlike_sites(), Authority.create()
-        self.invite = Invite(run="ab" * 32, job=job_for(tables, **options), certificate="")
-        identities = [self.authority.issue(name) for name in self.invite.job.sites]
-        policy = policies(identities) if policies else Policy()
-        self.gates = [
-            Gate(Site(identity, Table("", numbered(8), table), policy, None))
-            for identity, table in zip(identities, tables, strict=True)
-        ]
-        self.members = tuple(hello.member for hello in self.all(1, self.invite))
-
-    def one(self, number, request, site=0):
-        return wire.decode(self.gates[site].handle(wire.encode(number, request)))[1]
-
-    def all(self, number, request):
-        return [self.one(number, request, site) for site in range(3)]
-
-    def roster(self, entries=None):
-        return Count(members=entries or self.members, columns=tuple(numbered(8)))
-
-    def set_up(self, total_variance=1e3):
-        self.all(2, self.roster())
-        self.all(3, Centre(means=np.zeros(8)))
-        rule = Standardise(
-            rows=125, means=np.zeros(8), scales=np.ones(8), total_variance=total_variance
-        )
-        self.all(4, rule)
-        return self
+def three_sites(policies=None, **options):
+    return Puppets(unlike_sites(), policies, **options)
 
 
-def total(query, replies, total_variance=1e3):
-    return secure_sum.unmask_sum(
-        Product, ring_for(query, job_sizes(8, 8, 3), 3, total_variance), replies
-    )
+def total(query, replies):
+    return secure_sum.unmask_sum(Product, ring_for(query, job_sizes(8, 8, 3), 3, 8.0), replies)
 
 
 E1, E2 = Multiply(z=np.eye(8, 1)), Multiply(z=np.eye(8, 1, -1))
 
 
 def test_an_honest_request_gives_the_sum_and_fewer_sites_give_nothing():
-    replies, pooled = Puppets().set_up().all(5, E1), np.vstack(unlike_sites())
+    replies, pooled = three_sites().set_up().all(5, E1), np.vstack(unlike_sites())
     np.testing.assert_allclose(
-        total(E1, replies).product, pooled.T @ pooled[:, :1] / 124, atol=1e-13
+        total(E1, replies).product, pooled.T @ pooled[:, :1] / 12400, atol=1e-15
     )
     with pytest.raises(ProtocolError, match="did not cancel"):
         total(E1, replies[:2])
 
 
 def test_inconsistent_requests_give_noise_then_and_ever_after():
-    sites = Puppets().set_up()
+    sites = three_sites().set_up()
     replies = [sites.one(5, E1 if site else E2, site) for site in range(3)]
     for answers in (replies, sites.all(6, E1)):
         with pytest.raises(ProtocolError, match="did not cancel"):
@@ -138,23 +89,8 @@ def test_inconsistent_requests_give_noise_then_and_ever_after():
         assert np.abs(sum(reply.words for reply in answers).view(np.int64)).min() > 2**30
 
 
-def test_an_overflow_is_refused_and_never_wrapped():
-    assert [reply.rule for reply in Puppets().set_up(1e-3).all(5, E1)] == ["overflow"] * 3
-
-
-def test_a_coarse_grid_does_not_show_how_a_sum_is_divided():
-    query = Multiply(z=np.eye(50_000, 1))
-    ring = ring_for(query, job_sizes(50_000, 50_000, 1), 2, 2.0**59)
-    # Plain rounding would give 0 for the first division and 1 for the second.
-    for parts in ((0.45, 0.45), (0.9, 0.0)):
-        shares = [np.full((50_000, 1), part) + 1e-9 * k for k, part in enumerate(parts)]
-        total_ = ring.decode(sum(ring.encode({"product": share}) for share in shares))["product"]
-        assert np.array_equal(total_, np.rint(total_))
-        assert total_.mean() == pytest.approx(0.9, abs=0.05)
-
-
 def test_a_replayed_request_gets_the_same_bytes_and_a_changed_one_a_refusal():
-    sites = Puppets().set_up()
+    sites = three_sites().set_up()
     first = sites.one(5, E1)
     assert np.array_equal(sites.one(5, E1).words, first.words)
     assert sites.one(5, E2).rule == "protocol"
@@ -166,7 +102,7 @@ def test_a_replayed_request_gets_the_same_bytes_and_a_changed_one_a_refusal():
 
 def test_a_swapped_key_or_a_shortened_roster_is_refused():
     own_key = secure_sum.exchange_key(secure_sum.new_secret())
-    sites = Puppets()
+    sites = three_sites()
     a, b, c = sites.members
     stranger = members.enrol(
         Authority.create().issue("site0"), own_key, wire.encode(1, sites.invite).digest
@@ -181,7 +117,7 @@ def test_only_pins_stop_a_server_that_issues_the_certificates(pinned):
     def policy(identities):
         return Policy(pins={i.name: i.certificate.fingerprint for i in identities if pinned})
 
-    sites, key = Puppets(policy), secure_sum.exchange_key(secure_sum.new_secret())
+    sites, key = three_sites(policy), secure_sum.exchange_key(secure_sum.new_secret())
     fake = members.enrol(sites.authority.issue("site1"), key, wire.encode(1, sites.invite).digest)
     reply = sites.one(2, sites.roster((sites.members[0], fake, sites.members[2])))
     assert (reply.rule if pinned else reply.kind) == ("pins" if pinned else "masked")
@@ -199,52 +135,12 @@ def test_only_pins_stop_a_server_that_issues_the_certificates(pinned):
     ],
 )
 def test_requests_outside_the_job_are_refused(request_):
-    assert Puppets(algorithm="manpg-ada").set_up().one(5, request_).rule == "protocol"
+    assert three_sites(algorithm="manpg-ada").set_up().one(5, request_).rule == "protocol"
 
 
 def test_a_server_cannot_go_past_the_jobs_rounds():
-    sites = Puppets(max_rounds=6).set_up()
+    sites = three_sites(max_rounds=6).set_up()
     assert [sites.one(number, E1).kind for number in (5, 6, 7)] == ["masked", "masked", "refusal"]
-
-
-@pytest.mark.parametrize(
-    ("rule", "value", "flags"),
-    [
-        ("require_secure_aggregation", "true", ["--no-secure-aggregation"]),
-        ("require_privacy", "true", []),
-        ("min_sites", "4", []),
-        ("min_rows", "1000", []),
-        ("algorithms", '["gram"]', []),
-        ("columns", '["f0", "f1", "f2"]', ["--columns", "f0,f1,f7"]),
-        ("max_rounds", "50", []),
-        ("pins", f'{{ another = "{"0" * 64}" }}', []),
-    ],
-)
-def test_a_refusal_names_its_rule_and_comes_before_any_data(
-    cli, files, tmp_path, rule, value, flags
-):
-    (tmp_path / "policy.toml").write_text(f"{rule} = {value}")
-    policy = ("--policy", tmp_path / "policy.toml")
-    outcome = cli("run", *files, "--out", tmp_path / "out", "--in-process", *policy, *flags)
-    assert outcome.status == 4
-    assert rule in outcome.err
-    record = verify(tmp_path / "out")
-    assert {entry.kind for site in record.job.sites for entry in record.sent_by(site)} == {
-        "refusal"
-    }
-
-
-def test_columns_outside_the_policy_are_never_named(cli, files, tmp_path):
-    (tmp_path / "policy.toml").write_text('columns = ["F0", "f1", "f2", "f3"]')
-    cli("run", *files, "--out", tmp_path, "--in-process", "--policy", tmp_path / "policy.toml")
-    assert read_run(tmp_path)[0]["features"] == ["f0", "f1", "f2", "f3"]
-    assert '"f7"' not in (tmp_path / "server/ledger.jsonl").read_text()
-
-
-@pytest.mark.parametrize("text", ["min_site = 3", "min_sites = 'many'", "format_version = 9", "["])
-def test_a_mistyped_policy_is_an_error_and_not_a_default(cli, files, tmp_path, text):
-    (tmp_path / "policy.toml").write_text(text)
-    assert cli("run", *files, "--out", tmp_path, "--policy", tmp_path / "policy.toml").status == 2
 
 
 def privacy_for(n, epsilon, low=-12, high=12, colluders=1):

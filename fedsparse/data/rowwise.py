@@ -1,0 +1,182 @@
+"""Reading for differential privacy, where no row may have a say in how another is read.
+
+If reading succeeds, a row's values follow from that row, the header, the options and the job's
+column names. Whatever the usual reader would settle by looking at other rows is an error here.
+"""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.data import delimited, layout, numbers
+from fedsparse.data.classify import Draft
+from fedsparse.data.columns import key, keys
+from fedsparse.data.delimited import Row
+from fedsparse.data.options import FileOptions
+from fedsparse.data.table import Table
+from fedsparse.errors import InputError
+
+WHY = "With --epsilon, nothing is guessed from other rows."
+
+
+def split(content: bytes, options: FileOptions, names: Sequence[str]) -> tuple[list[Row], str]:
+    """The header settles the delimiter. Without one, each line must settle it alike."""
+    encoding = options.encoding or delimited.marked_encoding(content) or "utf-8"
+    try:
+        content.decode(encoding)
+    except UnicodeError:
+        raise InputError(f"it is not {encoding} text. {WHY} Pass --encoding.") from None
+    lines = list(enumerate(delimited.lines(content, encoding), 1))[options.skip_rows :]
+    lines = [(number, line) for number, line in lines if line.strip()]
+    delimiter = options.delimiter
+    if lines and (declared := delimited.DECLARATION.fullmatch(lines[0][1])):
+        lines, delimiter = lines[1:], delimiter or declared[1]
+    if delimiter is None:
+        delimiter = next(_headers_delimiter(lines, names, options), None) or _own_delimiter(lines)
+    return [(number, _cells(number, line, delimiter)) for number, line in lines], delimiter
+
+
+def _headers_delimiter(
+    lines: Sequence[tuple[int, str]], names: Sequence[str], options: FileOptions
+) -> Iterator[str]:
+    wanted = keys(names)
+    for number, line in lines[: 0 if options.transpose else _reach(names, options)]:
+        if key(names[0]).strip('"') in key(line.replace('""', '"')):
+            for delimiter in delimited.DELIMITERS:
+                if delimiter in line and wanted <= keys(_cells(number, line, delimiter, False)):
+                    yield delimiter
+
+
+def _reach(names: Sequence[str], options: FileOptions) -> int | None:
+    """How far down to look for the header. Where the file may have none, a row further down that
+    passed for one would turn the rows above it into titles."""
+    if options.header is False:
+        return 0
+    return 1 if all(re.fullmatch(r"x\d+", key(name)) for name in names) else None
+
+
+def _own_delimiter(lines: Sequence[tuple[int, str]]) -> str:
+    found = {
+        next((d for d in delimited.DELIMITERS if d in line), ",")
+        for _, line in lines
+        if not line.startswith("#")
+    }
+    if len(found) > 1:
+        raise InputError(f"its lines do not all show the same delimiter. {WHY} Pass --delimiter.")
+    return found.pop() if found else ","
+
+
+def _cells(number: int, line: str, delimiter: str, strict: bool = True) -> list[str]:
+    if delimiter == " ":
+        return delimited.words(line)
+    # A quote that is left open swallows the second line.
+    found = list(csv.reader([line, "\n"], delimiter=delimiter, skipinitialspace=True))
+    if strict and len(found) < 2:
+        raise InputError(
+            f"line {number} opens a quote that it does not close. With --epsilon, no cell may "
+            "span lines. Mend it, or delete that column."
+        )
+    return found[0]
+
+
+def arrange(
+    source: Iterable[Row], options: FileOptions, names: Sequence[str], notes: list[str]
+) -> layout.Layout:
+    """The header is the first row that holds all the names. A file with none has x1, x2, ..."""
+    rows = [(number, [cell.strip() for cell in cells]) for number, cells in source]
+    rows = [row for row in rows if any(row[1])]
+    if options.transpose:
+        rows = _transposed([row for row in rows if not _is_remark(row[1])])
+    wanted = keys(names)
+    reached = enumerate(rows[: _reach(names, options)])
+    tops = (k for k, (_, cells) in reached if wanted <= keys(map(numbers.shown, cells)))
+    top = next(tops, 0 if options.header and rows else None)
+    header, body = (None, rows) if top is None else (rows[top][1], rows[top + 1 :])
+    if header is None or len(header) > 1:
+        body = [row for row in body if not _is_remark(row[1])]
+    if skipped := len(rows) - len(body) - (top is not None):
+        notes.append(f"skipped {skipped} row(s) as titles or footnotes")
+    if not body:
+        raise InputError("it has no rows. Give a table with one sample a row.")
+    cells = _rectangle(body)
+    if header is None:
+        header = layout.numbered(cells.shape[1])
+    elif cells.shape[1] == len(header) + 1 and (cells[:, -1] != "").all():
+        cells = cells[:, 1:]  # R writes no header cell above its row names.
+    elif cells.shape[1] < len(header) or (cells[:, len(header) :] != "").any():
+        raise InputError(f"its header does not fit its rows. {WHY} Give each column a name.")
+    return layout.Layout(header, cells[:, : len(header)], [number for number, _ in body])
+
+
+def _is_remark(cells: list[str]) -> bool:
+    """A title, a footnote or a comment, by the look of this row alone."""
+    filled = [cell for cell in cells if cell]
+    lone = len(filled) == 1 or (
+        filled[0].startswith("# ") and all(map(numbers.is_word, filled[1:]))
+    )
+    return lone and numbers.is_word(filled[0])
+
+
+def _rectangle(rows: list[Row]) -> numbers.Cells:
+    for number, cells in rows:
+        if len(cells) != len(rows[0][1]):
+            raise InputError(
+                f"row {number} has {len(cells)} cells and row {rows[0][0]} has {len(rows[0][1])}. "
+                f"{WHY} Mend that row, or pass --delimiter or --skip-rows."
+            )
+    return np.array([cells for _, cells in rows], numbers.TEXT)
+
+
+def _transposed(rows: list[Row]) -> list[Row]:
+    if len(rows) > 1 and len(rows[0][1]) == len(rows[1][1]) - 1:
+        rows = [(rows[0][0], ["", *rows[0][1]]), *rows[1:]]
+    columns = _rectangle(rows).T.tolist() if rows else []
+    return [(number, cells) for number, cells in enumerate(columns, 1) if any(cells)]
+
+
+def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
+    """Only the named columns. Without --decimal, the mark is a point wherever that is plain."""
+    wanted = keys(names)
+    kept = [j for j, name in enumerate(draft.names) if key(name) in wanted]
+    table = Table(
+        source=draft.source,
+        names=[draft.names[j] for j in kept],
+        values=np.empty((len(draft.columns[0]), len(kept))),
+        places=draft.places,
+        sample_word="column" if options.transpose else "row",
+        notes=draft.notes,
+    )
+    for position, j in enumerate(kept):
+        column = draft.columns[j]
+        if j in draft.foreign and draft.foreign[j].fault:
+            table.faults[position] = draft.foreign[j].fault
+        if column.dtype.kind == "T":
+            column = _read(table, position, column.tolist(), options, draft.delimiter)
+        table.values[:, position] = numbers.without(column, options.na)
+    return table
+
+
+def _read(
+    table: Table, position: int, cells: list[str], options: FileOptions, delimiter: str | None
+) -> Array:
+    values, mark = np.full(len(cells), np.nan), options.decimal or "."
+    for row, cell in enumerate(cells):
+        if cell.casefold() in numbers.MISSING or cell in options.na:
+            continue
+        found = numbers.readings(cell)
+        doubtful = len(set(found.values())) > 1 and ("," in cell or delimiter == ";")
+        if mark in found and (options.decimal or not doubtful):
+            values[row] = found[mark]
+            continue
+        place = f"{numbers.shown(cell)!r:.60} in {table.locate(row, position)}"
+        table.faults[position] = (
+            f"{place} depends on the decimal mark. {WHY} Pass --decimal . or --decimal , to say."
+            if found and not options.decimal
+            else f"{place} is not a number with the decimal mark {mark!r}. Correct it, or mark it "
+            "as missing with --na."
+        )
+        break
+    return values

@@ -1,0 +1,92 @@
+"""What a site puts into a secure sum. docs/protection.md says what the sums can show."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.privacy.exact_rows import ColumnSums, WideGram
+from fedsparse.privacy.fixed_point import ExactRing, Words, ring_for
+from fedsparse.privacy.secure_sum import Masker, keystream
+from fedsparse.privacy.wide import Wide
+from fedsparse.protocol.message import Query, Share, Sizes
+from fedsparse.protocol.session import Centre, Masked, Standardise
+from fedsparse.protocol.solving import Multiply, SendGram
+
+NOISE_STEPS = 4.0
+# An honest load is at most 1, but for the rounding of the means.
+_HONEST_LOAD = 2.0
+_MEAN_EXCESS = 4096.0
+
+
+class Contribution:
+    def __init__(self, table: Array, masker: Masker, secret: str, sites: int) -> None:
+        self._table, self._masker, self._sites = table, masker, sites
+        self._secret = bytes.fromhex(secret)
+        self._total_variance = 0.0
+        self.withheld = False
+
+    @cached_property
+    def _sums(self) -> ColumnSums:
+        return ColumnSums(self._table)
+
+    def standardise(self, rule: Standardise, history: bytes) -> bool:
+        """Whether a pooled table that holds this site's rows could give this rule.
+
+        An open refusal would tell the server which site lies beyond the limit that it chose. So a
+        site refuses by sending random words, beyond a secret limit with an exponential excess.
+        The chance that no site does then depends on the sum of their loads, hardly on each.
+        """
+        self._gram, self._total_variance = WideGram(self._table, rule), rule.total_variance
+        excess = -_MEAN_EXCESS * math.log(_uniform(self._random(b"limit", history, 1))[0])
+        self.withheld = not self._gram.load <= _HONEST_LOAD + excess
+        return self._gram.load <= _HONEST_LOAD
+
+    def masked(
+        self,
+        query: Query[Any],
+        plain: Callable[[], Share],
+        sizes: Sizes,
+        number: int,
+        history: bytes,
+    ) -> Masked:
+        """`plain` gives the share in doubles, for the queries that are no plain sum over rows."""
+        ring = ring_for(query, sizes, self._sites, self._total_variance)
+        if isinstance(ring, ExactRing):
+            words = ring.encode(
+                self._sums.spread(query.means) if isinstance(query, Centre) else self._sums.totals()
+            )
+        elif self.withheld:
+            words = self._random(b"refusal", history, ring.length)
+        else:
+            whole = query.share().encoding == "whole"
+            noise = np.zeros(ring.length) if whole else self._noise(history, ring.length)
+            words = ring.encode(self._values(query, plain), noise)
+        return self._masker.mask(query.share(), words, ring, number, history)
+
+    def _values(self, query: Query[Any], plain: Callable[[], Share]) -> Mapping[str, Wide]:
+        if isinstance(query, Multiply):
+            return {"product": self._gram.times(query.z)}
+        if isinstance(query, SendGram):
+            return {"triangle": self._gram.triangle()}
+        return {name: Wide.of(values) for name, values in plain()}
+
+    def _noise(self, history: bytes, count: int) -> Array:
+        """Gaussian (Box and Muller), in grid steps. Without it, a sum of rounded values would count
+        the sites above each step. The variances add up to a function of the pooled trace."""
+        lengths, turns = _uniform(self._random(b"noise", history, count + count % 2)).reshape(2, -1)
+        lengths = NOISE_STEPS * np.sqrt(-2 * (1 + self._gram.load) * np.log(lengths))
+        turns *= 2 * np.pi
+        return np.concatenate([lengths * np.cos(turns), lengths * np.sin(turns)])[:count]
+
+    def _random(self, purpose: bytes, history: bytes, count: int) -> Words:
+        """Known to this site alone, and the same again if the run is resumed."""
+        return keystream(self._secret, b"fedsparse own " + purpose + b" " + history, count)
+
+
+def _uniform(words: Words) -> Array:
+    """Above 0 and at most 1."""
+    return np.asarray(((words >> np.uint64(11)).view(np.int64) + 1) * 2.0**-53)

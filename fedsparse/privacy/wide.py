@@ -1,0 +1,95 @@
+"""Arithmetic at about twice the precision of a double, with the work still done by BLAS.
+
+A sum of rounded products depends on which rows were added together, and so on how rows are divided
+among sites. Here that rounding is about 2^-100 of the result's scale, in place of 2^-53.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from fedsparse.arrays import Array
+
+# Whole-number vectors of length 2^26 have inner products, and partial sums, under 2^53.
+_SLICE_BITS = 26
+
+Slices: TypeAlias = tuple[Array, Array, Array]
+
+
+class Wide(NamedTuple):
+    """The numbers high + low, where low is what rounding to a double would lose."""
+
+    high: Array
+    low: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Wide":
+        return cls(values, np.zeros_like(values))
+
+    @classmethod
+    def sum_of(cls, left: Array, right: Array) -> "Wide":
+        """Exact (Knuth)."""
+        high = left + right
+        taken = high - left
+        return cls(high, (left - (high - taken)) + (right - taken))
+
+    def times(self, factor: Array) -> "Wide":
+        """Entry by entry (Dekker)."""
+        high = self.high * factor
+        (a, b), (c, d) = _halves(self.high), _halves(factor)
+        return Wide(high, (((a * c - high) + a * d + b * c) + b * d) + self.low * factor)
+
+    def map(self, change: Callable[[Array], Array]) -> "Wide":
+        """For a change that loses nothing: a selection, or a power of two."""
+        return Wide(change(self.high), change(self.low))
+
+
+def _halves(values: Array) -> tuple[Array, Array]:
+    spread = values * (2.0**27 + 1)
+    top = spread - (spread - values)
+    return top, values - top
+
+
+def column_slices(block: Wide) -> Slices:
+    """For the right of a product."""
+    return _slices(block, lambda rest: np.einsum("ij,ij->j", rest, rest))
+
+
+def matrix_slices(matrix: Wide) -> Slices:
+    """For either side of a product, as it is or transposed."""
+
+    def longest(rest: Array) -> Array:
+        return np.asarray(max(np.einsum(f"ij,ij->{a}", rest, rest).max() for a in "ij"))
+
+    return _slices(matrix, longest)
+
+
+def _slices(values: Wide, squared_lengths: Callable[[Array], Array]) -> Slices:
+    """Three parts that add up to the values. The first two multiply each other without rounding."""
+    parts, rest = [], values.high.copy()
+    for _ in range(2):
+        length = np.sqrt(np.maximum(squared_lengths(rest), 1e-200))
+        # Adding this and taking it away again rounds to the grid.
+        shifter = np.ldexp(1.5, np.frexp(length)[1] - _SLICE_BITS + 52)
+        part = rest + shifter
+        part -= shifter
+        rest -= part
+        parts.append(part)
+    rest += values.low
+    return parts[0], parts[1], rest
+
+
+def transposed(matrix: Slices) -> Slices:
+    return matrix[0].T, matrix[1].T, matrix[2].T
+
+
+def product(left: Slices, right: Slices) -> Wide:
+    """The three largest terms are exact. The others are about 2^-50 of the whole."""
+    tail = right[1] + right[2]
+    first = np.hsplit(left[0] @ np.hstack(right), 3)
+    second = np.hsplit(left[1] @ np.hstack([right[0], tail]), 2)
+    small = first[2] + second[1] + left[2] @ (right[0] + tail)
+    some = Wide.sum_of(first[0], first[1])
+    more = Wide.sum_of(some.high, second[0])
+    return Wide.sum_of(more.high, some.low + more.low + small)

@@ -1,0 +1,70 @@
+"""A budget must not be spent twice."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from fedsparse.ledger.writer import LedgerWriter
+from support import unlike_sites, write_sites, write_table
+
+
+@pytest.fixture
+def spend(cli, tmp_path):
+    bounds = write_table(tmp_path / "bounds.csv", [(f"f{j}", -9, 9) for j in range(8)])
+    (tmp_path / "policy.toml").write_text("epsilon_budget = 2.5\nbudget_folder = 'budgets'")
+    job = ("--algorithm", "gram", "--epsilon", 1, "--bounds", bounds, "--in-process")
+
+    def run(files, out, *flags):
+        policy = ("--policy", tmp_path / "policy.toml")
+        return cli("run", *files, *job, *policy, "--out", tmp_path / out, *flags)
+
+    return run
+
+
+def renamed(folder, tables, stem):
+    header = [f"f{j}" for j in range(8)]
+    return [write_table(folder / f"{stem}{k}.csv", t, header) for k, t in enumerate(tables)]
+
+
+def test_a_table_keeps_its_account_under_another_name(spend, files, tmp_path):
+    tables = unlike_sites()
+    edited = [np.vstack([table[::-1][3:], np.ones(8)]) for table in tables]
+    assert spend(files, "a").status == 0
+    assert spend(renamed(tmp_path, tables, "new"), "b").status == 0
+    outcome = spend(renamed(tmp_path, edited, "newer"), "c")
+    assert outcome.status == 4
+    assert "2 of 2.5 is spent" in outcome.err
+    assert "site0.json" in outcome.err
+    assert spend(renamed(tmp_path, unlike_sites(seed=1), "other"), "d").status == 0
+
+
+def test_sites_that_look_alike_pay_once_for_a_run(spend, tmp_path):
+    files = write_sites(tmp_path / "in", [np.eye(8)] * 3)
+    assert [spend(files, name).status for name in "abc"] == [0, 0, 4]
+
+
+@pytest.mark.parametrize("moment", ["before the draw", "after a draw that never left"])
+def test_a_restored_folder_does_not_release_again(spend, files, tmp_path, monkeypatch, moment):
+    def stop(ledger, **options):
+        commit(ledger, **options)
+        if (ledger._folder.name, ledger._seq) == next_stop:
+            raise KeyboardInterrupt
+
+    commit, out = LedgerWriter.commit, tmp_path / "out"
+    monkeypatch.setattr(LedgerWriter, "commit", stop)
+    next_stop = ("site2", 3)
+    assert spend(files, "out").status == 1
+    shutil.copytree(out, tmp_path / "copy")
+    if moment == "after a draw that never left":
+        next_stop = ("site0", 5)
+        assert spend(files, "copy", "--resume").status == 1
+    next_stop = None
+    assert spend(files, "out", "--resume").status == 0
+    outcome = spend(files, "copy", "--resume")
+    assert outcome.status == 4
+    assert "release was made" in outcome.err
+    heard = (tmp_path / "copy/server/ledger.jsonl").read_text()
+    assert '"kind":"masked"' not in heard
+    assert len(json.loads((tmp_path / "budgets/site0.json").read_text())["spent"]) == 1
