@@ -2,7 +2,7 @@
 
 import fcntl
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+from fedsparse.arrays import Array
 from fedsparse.clients.policy import Policy, refuse
-from fedsparse.data.table import Table
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.protocol.job import Privacy
 from fedsparse.protocol.schema import Hex32, Schema
@@ -22,8 +22,8 @@ from fedsparse.storage import read_json, write_json
 from fedsparse.text import listing
 
 _SAMPLED_ROWS = 64
-# A table is taken for an earlier one if it holds this share of that one's sampled rows.
-_SAME_TABLE = 0.25
+# A table is taken for an earlier one if it holds a quarter of either of that one's two samples.
+_SAME_TABLE = 1 / 8
 
 
 class _Spend(Schema):
@@ -31,11 +31,13 @@ class _Spend(Schema):
     delta: Annotated[float, Field(ge=0)]
     run: str
     # Version 1 lacks the rest.
-    invitation: Hex32 | None = None
+    roster: Hex32 | None = None
+    """The digest of the request, which holds every site's one-time key and so names the run."""
     release: Hex32 | None = None
     """The digest of the message that held the release."""
     rows: tuple[Annotated[int, Field(ge=0, lt=2**53)], ...] = ()
-    """The smallest of the rows' hashes, by which the table is known under another name."""
+    """The smallest hashes of the rows, whole and on the released columns. By these the table
+    is known under another name."""
 
 
 class _Account(Schema):
@@ -51,15 +53,18 @@ class Claim:
     """Chosen by the site. Filed under the run's name, a spend would be free for a server that
     used that name again."""
     run: str
-    invitation: str
     privacy: Privacy
+    tables: Sequence[Array]
+    """The site's whole table, and its columns that are to be released."""
 
 
 class Budget:
     """Spends add up, in epsilon and in delta. A policy with no folder keeps no account."""
 
-    def __init__(self, policy: Policy, site: str, table: Table, claim: Claim) -> None:
-        self._policy, self._table, self._claim = policy, table, claim
+    def __init__(self, policy: Policy, site: str, claim: Claim) -> None:
+        self._policy, self._claim = policy, claim
+        self.roster: str | None = None
+        """Set once it is known. Until then, a check takes the server's word for the run's name."""
         self._path = policy.budget_folder and policy.budget_folder / f"{site}.json"
 
     def check(self) -> None:
@@ -102,9 +107,9 @@ class Budget:
                 epsilon=claim.privacy.epsilon,
                 delta=claim.privacy.delta,
                 run=claim.run,
-                invitation=claim.invitation,
+                roster=self.roster,
                 release=release.hex(),
-                rows=self._hashes[:_SAMPLED_ROWS].tolist(),
+                rows=tuple(int(h) for each in self._hashes for h in each[:_SAMPLED_ROWS]),
             )
             write_json(self._path, _Account(spent=own), private=True)
 
@@ -117,26 +122,33 @@ class Budget:
 
     def _under_other_names(self, own: dict[str, _Spend]) -> dict[Path | None, list[_Spend]]:
         """A run counts once, however many of its sites look like this one."""
-        counted = {self._claim.invitation, *(spend.invitation for spend in own.values())}
+        counted = {self.roster, *(spend.roster for spend in own.values())}
         found: dict[Path | None, list[_Spend]] = {}
         for path in sorted(self._path.parent.glob("*.json")) if self._path else ():
             # The folder may hold files that are no accounts.
             with suppress(InputError):
-                spends = [s for s in _read(path).values() if s.rows and s.invitation not in counted]
-                if same := [
-                    s for s in spends if np.isin(s.rows, self._hashes).mean() >= _SAME_TABLE
-                ]:
+                spends = [spend for spend in _read(path).values() if spend.roster not in counted]
+                if same := list(filter(self._on_this_table, spends)):
                     found[path] = same
-                    counted |= {spend.invitation for spend in same}
+                    counted |= {spend.roster for spend in same}
         return found
 
+    def _on_this_table(self, spend: _Spend) -> bool:
+        if not spend.rows or (self.roster is None and spend.run == self._claim.run):
+            return False
+        return bool(np.isin(spend.rows, np.hstack(self._hashes)).mean() >= _SAME_TABLE)
+
     @cached_property
-    def _hashes(self) -> NDArray[np.int64]:
-        """Of the distinct rows, sorted. Names and the order of rows and columns do not enter."""
-        table, hashes = self._table, np.zeros(len(self._table.values), np.uint64)
-        for column in set(range(len(table.names))) - table.unsuited.keys():
-            hashes += _mix((np.nan_to_num(table.values[:, column]) + 0.0).view(np.uint64))
-        return np.unique(_mix(hashes) >> np.uint64(11)).view(np.int64)
+    def _hashes(self) -> list[NDArray[np.int64]]:
+        return [_row_hashes(table) for table in self._claim.tables]
+
+
+def _row_hashes(table: Array) -> NDArray[np.int64]:
+    """Of the distinct rows, sorted. The order of rows and columns does not enter."""
+    hashes = np.zeros(len(table), np.uint64)
+    for column in table.T:
+        hashes += _mix((np.nan_to_num(column) + 0.0).view(np.uint64))
+    return np.unique(_mix(hashes) >> np.uint64(11)).view(np.int64)
 
 
 def _mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:

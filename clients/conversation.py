@@ -81,7 +81,8 @@ class Conversation:
                 self._greet(request, digest)
             case Roster():
                 self._join(request)
-                self._unpaid = self._job.privacy is not None
+                if self._job.privacy:
+                    self._budget.roster, self._unpaid = digest.hex(), True
                 self._expected = (Finish,) if self._job.privacy else (Centre,)
             case Centre():
                 standardise.require_possible_means(request.means)
@@ -108,8 +109,9 @@ class Conversation:
         self._offer = site.offer(job)
         self._offered = self._offer.columns
         if job.privacy:
-            claim = Claim(self._token, invite.run, digest.hex(), job.privacy)
-            self._budget = Budget(site.policy, site.name, site.table, claim)
+            tables = site.table.values, self._offer.values(self._offered)
+            claim = Claim(self._token, invite.run, job.privacy, tables)
+            self._budget = Budget(site.policy, site.name, claim)
             self._budget.check()
         self._expected = (Release,) if job.privacy else (Count,)
 

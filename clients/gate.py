@@ -104,10 +104,9 @@ class Gate:
         if self.failure:
             self._journal.close("refused")
         elif self._conversation and self._conversation.loadings:
-            if self.objection:
-                self._journal.close("refused")
-            else:
-                self._journal.close("finished", self._conversation.loadings)
+            # A void result is not kept, but the seal must be the same: a gate that is opened again
+            # has to answer as every other site's does.
+            self._journal.close("finished", None if self.objection else self._conversation.loadings)
             self.finished = True
 
     def close(self) -> None:

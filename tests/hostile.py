@@ -20,16 +20,17 @@ from fedsparse.protocol.solving import Multiply, SendGram
 
 
 class Puppets:
-    def __init__(self, tables, policies=None, **options):
+    def __init__(self, tables, policies=None, folder=None, **options):
         self.authority, self.columns = Authority.create(), tuple(numbered(tables[0].shape[1]))
         job = Job(sites=tuple(f"site{k}" for k in range(len(tables))), **options)
         self.invite = Invite(run="ab" * 32, job=job, certificate="")
         self.identities = [self.authority.issue(name) for name in job.sites]
         policy = policies(self.identities) if policies else Policy()
-        self.gates = [
-            Gate(Site(identity, Table("", list(self.columns), table), policy, None))
-            for identity, table in zip(self.identities, tables, strict=True)
+        self.sites = [
+            Site(own, Table("", list(self.columns), table), policy, folder and folder / own.name)
+            for own, table in zip(self.identities, tables, strict=True)
         ]
+        self.gates = [Gate(site) for site in self.sites]
         self.members = tuple(hello.member for hello in self.all(1, self.invite))
 
     def one(self, number, request, site=0):

@@ -30,7 +30,8 @@ def split(content: bytes, options: FileOptions, names: Sequence[str]) -> tuple[l
     except UnicodeError:
         raise InputError(f"it is not {encoding} text. {WHY} Pass --encoding.") from None
     lines = list(enumerate(delimited.lines(content, encoding), 1))[options.skip_rows :]
-    lines = [(number, line) for number, line in lines if line.strip()]
+    if not _by_position(names, options):
+        lines = [(number, line) for number, line in lines if line.strip()]
     delimiter = options.delimiter
     if lines and (declared := delimited.DECLARATION.fullmatch(lines[0][1])):
         lines, delimiter = lines[1:], delimiter or declared[1]
@@ -58,14 +59,21 @@ def _reach(names: Sequence[str], options: FileOptions) -> int | None:
     return 1 if all(re.fullmatch(r"x\d+", key(name)) for name in names) else None
 
 
+def _by_position(names: Sequence[str], options: FileOptions) -> bool:
+    """Whether features are lines that may be known only by their place, so none can be skipped."""
+    return options.transpose and _reach(names, options) is not None
+
+
 def _own_delimiter(lines: Sequence[tuple[int, str]]) -> str:
     found = {
         next((d for d in delimited.DELIMITERS if d in line), ",")
         for _, line in lines
-        if not line.startswith("#")
+        if line.strip() and not line.startswith("#")
     }
     if len(found) > 1:
-        raise InputError(f"its lines do not all show the same delimiter. {WHY} Pass --delimiter.")
+        raise InputError(
+            f"its lines do not all show the same delimiter. {WHY} Pass --delimiter or --skip-rows."
+        )
     return found.pop() if found else ","
 
 
@@ -73,7 +81,12 @@ def _cells(number: int, line: str, delimiter: str, strict: bool = True) -> list[
     if delimiter == " ":
         return delimited.words(line)
     # A quote that is left open swallows the second line.
-    found = list(csv.reader([line, "\n"], delimiter=delimiter, skipinitialspace=True))
+    try:
+        found = list(csv.reader([line, "\n"], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        if not strict:
+            return []
+        raise InputError(f"line {number} has too long a cell. Check --delimiter.") from None
     if strict and len(found) < 2:
         raise InputError(
             f"line {number} opens a quote that it does not close. With --epsilon, no cell may "
@@ -87,9 +100,12 @@ def arrange(
 ) -> layout.Layout:
     """The header is the first row that holds all the names. A file with none has x1, x2, ..."""
     rows = [(number, [cell.strip() for cell in cells]) for number, cells in source]
-    rows = [row for row in rows if any(row[1])]
+    while rows and not rows[-1][1]:
+        rows.pop()
+    if not _by_position(names, options):
+        rows = [r for r in rows if any(r[1]) and not (options.transpose and _is_remark(r[1]))]
     if options.transpose:
-        rows = _transposed([row for row in rows if not _is_remark(row[1])])
+        rows = _transposed(rows)
     wanted = keys(names)
     reached = enumerate(rows[: _reach(names, options)])
     tops = (k for k, (_, cells) in reached if wanted <= keys(map(numbers.shown, cells)))
@@ -131,7 +147,7 @@ def _rectangle(rows: list[Row]) -> numbers.Cells:
 
 
 def _transposed(rows: list[Row]) -> list[Row]:
-    if len(rows) > 1 and len(rows[0][1]) == len(rows[1][1]) - 1:
+    if len(rows) > 1 and 0 < len(rows[0][1]) == len(rows[1][1]) - 1:
         rows = [(rows[0][0], ["", *rows[0][1]]), *rows[1:]]
     columns = _rectangle(rows).T.tolist() if rows else []
     return [(number, cells) for number, cells in enumerate(columns, 1) if any(cells)]

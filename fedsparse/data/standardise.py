@@ -50,6 +50,8 @@ def scaling(rows: int, means: Array, squares: Array, *, scale: bool) -> tuple[St
     diagonal = np.ones(np.count_nonzero(varies)) if scale else variances[varies]
     scales = np.sqrt(variances) if scale else varies.astype(np.float64)
     total = float(diagonal.sum())
+    if total > 1e150:
+        raise InputError("The values are too large to use unscaled. Drop --no-scale, or rescale.")
     return Standardise(rows=rows, means=means, scales=scales, total_variance=total), diagonal
 
 

@@ -1,4 +1,4 @@
-"""Holding loadings.csv and result.json against the ledgers beside them."""
+"""Holding loadings.csv and result.json against the ledgers of their run."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -21,17 +21,16 @@ from fedsparse.storage import read_bytes, read_json
 
 def check_outputs(record: Record, roots: Sequence[Path]) -> Iterator[str]:
     """Raises for a file that was edited. Says of each other file how far it could be checked."""
-    owners = {book.folder: book for book in record.ledgers.values() if book.name != SERVER}
-    for root in roots:
-        # A run's own folder has the server's result, or else the first peer's.
-        for book in record.ledgers.values():
-            first = record.agreed and record.job.peers and book.name == record.job.sites[0]
-            if book.folder == root / SERVER or (first and book.folder.parent == root / "sites"):
-                owners[root] = book
-    for folder, book in owners.items():
+    books = list(record.ledgers.values())
+    folders = dict.fromkeys([*roots, *(book.folder for book in books)])
+    for folder in folders:
         present = [folder / n for n in (loadings.FILE, results.FILE) if (folder / n).exists()]
         if not present:
             continue
+        # The server wrote every result. Among peers each wrote its own, and the first the run's.
+        beside = [book for book in books if book.folder == folder]
+        firsts = [book for book in books if record.agreed and book.name == record.job.sites[0]]
+        book = record.ledgers.get(SERVER) or (beside or firsts or books)[0]
         finish = _last(book, Finish.kind)
         if finish is None:
             raise LedgerError(f"{present[0]} is not from this run: {book.folder} has no result.")
@@ -41,7 +40,7 @@ def check_outputs(record: Record, roots: Sequence[Path]) -> Iterator[str]:
             raise LedgerError(f"{present[0]} was edited: it is not what {book.folder} records.")
         if present[-1].name == results.FILE:
             yield from _check_result(present[-1], book, record, finish, found)
-    if any((folder / loadings.FILE).exists() for folder in owners):
+    if any((folder / loadings.FILE).exists() for folder in folders):
         yield f"Each {loadings.FILE} is what the ledgers record."
 
 
@@ -74,8 +73,8 @@ def _check_result(
     unchecked = [name for name in Result.model_fields if name not in ("format_version", *known)]
     if unchecked:
         yield f"{path}: the ledger's seal holds no copy, so {', '.join(unchecked)} are NOT checked."
-    elif path.parent != book.folder or len(record.ledgers) == 1:
-        yield f"{results.FILE} is what the ledgers record."
+    else:
+        yield f"{path} is what the ledgers record."
 
 
 def _repeats(pairs: list[tuple[str, object]]) -> list[str]:

@@ -114,6 +114,12 @@ def test_impossible_and_pointless_requests(run, files):
     assert (outcome.status, outcome.result["converged"]) == (3, False)
 
 
+def test_values_too_large_to_use_unscaled_are_named(run, tmp_path):
+    files = write_sites(tmp_path / "huge", [table * 1e98 for table in unlike_sites()])
+    assert "Drop --no-scale" in run(files, "--no-scale").err
+    assert run(files).status == 0
+
+
 def test_a_one_row_site_declines_unless_its_policy_allows(run, files, tmp_path):
     write_table(files[0], unlike_sites()[0][:1], NAMES)
     assert "min_rows" in run(files).err

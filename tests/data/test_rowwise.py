@@ -57,6 +57,19 @@ def test_files_without_a_header_and_transposed_ones(tmp_path):
     assert read(tmp_path, typed, ["a", "b"], decimal=",").tolist() == expected
 
 
+def test_a_sample_that_fills_an_empty_line_shifts_no_other(tmp_path):
+    options = {"transpose": True, "header": False}
+    before = read(tmp_path, ",,\n1,2,3\n10,20,30\n", ["x1", "x2"], **options)
+    after = read(tmp_path, ",,,7\n1,2,3,4\n10,20,30,40\n", ["x1", "x2"], **options)
+    np.testing.assert_array_equal(before, after[:3])
+
+
+def test_a_very_long_header_is_read(tmp_path):
+    names = [f"a;{'x' * 200}{k}" for k in range(700)]
+    content = "\n".join(",".join(row) for row in (names, *[["1"] * 700] * 3))
+    assert read(tmp_path, content, names[:2], delimiter=None).shape == (3, 2)
+
+
 cells = st.sampled_from(
     [
         "1",

@@ -132,6 +132,15 @@ def test_another_key_fails_even_if_the_ledger_names_it(run, finished, cli, party
         assert cli("ledger", "verify", run / party).status == 1
 
 
+@pytest.mark.parametrize("place", [".", "sites/server"])
+def test_moving_the_ledgers_does_not_hide_an_edit(run, cli, place):
+    edit_result(run / "result.json", objective=0.0)
+    (run / place).mkdir(exist_ok=True)
+    for path in list((run / "server").iterdir()):
+        path.rename(run / place / path.name)
+    assert "was edited" in cli("ledger", "verify", run).err
+
+
 def test_one_ledger_alone_says_that_it_was_not_cross_checked(run, cli):
     alone = cli("ledger", "verify", run / "server")
     assert alone.status == 0

@@ -6,7 +6,11 @@ import shutil
 import numpy as np
 import pytest
 
+from fedsparse.clients.policy import Policy
 from fedsparse.ledger.writer import LedgerWriter
+from fedsparse.protocol.job import Bound, Privacy
+from fedsparse.protocol.session import Release
+from hostile import Puppets
 from support import unlike_sites, write_sites, write_table
 
 
@@ -38,6 +42,31 @@ def test_a_table_keeps_its_account_under_another_name(spend, files, tmp_path):
     assert "2 of 2.5 is spent" in outcome.err
     assert "site0.json" in outcome.err
     assert spend(renamed(tmp_path, unlike_sites(seed=1), "other"), "d").status == 0
+
+
+def test_nor_does_a_row_counter_that_is_sorted_or_renumbered_hide_it(spend, tmp_path):
+    def counted(stem, order):
+        header = ["n", *(f"f{j}" for j in range(8))]
+        tables = [order(np.c_[np.arange(len(t)), t]) for t in unlike_sites()]
+        return [write_table(tmp_path / f"{stem}{k}.csv", t, header) for k, t in enumerate(tables)]
+
+    orders = {"a": lambda t: t, "b": lambda t: t[::-1], "c": lambda t: t + np.eye(9)[0]}
+    assert [spend(counted(stem, order), stem).status for stem, order in orders.items()] == [0, 0, 4]
+
+
+def test_a_server_gains_nothing_by_repeating_its_invitation(tmp_path):
+    privacy = Privacy(epsilon=1, colluders=1, bounds=[Bound(column="x1", low=-9, high=9)])
+    policy = Policy(epsilon_budget=1, budget_folder=tmp_path)
+    own, *others = (t[:, :1] for seed in (0, 1) for t in unlike_sites(seed))
+    runs = [
+        Puppets(tables, lambda _: policy, algorithm="gram", components=1, privacy=privacy)
+        for tables in ([own, *others[:2]], [others[2], own, others[3]])
+    ]
+    answers = [
+        run.one(2, Release(members=run.members, columns=("x1",)), site).kind
+        for site, run in enumerate(runs)
+    ]
+    assert answers == ["masked", "refusal"]
 
 
 def test_sites_that_look_alike_pay_once_for_a_run(spend, tmp_path):

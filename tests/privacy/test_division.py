@@ -15,6 +15,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 import hostile
+from fedsparse.clients.gate import Gate
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.privacy import contribution, secure_sum
 from fedsparse.privacy.exact_rows import ColumnSums, WideGram
@@ -143,9 +144,10 @@ def test_means_must_be_possible_and_stay_as_they_were():
 
 
 @pytest.mark.parametrize("algorithm", ["nystrom", "dssal1"])
-def test_a_site_whose_rows_refute_the_scales_refuses_without_being_named(algorithm):
+def test_a_site_whose_rows_refute_the_scales_refuses_without_being_named(tmp_path, algorithm):
     tables = [DIVISIONS[1][0] * 1e9, *DIVISIONS[1][1:]]
-    sites, query = Puppets(tables, algorithm=algorithm).set_up(), Multiply(z=np.eye(6, 1))
+    sites = Puppets(tables, folder=tmp_path, algorithm=algorithm).set_up()
+    query = Multiply(z=np.eye(6, 1))
     assert {reply.kind for reply in sites.ready} == {"ready"}
     rounds = [sites.all(number, query) for number in range(5, 105)]
     words = np.hstack([sum(reply.words for reply in replies) for replies in rounds])
@@ -162,6 +164,10 @@ def test_a_site_whose_rows_refute_the_scales_refuses_without_being_named(algorit
     )
     assert {reply.kind for reply in sites.all(105, finish)} == {"ready"}
     assert [type(gate.objection) for gate in sites.gates] == [RefusedError, *[type(None)] * 2]
+    assert [path.parent.name for path in sorted(tmp_path.glob("*/*.csv"))] == ["site1", "site2"]
+    # Flower's own runtime opens the gate again for every message.
+    sites.gates = [Gate(site, resume=True) for site in sites.sites]
+    assert {reply.kind for reply in sites.all(105, finish)} == {"ready"}
 
 
 def test_the_chance_of_such_a_refusal_depends_on_the_pooled_rows():
