@@ -8,13 +8,12 @@ from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.clients.budget import Budget, Claim
 from fedsparse.clients.policy import refuse
 from fedsparse.clients.site import Site
-from fedsparse.data import standardise
+from fedsparse.data import screen, standardise
 from fedsparse.data.columns import require_offered
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.geometry.stiefel import orthonormality_error
-from fedsparse.privacy import members, noise, secure_sum
+from fedsparse.privacy import attestation, members, noise, secure_sum
 from fedsparse.privacy.contribution import Contribution
-from fedsparse.privacy.identity import Certificate
 from fedsparse.protocol import limits
 from fedsparse.protocol.message import Message, Query, Share, Sizes
 from fedsparse.protocol.session import (
@@ -26,10 +25,12 @@ from fedsparse.protocol.session import (
     Ready,
     Release,
     Roster,
+    Screen,
     Standardise,
 )
 from fedsparse.protocol.solving import Dssal1Step, Multiply, SendGram, job_sizes
 from fedsparse.runs.checkpoint import Checkpoint
+from fedsparse.runs.disclosure import warn_site
 from fedsparse.runs.loadings import Loadings
 
 
@@ -57,13 +58,18 @@ class Conversation:
             member = members.enrol(self._site.identity, self._exchange_key, digest)
             return Hello(site=self._site.name, member=member, columns=self._offered)
         if isinstance(request, Roster):
-            self._require_current(request)
+            self._require_current()
+        if isinstance(request, Standardise):
+            self._warn(request)
         if not isinstance(request, Query):
             return Ready()
         if self._contribution is None:
             return self._share(request)
         plain = partial(self._share, request)
-        return self._contribution.masked(request, plain, self._sizes, number, self._history)
+        masked = self._contribution.masked(request, plain, self._sizes, number, self._history)
+        if isinstance(request, Screen):
+            return attestation.sign(masked, self._site.identity, self._history)
+        return masked
 
     def absorb(self, number: int, request: Message, digest: bytes) -> None:
         """Check a request and advance the state."""
@@ -86,7 +92,13 @@ class Conversation:
                 self._expected = (Finish,) if self._job.privacy else (Centre,)
             case Centre():
                 standardise.require_possible_means(request.means)
-                self._centre, self._expected = request.means, (Standardise,)
+                self._centre = request.means
+                if self._contribution:
+                    self._contribution.centre = request.means
+                self._expected = (Screen,) if self._job.screen else (Standardise,)
+            case Screen():
+                self._dominance = screen.share(self._values, request, self._centre)
+                self._screen, self._expected = (request, self._history), (Standardise,)
             case Standardise():
                 self._standardise(request)
             case Finish():
@@ -131,6 +143,7 @@ class Conversation:
         except ProtocolError as error:
             raise RefusedError("identity", f"The roster cannot be trusted: {error}.") from None
         site.policy.check_pins(certificates)
+        self._certificates = list(certificates.values())
         require_offered(roster.columns, self._offered)
         if job.privacy and roster.columns != self._offered:
             raise ProtocolError("the roster's columns are not those that the noise is sized for")
@@ -140,11 +153,9 @@ class Conversation:
             masker = secure_sum.Masker(self._secret, exchange_keys, position, self._run)
             self._contribution = Contribution(self._values, masker, self._secret, len(job.sites))
 
-    @staticmethod
-    def _require_current(roster: Roster) -> None:
+    def _require_current(self) -> None:
         """Only when a roster is new: a run that is resumed may have outlived a certificate."""
-        for member in roster.members:
-            certificate = Certificate(member.certificate)
+        for certificate in self._certificates:
             if fault := certificate.unfit():
                 raise RefusedError(
                     "identity",
@@ -157,12 +168,35 @@ class Conversation:
         self._sizes = job_sizes(len(self._columns), rule.features, self._job.components)
         self._expected = (*SERVER_ALGORITHMS[self._job.algorithm].site.queries, Finish)
         if self._contribution and not self._contribution.standardise(rule, self._history):
-            self.objection = RefusedError(
-                "protocol",
-                "The server sent means and scales that no pooled table holding this site's rows "
-                "could give, so its result is void. Do not join it again before finding out why.",
-            )
+            self._object("sent means and scales that no table holding this site's rows could give")
+        if self._job.screen:
+            self._enforce_screen(rule)
+        elif rule.screened or rule.attestations:
+            raise ProtocolError("the job has no screen")
+
+    def _enforce_screen(self, rule: Standardise) -> None:
+        stated, history = self._screen
+        screen.require_follows(rule, stated, self._centre, self._job)
+        if self._contribution:
+            attestation.check(rule.attestations, self._certificates, stated, history)
+        if self._dominance.counts[rule.scales != 0].any():
+            if not self._contribution:
+                raise ProtocolError("it keeps a column that the screen must leave out")
+            # An open refusal would tell the server which site holds the rare value.
+            self._contribution.withheld = True
+            self._object("kept a column that the screen must leave out")
+
+    def _object(self, fault: str) -> None:
+        self.objection = RefusedError(
+            "protocol",
+            f"The server {fault}, so its result is void. Find out why before joining it again.",
+        )
+
+    def _warn(self, rule: Standardise) -> None:
+        if self.objection:
             self._site.observer.warning(str(self.objection))
+        else:
+            warn_site(self._site.observer, self._job, self._columns, self._values, rule)
 
     @cached_property
     def _half(self) -> SiteHalf:
@@ -186,6 +220,8 @@ class Conversation:
                 return standardise.totals(self._values)
             case Centre():
                 return standardise.spread(self._values, query.means)
+            case Screen():
+                return self._dominance
             case Release():
                 assert self._job.privacy is not None
                 self._budget.require_undrawn()

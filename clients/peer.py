@@ -18,7 +18,7 @@ from fedsparse.clients.journal import Journal
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.clients.peer_network import PeerNetwork
 from fedsparse.clients.site import Offer, Site
-from fedsparse.data import columns, standardise
+from fedsparse.data import columns, screen, standardise
 from fedsparse.errors import InputError, LedgerError, ProtocolError, RefusedError, ResumeError
 from fedsparse.ledger.reader import Outcome
 from fedsparse.privacy import members
@@ -30,6 +30,7 @@ from fedsparse.protocol.session import Rule
 from fedsparse.protocol.solving import Multiply, Product, job_sizes
 from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
+from fedsparse.runs.disclosure import warn_site
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
 from fedsparse.text import listing
@@ -145,7 +146,8 @@ class _Course:
                 "only if their own neighbours pin them too"
             )
         certificate = site.identity.certificate.pem
-        greeting = Greeting(run=secrets.token_hex(32), job=self._job, certificate=certificate)
+        job, run = self._job, secrets.token_hex(32)
+        greeting = Greeting(protocol=job.protocol, run=run, job=job, certificate=certificate)
         if self._gate.past and isinstance(earlier := self._gate.past[0].message(), Greeting):
             earlier.job.require_same(self._job)
             greeting = earlier
@@ -155,6 +157,7 @@ class _Course:
             if changed := theirs.job.differences(self._job):
                 raise InputError(
                     f"Site {name!r} has other settings for {changed}. Give every peer the same job."
+                    + f" It needs {job.protocol}." * (job.protocol != 1)
                 )
 
     def _agree_columns(self, offered: tuple[str, ...]) -> tuple[str, ...]:
@@ -171,9 +174,15 @@ class _Course:
         job, network, values = self._job, self._network, offer.values(names)
         network.sizes = job_sizes(len(names), len(names), job.components)
         totals = network.total(standardise.totals(values))
-        spread = network.total(standardise.spread(values, standardise.pooled_means(totals)))
+        centre = standardise.pooled_means(totals)
+        spread = network.total(standardise.spread(values, centre))
         rule, variances = standardise.pooled_scaling(totals, spread, scale=job.scale)
+        if job.screen:
+            own = screen.share(values, stated := screen.request(totals, spread), centre)
+            left_out = np.flatnonzero(network.total(own).counts + own.counts)
+            rule, variances = screen.scaling(stated, centre, left_out, job)
         check_feasible(job, rule.features, rule.rows)
+        warn_site(self._site.observer, job, names, values, rule)
         for name, theirs in network.swap(rule).items():
             if not np.allclose(theirs.scales, rule.scales, rtol=1e-9, atol=0):
                 raise ProtocolError(f"Site {name!r} has other scales. Check its release.")

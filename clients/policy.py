@@ -26,6 +26,7 @@ def refuse(rule: Rule, cause: str) -> RefusedError:
 class Policy(Schema):
     require_secure_aggregation: bool = True
     require_privacy: bool = False
+    require_screen: bool = False
     min_sites: Annotated[int, Field(ge=1)] = 3
     min_rows: Annotated[int, Field(ge=1)] = 5
     min_colluders: Annotated[int, Field(ge=0)] = 1
@@ -72,6 +73,8 @@ class Policy(Schema):
             raise refuse("require_secure_aggregation", "it would send this site's numbers unmasked")
         if self.require_privacy and job.privacy is None:
             raise refuse("require_privacy", "it does not use differential privacy")
+        if self.require_screen and not (job.screen or job.privacy):
+            raise refuse("require_screen", "it has neither --screen nor --epsilon")
         if len(job.sites) < self.min_sites:
             raise refuse("min_sites", f"it has {len(job.sites)} site(s), not {self.min_sites}")
         if job.algorithm not in self.algorithms:

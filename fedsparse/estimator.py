@@ -44,6 +44,8 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         Scale each feature to unit variance.
     secure_aggregation : bool
         Mask the sites' messages, if there are two or more sites.
+    screen : bool
+        Give zero loadings to every feature in which one row stands far out.
     tol : float, optional
         The stationarity residual to reach.
     max_rounds : int
@@ -76,6 +78,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         algorithm: str = "nystrom",
         scale: bool = True,
         secure_aggregation: bool = True,
+        screen: bool = False,
         tol: float | None = None,
         max_rounds: int = 10_000,
         random_state: Any = 0,
@@ -88,6 +91,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.algorithm = algorithm
         self.scale = scale
         self.secure_aggregation = secure_aggregation
+        self.screen = screen
         self.tol = tol
         self.max_rounds = max_rounds
         self.random_state = random_state
@@ -186,7 +190,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
         most = min(3, tables[0].shape[1], max(sum(map(len, tables)) - 1, 1))
-        same = ("mu", "sparsity", "penalty", "algorithm", "scale", "tol", "max_rounds")
+        same = ("mu", "sparsity", "penalty", "algorithm", "scale", "screen", "tol", "max_rounds")
         try:
             return Job(
                 sites=tuple(f"site{number}" for number in range(1, len(tables) + 1)),

@@ -10,6 +10,10 @@ class Observer:
     def warning(self, text: str) -> None:
         """Something the user may have to act on."""
 
+    def caution(self, text: str) -> None:
+        """A warning that every party to the run would give alike."""
+        self.warning(text)
+
     def progress(self, text: str) -> None:
         """The current state, which replaces the last one."""
 
@@ -22,6 +26,12 @@ class Labelled(Observer):
 
     def notice(self, text: str) -> None:
         self._observer.notice(f"[{self._label}] {text}")
+
+    def warning(self, text: str) -> None:
+        self.notice(f"warning: {text}")
+
+    def caution(self, text: str) -> None:
+        """Left to whoever launched them all."""
 
 
 class Progress(Observer):

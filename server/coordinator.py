@@ -11,11 +11,11 @@ import numpy as np
 from fedsparse.algorithms.driver import Driver, Sites
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.arrays import Array, to_triangle
-from fedsparse.data import columns, standardise
-from fedsparse.errors import ProtocolError, ResumeError
+from fedsparse.data import columns, screen, standardise
+from fedsparse.errors import ProtocolError, RefusedError, ResumeError
 from fedsparse.ledger.writer import Recorder
 from fedsparse.observer import Observer
-from fedsparse.privacy import members, noise, secure_sum
+from fedsparse.privacy import attestation, members, noise, secure_sum
 from fedsparse.privacy.fixed_point import ring_for
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol import wire
@@ -65,11 +65,15 @@ class Coordinator:
 
     def ask(self, query: Query[ShareT], /) -> ShareT:
         """The sum of the sites' shares. Whether it is secure is nothing an algorithm can tell."""
+        return self._sum(query)[0]
+
+    def _sum(self, query: Query[ShareT]) -> tuple[ShareT, list[Masked]]:
         if not self._job.secure_aggregation:
-            return add(self._rounds.exchange(query, query.share(), query.share_sizes(self._sizes)))
+            sizes = query.share_sizes(self._sizes)
+            return add(self._rounds.exchange(query, query.share(), sizes)), []
         ring = ring_for(query, self._sizes, len(self._job.sites), self._total_variance)
         masked = self._rounds.exchange(query, Masked, {"words": ring.length})
-        return secure_sum.unmask_sum(query.share(), ring, masked)
+        return secure_sum.unmask_sum(query.share(), ring, masked), masked
 
     def run(self) -> Fit:
         job, observer = self._job, self._server.observer
@@ -97,7 +101,8 @@ class Coordinator:
     def _invitation(self, ledger: Recorder) -> Invite:
         if not ledger.past:
             certificate = self._server.identity.certificate.pem
-            return Invite(run=secrets.token_hex(32), job=self._job, certificate=certificate)
+            job, run = self._job, secrets.token_hex(32)
+            return Invite(protocol=job.protocol, run=run, job=job, certificate=certificate)
         invite = ledger.past[0].message()
         if not isinstance(invite, Invite):
             raise ResumeError("The ledger is not a server's. Choose another --out.")
@@ -105,7 +110,12 @@ class Coordinator:
         return invite
 
     def _gather(self) -> tuple[tuple[Member, ...], tuple[str, ...]]:
-        hellos = self._rounds.exchange(self._invite, Hello, {})
+        try:
+            hellos = self._rounds.exchange(self._invite, Hello, {})
+        except RefusedError as error:
+            if error.rule == "protocol" and self._job.protocol != 1:
+                error.args = (f"{error} This job needs {self._job.protocol} at every site.",)
+            raise
         invitation = wire.encode(1, self._invite).digest
         offers, authority = {}, self._server.identity.authority
         for name, hello in zip(self._job.sites, hellos, strict=True):
@@ -126,8 +136,15 @@ class Coordinator:
         self, roster: tuple[Member, ...], names: tuple[str, ...]
     ) -> tuple[Prepared, Sites]:
         totals = self.ask(Count(members=roster, columns=names))
-        spread = self.ask(Centre(means=standardise.pooled_means(totals)))
+        centre = standardise.pooled_means(totals)
+        spread = self.ask(Centre(means=centre))
         rule, variances = standardise.pooled_scaling(totals, spread, scale=self._job.scale)
+        if self._job.screen:
+            found, masked = self._sum(stated := screen.request(totals, spread))
+            rule, variances = screen.scaling(
+                stated, centre, np.flatnonzero(found.counts), self._job
+            )
+            rule = rule.model_copy(update={"attestations": tuple(map(attestation.of, masked))})
         check_feasible(self._job, rule.features, rule.rows)
         self._rounds.exchange(rule, Ready, {})
         self._sizes = job_sizes(len(names), rule.features, self._job.components)

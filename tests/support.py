@@ -56,6 +56,13 @@ def unlike_sites(seed=0, rows=(40, 25, 60), features=8):
     ]
 
 
+def with_rare_value(tables):
+    """One more column, a yes or no, in which only the second site's fourth row says yes."""
+    tables = [np.c_[table, np.zeros(len(table))] for table in tables]
+    tables[1][3, -1] = 1
+    return tables
+
+
 def job_for(tables, **options):
     return Job(sites=tuple(f"site{k}" for k in range(len(tables))), **options)
 

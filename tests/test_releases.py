@@ -61,3 +61,12 @@ def test_a_run_that_the_first_release_began_is_resumed_by_this_one(net, cli, old
     for party in [net.server(*job, "--resume"), *(net.client(n, "--resume") for n in net.files)]:
         party.ends(0)
     assert "4 ledgers agree" in cli("ledger", "verify", net.out).out
+
+
+def test_for_a_new_option_both_ends_name_the_release_that_it_needs(net, old):
+    server = net.server("--algorithm", "gram", "--screen")
+    behind, *others = (net.client(n, **r) for n, r in zip(net.files, [old, {}, {}], strict=True))
+    assert "Site 'site0' refused" in server.ends(4)
+    assert all("fedsparse 0.2 or later" in party.ends(4) for party in (server, behind))
+    for client in others:
+        client.ends(1)

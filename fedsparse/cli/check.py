@@ -13,7 +13,7 @@ from fedsparse.data.reader import read_table
 from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.privacy.authority import Authority
-from fedsparse.runs.disclosure import disclosures
+from fedsparse.runs.disclosure import disclosures, warn_site
 
 _SHOWN_COLUMNS = 30
 
@@ -21,6 +21,9 @@ _SHOWN_COLUMNS = 30
 class _Printer(Observer):
     def notice(self, text: str) -> None:
         say(f"Note: {text}")
+
+    def warning(self, text: str) -> None:
+        say(f"Warning: {text}")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -54,6 +57,7 @@ def execute(arguments: Namespace) -> None:
     say_table(rows)
     if len(names) > _SHOWN_COLUMNS:
         say(f"and {len(names) - _SHOWN_COLUMNS} more columns")
+    warn_site(site.observer, job, names, values, None)
     say()
     say(f"Nothing has been sent. Joining this {job.algorithm} job would disclose:")
     for line in disclosures(job, len(values), len(names)):

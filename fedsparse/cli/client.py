@@ -23,7 +23,7 @@ def execute(arguments: Namespace) -> int:
     address = check_address(arguments.server)
     patience = Patience(arguments.timeout, arguments.reconnect)
     try:
-        with Terminal(progress=not arguments.supervised) as terminal:
+        with Terminal(supervised=arguments.supervised) as terminal:
             run_client(open_site(arguments, terminal), address, patience, resume=arguments.resume)
     except (LinkError, KeyboardInterrupt):
         # Under `run`, the parent says why the run ended.

@@ -52,7 +52,7 @@ def execute(arguments: Namespace) -> None:
     about = {"description": "A fedsparse job", "dependencies": []}
     project = {"project": {"name": "fedsparse-job", "version": "1.0.0", **about}}
     rows = dict(zip(start.features, start.values.tolist(), strict=True)) if start else None
-    write_json(folder / BUNDLE, Bundle(job=job, start=rows))
+    write_json(folder / BUNDLE, Bundle(format_version=job.format_version, job=job, start=rows))
     write_whole(folder / "fedsparse_job.py", _MODULE.encode())
     settings_text = tomli_w.dumps({**project, "tool": {"flwr": {"app": app}}})
     write_whole(folder / "pyproject.toml", settings_text.encode())

@@ -22,7 +22,6 @@ from fedsparse.clients.site import Site
 from fedsparse.data.reader import read_table
 from fedsparse.errors import FedsparseError, InputError, LinkError
 from fedsparse.launch.settings import Settings
-from fedsparse.observer import Observer
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER, Schema
@@ -38,9 +37,16 @@ BUNDLE = "job.json"
 class Bundle(Schema):
     """The job as it travels inside the Flower app."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 1
     job: Job
     start: dict[str, tuple[float, ...]] | None
+
+
+class _WarningsOnly(Terminal):
+    """Every message reads the file again, which need be described only once."""
+
+    def notice(self, text: str) -> None:
+        pass
 
 
 def server_app_for(module: str) -> ServerApp:
@@ -48,7 +54,7 @@ def server_app_for(module: str) -> ServerApp:
     folders = []
 
     def server_for(grid: Grid, context: Context) -> Server:
-        server = _server(read_json(Path(module).with_name(BUNDLE), Bundle), grid, context)
+        server = _server(read_json(Path(module).with_name(BUNDLE), Bundle, newest=2), grid, context)
         folders.append(server.folder)
         return server
 
@@ -99,12 +105,12 @@ def _gate(payload: Payload, context: Context) -> Iterator[Gate]:
         Policy.load(_path(config, "policy") if "policy" in config else None),
         _run_folder(config, context) / "sites" / identity.name,
         reading,
-        Terminal() if payload.round == 1 else Observer(),
+        Terminal() if payload.round == 1 else _WarningsOnly(),
     )
     with closing(Gate(site, resume=True)) as gate:
         yield gate
-        if fault := gate.failure or gate.objection:
-            Terminal().warning(str(fault))
+        if gate.failure:
+            Terminal().warning(str(gate.failure))
 
 
 def _keep_errors_here(message: Message, context: Context, call: ClientAppCallable) -> Message:

@@ -29,6 +29,7 @@ def add_job_flags(parser: ArgumentParser) -> None:
     add("--common-columns", action="store_true", help="use the columns that all sites have")
     add = parser.add_argument_group("protection", argument_default=SUPPRESS).add_argument
     add("--secure-aggregation", action=BooleanOptionalAction, help="sums only (default)")
+    add("--screen", action=BooleanOptionalAction, help="leave out columns that one row dominates")
     add("--epsilon", type=float, help="differential privacy; needs --algorithm gram and --bounds")
     add("--delta", type=float, help="its slack (default 1e-6)")
     add("--bounds", type=Path, metavar="FILE", help="public ranges, as CSV: column,low,high")

@@ -42,7 +42,7 @@ def execute(arguments: Namespace) -> int:
     if job.peers is None:
         raise InputError(f"{job.algorithm} needs a server. Use `fedsparse client`.")
     try:
-        with Terminal(progress=not supervised) as terminal:
+        with Terminal(supervised=supervised) as terminal:
             site = open_site(arguments, terminal)
             if not supervised:
                 announce(job, terminal)

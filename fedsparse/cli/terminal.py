@@ -15,6 +15,7 @@ from fedsparse.arrays import nonzero_by_size
 from fedsparse.errors import NOT_CONVERGED
 from fedsparse.observer import Observer
 from fedsparse.runs.conclude import Fit
+from fedsparse.runs.disclosure import few_rows
 from fedsparse.text import printable, size
 
 _SHOWN_FEATURES = 8
@@ -23,9 +24,10 @@ _SHOWN_FEATURES = 8
 class Terminal(Observer):
     """Progress is one live line on a terminal, and a line every few seconds in a log."""
 
-    def __init__(self, *, progress: bool = True) -> None:
+    def __init__(self, *, supervised: bool = False, pace: float = 3.0) -> None:
+        """A `supervised` child leaves progress and cautions to its parent."""
         self._console = Console(stderr=True, soft_wrap=True)
-        self._progress = progress
+        self._progress, self._pace = not supervised, pace
         self._status: Status | None = None
         self._shown = time.monotonic()
 
@@ -45,8 +47,14 @@ class Terminal(Observer):
     def warning(self, text: str) -> None:
         self._console.print(Text(f"warning: {printable(text)}", style="yellow"))
 
+    def caution(self, text: str) -> None:
+        if self._progress:
+            self.warning(text)
+
     def progress(self, text: str) -> None:
-        if self._progress and time.monotonic() - self._shown > (0.1 if self._status else 3):
+        if self._progress and time.monotonic() - self._shown > (
+            0.1 if self._status else self._pace
+        ):
             self._shown = time.monotonic()
             if self._status:
                 self._status.update(Text(printable(text)))
@@ -81,6 +89,9 @@ def summarise(fit: Fit, folder: object) -> int:
     result = fit.result
     for warning in fit.warnings():
         Terminal().warning(warning)
+    varying = len(result.features) - len(result.constant_features + result.screened_features)
+    if caution := few_rows(result.job, result.n_samples, varying):
+        Terminal().warning(caution)
     say(
         f"{result.algorithm} {'converged' if result.converged else 'did not converge'} in "
         f"{result.rounds} rounds on {result.n_samples} rows at {len(result.job.sites)} site(s), "

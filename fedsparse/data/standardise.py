@@ -28,13 +28,19 @@ def spread(table: Array, means: Array) -> Spread:
 
 def pooled_scaling(total: Totals, scatter: Spread, *, scale: bool) -> tuple[Standardise, Array]:
     """The scaling, and the diagonal of the pooled matrix C that it leads to."""
-    rows, counts = round(float(total.rows)), np.maximum(total.counts, 1)
+    means, squares = corrected(pooled_means(total), total.counts, scatter)
+    return scaling(round(float(total.rows)), means, squares, scale=scale)
+
+
+def corrected(centre: Array, counts: Array, scatter: Spread) -> tuple[Array, Array]:
+    """The means, and the sums of squares about them, from the scatter about a nearby centre."""
+    counts = np.maximum(counts, 1)
     drift = scatter.deviations / counts
-    means = pooled_means(total) + drift
+    means = centre + drift
     squares = scatter.squares - drift * scatter.deviations
     # Scatter within rounding of the mean, or of the correction, is no scatter.
     varies = squares > np.maximum(counts * (1e-15 * means) ** 2 + 1e-270, 1e-9 * scatter.squares)
-    return scaling(rows, means, np.where(varies, squares, 0.0), scale=scale)
+    return means, np.where(varies, squares, 0.0)
 
 
 def scaling(rows: int, means: Array, squares: Array, *, scale: bool) -> tuple[Standardise, Array]:

@@ -55,7 +55,7 @@ def _check_result(
     path: Path, book: Ledger, record: Record, finish: Finish, found: Loadings
 ) -> Iterator[str]:
     try:
-        result = read_json(path, Result)
+        result = read_json(path, Result, newest=2)
     except InputError as error:
         raise LedgerError(str(error)) from None
     known = _recorded(book, record, finish, found, whole_run=path.parent != book.folder)
@@ -70,7 +70,7 @@ def _check_result(
     json.loads(read_bytes(path), object_pairs_hook=lambda pairs: changed.extend(_repeats(pairs)))
     if changed:
         raise LedgerError(f"{path} was edited: {book.folder} records other {', '.join(changed)}.")
-    unchecked = [name for name in Result.model_fields if name not in ("format_version", *known)]
+    unchecked = [name for name in Result.model_fields if name not in known]
     if unchecked:
         yield f"{path}: the ledger's seal holds no copy, so {', '.join(unchecked)} are NOT checked."
     else:
@@ -88,6 +88,8 @@ def _recorded(
     """The result's figures that follow from the messages."""
     known = {
         "job": record.job,
+        "format_version": record.job.format_version,
+        "screened_features": (),
         "algorithm": record.job.algorithm,
         "converged": finish.converged,
         "features": found.features,
@@ -96,8 +98,9 @@ def _recorded(
         **{n: tuple(getattr(finish, n)) for n in ("means", "scales", "explained_variance_ratio")},
     }
     if rule := _last(book, Standardise.kind):
-        constant = tuple(n for n, s in zip(found.features, rule.scales, strict=True) if not s)
+        constant, screened = rule.left_out(found.features)
         known |= {"n_samples": rule.rows, "constant_features": constant}
+        known["screened_features"] = screened
     if book.name == SERVER:
         known |= {"bytes_sent": _size(book, "received"), "bytes_received": _size(book, "sent")}
     elif whole_run:

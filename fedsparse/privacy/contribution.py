@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.privacy.exact_rows import ColumnSums, WideGram
+from fedsparse.privacy import attestation
+from fedsparse.privacy.exact_rows import ColumnSums, Integers, WideGram, as_integers
 from fedsparse.privacy.fixed_point import ExactRing, Words, ring_for
 from fedsparse.privacy.secure_sum import Masker, keystream
 from fedsparse.privacy.wide import Wide
 from fedsparse.protocol.message import Query, Share, Sizes
-from fedsparse.protocol.session import Centre, Masked, Standardise
+from fedsparse.protocol.session import Count, Masked, Screen, Standardise
 from fedsparse.protocol.solving import Multiply, SendGram
 
 NOISE_STEPS = 4.0
@@ -28,6 +29,9 @@ class Contribution:
         self._secret = bytes.fromhex(secret)
         self._total_variance = 0.0
         self.withheld = False
+        """Whether the site has refused in secret, and sends random words."""
+        self.centre: Array | None = None
+        """The means that the server sent first."""
 
     @cached_property
     def _sums(self) -> ColumnSums:
@@ -56,9 +60,7 @@ class Contribution:
         """`plain` gives the share in doubles, for the queries that are no plain sum over rows."""
         ring = ring_for(query, sizes, self._sites, self._total_variance)
         if isinstance(ring, ExactRing):
-            words = ring.encode(
-                self._sums.spread(query.means) if isinstance(query, Centre) else self._sums.totals()
-            )
+            words = ring.encode(self._exact(query, plain, history))
         elif self.withheld:
             words = self._random(b"refusal", history, ring.length)
         else:
@@ -66,6 +68,18 @@ class Contribution:
             noise = np.zeros(ring.length) if whole else self._noise(history, ring.length)
             words = ring.encode(self._values(query, plain), noise)
         return self._masker.mask(query.share(), words, ring, number, history)
+
+    def _exact(
+        self, query: Query[Any], plain: Callable[[], Share], history: bytes
+    ) -> Mapping[str, Integers]:
+        if isinstance(query, Count):
+            return self._sums.totals()
+        assert self.centre is not None
+        spread = self._sums.spread(self.centre)
+        if not isinstance(query, Screen):
+            return spread
+        checks = attestation.combinations(self._sums.totals() | spread, query, history)
+        return {"checks": checks, "counts": as_integers(dict(plain())["counts"])}
 
     def _values(self, query: Query[Any], plain: Callable[[], Share]) -> Mapping[str, Wide]:
         if isinstance(query, Multiply):

@@ -24,6 +24,12 @@ _LIMB_BITS, _BLOCK_ROWS = 21, 2048
 _BLOCK_COLUMNS = 256
 
 
+def as_integers(values: Array) -> Integers:
+    ratios = map(float.as_integer_ratio, values.tolist())
+    shifted = [top << (FRACTION_BITS + 1 - bottom.bit_length()) for top, bottom in ratios]
+    return np.array(shifted, object)
+
+
 class ColumnSums:
     """Each column's count, sum and sum of squares, with no rounding."""
 

@@ -4,7 +4,7 @@ A vector is a run of 64-bit words. The last is zero, so a sum shows whether the 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -102,9 +102,11 @@ class ExactRing:
     crosses from one value into the next in the sum.
     """
 
-    _BYTES = 272
+    WORDS = 34
+    _BYTES = 8 * WORDS
     _ONE = 1 << FRACTION_BITS
     _OFFSET = 1 << 2100
+    _FULL = (1 << 8 * _BYTES) - 1
 
     def __init__(self, layout: list[Layout], sites: int) -> None:
         self._layout, self._sites = layout, sites
@@ -112,11 +114,22 @@ class ExactRing:
         self.length = 1 + self._count * self._BYTES // 8
 
     def encode(self, values: Mapping[str, Integers]) -> Words:
-        parts = bytearray()
+        parts, carry, bits = bytearray(), 0, 8 * self._BYTES
         for field in self._layout:
             for value in values[field.name].tolist():
-                parts += (value + self._OFFSET).to_bytes(self._BYTES, "little")
-        return np.frombuffer(parts + bytes(8), np.uint64)
+                # Only a dishonest request can cause a carry. Keeping it keeps the sum linear.
+                carry += value + self._OFFSET
+                parts += (carry & self._FULL).to_bytes(self._BYTES, "little")
+                carry >>= bits
+        return np.frombuffer(parts + (carry % 2**64).to_bytes(8, "little"), np.uint64)
+
+    @classmethod
+    def leading_sums(cls, starts: Sequence[bytes]) -> Integers:
+        """The first values of the sum, from just the start of every site's masked words."""
+        total = sum(int.from_bytes(start, "little") for start in starts)
+        shifts = range(0, 8 * len(starts[0]), 8 * cls._BYTES)
+        offset = len(starts) * cls._OFFSET
+        return np.array([(total >> shift & cls._FULL) - offset for shift in shifts], object)
 
     def add(self, total: Words, other: Words) -> None:
         self._store(total, self._read(total) + self._read(other))

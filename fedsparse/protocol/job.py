@@ -6,11 +6,12 @@ from pydantic import Field, model_validator
 
 from fedsparse.errors import ResumeError
 from fedsparse.protocol import limits
-from fedsparse.protocol.schema import ColumnName, Schema, SiteName
+from fedsparse.protocol.schema import ColumnName, Schema, SiteName, added
 
 # Four to set up, one to evaluate the loadings and one to hand them out.
 _INDISPENSABLE_ROUNDS = 6
 
+Protocol = Literal[1, "fedsparse 0.2 or later"]
 Columns = Annotated[tuple[ColumnName, ...], Field(max_length=limits.FEATURES)]
 
 
@@ -97,6 +98,8 @@ class Job(Schema):
     """What to do about a missing value."""
     scale: bool = True
     """Scale each column to unit variance."""
+    screen: bool = added(False)
+    """Leave out every column in which one row holds over a fifth of the pooled sum of squares."""
     secure_aggregation: bool = True
     """Mask each site's numbers so that the server can read only their sum."""
     privacy: Privacy | None = None
@@ -130,6 +133,11 @@ class Job(Schema):
                 f"--epsilon cannot protect {self.algorithm}, which touches the data in every "
                 "round; add --algorithm gram"
             )
+        if self.screen:
+            raise ValueError(
+                "--screen would disclose counts that the noise does not cover, and --epsilon "
+                "protects rare values already; drop --screen"
+            )
         others = len(self.sites) - 1
         if self.privacy.colluders > others:
             raise ValueError(f"--colluders can be at most {others}, the number of other sites")
@@ -147,7 +155,17 @@ class Job(Schema):
 
     @property
     def round_limit(self) -> int:
-        return max(self.max_rounds, _INDISPENSABLE_ROUNDS)
+        return max(self.max_rounds, _INDISPENSABLE_ROUNDS + self.screen)
+
+    @property
+    def protocol(self) -> Protocol:
+        """What its parties must run. An earlier release quotes this text when it refuses."""
+        return "fedsparse 0.2 or later" if self.screen else 1
+
+    @property
+    def format_version(self) -> Literal[1, 2]:
+        """Of a file that holds this job: the first that has all its options."""
+        return 1 if self.protocol == 1 else 2
 
     def differences(self, other: "Job") -> str:
         return ", ".join(name for name, value in self if value != getattr(other, name))

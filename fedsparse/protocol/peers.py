@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fedsparse.protocol.job import Columns, Job
+from fedsparse.protocol.job import Columns, Job, Protocol
 from fedsparse.protocol.message import Message, Share
 from fedsparse.protocol.schema import Hex32, Pem, SiteName
 from fedsparse.protocol.session import Number, Rule
@@ -15,8 +15,8 @@ class Greeting(Message):
     """A peer shows its neighbours the job that it means to run."""
 
     kind = "greeting"
-    protocol: Literal[1] = 1
-    """The version of this protocol."""
+    protocol: Protocol = 1
+    """1, or else the release that the job needs."""
     run: Hex32
     """A random name for this peer's part in the run."""
     job: Job

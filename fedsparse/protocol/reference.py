@@ -7,7 +7,7 @@ from fedsparse.protocol import wire
 from fedsparse.protocol.job import Bound, Job, Peers, Privacy
 from fedsparse.protocol.message import KINDS, Message, Query, array_fields
 from fedsparse.protocol.schema import Schema
-from fedsparse.protocol.session import Member
+from fedsparse.protocol.session import Attestation, Member
 
 _INTRODUCTION = """\
 # Messages
@@ -20,8 +20,9 @@ or a number that is not finite is refused on receipt.
 A message is one line of JSON (`round`, `kind`, `fields`, `shapes`), a line feed, and then its
 arrays in the order of `shapes`: row by row, as little-endian 64-bit values. In a shape, `columns`
 counts the agreed columns and `features` those of them that vary. With secure aggregation, each
-answer that is summed travels inside `masked`. Peers use `totals`, `spread`, `standardise` and
-`finish` too; there, a part of a sum covers the sender and the peers beyond it in the tree.
+answer that is summed travels inside `masked`. Peers use `totals`, `spread`, `dominance`,
+`standardise` and `finish` too; there, a part of a sum covers the sender and the peers beyond it in
+the tree.
 """
 
 
@@ -33,7 +34,7 @@ def render() -> str:
             if schema.__module__ == module.__name__:
                 lines += _section(f"`{kind}`", schema)
     lines += ["## Parts of messages", ""]
-    for part in (Job, Peers, Privacy, Bound, Member):
+    for part in (Job, Peers, Privacy, Bound, Member, Attestation):
         lines += _section(f"`{part.__name__.lower()}`", part)
     return "\n".join(lines)
 

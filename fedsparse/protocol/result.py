@@ -3,13 +3,13 @@
 from typing import Literal
 
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.schema import Schema
+from fedsparse.protocol.schema import Schema, added
 
 StopReason = Literal["stationary", "max-rounds", "stalled", "diverged"]
 
 
 class Result(Schema):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 1
     algorithm: str
     converged: bool
     stop_reason: StopReason
@@ -21,6 +21,7 @@ class Result(Schema):
     n_samples: int
     features: tuple[str, ...]
     constant_features: tuple[str, ...]
+    screened_features: tuple[str, ...] = added(())
     explained_variance_ratio: tuple[float, ...]
     bytes_sent: int
     bytes_received: int

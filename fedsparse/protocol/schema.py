@@ -1,10 +1,12 @@
 """The base of all schemas."""
 
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 SERVER = "server"
+
+Default = TypeVar("Default")
 
 
 class Schema(BaseModel):
@@ -17,6 +19,12 @@ class Schema(BaseModel):
         use_attribute_docstrings=True,
         defer_build=True,
     )
+
+
+def added(default: Default) -> Default:
+    """A field that release 0.1 does not know. At its default it is not written, so releases mix."""
+    field: Default = Field(default, exclude_if=lambda value: value == default)
+    return field
 
 
 def check_site_name(name: str) -> str:

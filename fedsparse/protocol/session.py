@@ -1,6 +1,6 @@
 """The messages that open, set up and close a run, whatever its algorithm."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Literal
 
 import numpy as np
@@ -9,16 +9,19 @@ from pydantic import Field
 
 from fedsparse.arrays import Array
 from fedsparse.protocol import limits
-from fedsparse.protocol.job import Columns, Job
+from fedsparse.protocol.job import Columns, Job, Protocol
 from fedsparse.protocol.message import Axes, Message, Query, Share
-from fedsparse.protocol.schema import Hex32, Pem, Schema, SiteName
+from fedsparse.protocol.schema import Hex32, Pem, Schema, SiteName, added
 
 PerColumn = Annotated[Array, Axes("columns")]
 Number = Annotated[Array, Axes()]
 
+OptionalSignature = Annotated[str, Field(pattern="^([0-9a-f]{2}){0,104}$")]
+
 Rule = Literal[
     "require_secure_aggregation",
     "require_privacy",
+    "require_screen",
     "min_sites",
     "min_rows",
     "min_colluders",
@@ -39,8 +42,8 @@ class Invite(Message):
     """The server proposes a job."""
 
     kind = "invite"
-    protocol: Literal[1] = 1
-    """The version of this protocol."""
+    protocol: Protocol = 1
+    """1, or else the release that the job needs."""
     run: Hex32
     """A random name for this run."""
     job: Job
@@ -56,7 +59,7 @@ class Member(Schema):
     """The site's certificate."""
     exchange_key: Hex32
     """A public key made for this run alone, from which masks are agreed."""
-    signature: Annotated[str, Field(pattern="^([0-9a-f]{2}){8,72}$")]
+    signature: Annotated[str, Field(pattern="^([0-9a-f]{2}){8,104}$")]
     """The site's signature over that key and the invitation."""
 
 
@@ -129,6 +132,40 @@ class Centre(Query[Spread]):
     """Each column's pooled mean."""
 
 
+class Dominance(Share):
+    """How many of a site's rows stand far out in each column."""
+
+    kind = "dominance"
+    encoding = "exact"
+    checks: Annotated[Array, Axes("checks")]
+    """Random combinations of the site's counts and sums, by which the sites check the server."""
+    counts: PerColumn
+    """How many rows hold over a fifth of the column's pooled sum of squares."""
+
+
+class Screen(Query[Dominance]):
+    """With --screen, the server states the pooled sums and asks which columns one row dominates."""
+
+    kind = "screen"
+    rows: Annotated[int, Field(ge=2, lt=2**53)]
+    """The number of rows at all sites together."""
+    counts: PerColumn
+    """How many values each column has at all sites together."""
+    deviations: PerColumn
+    """The pooled sum of each column's differences from the mean that was sent before."""
+    squares: PerColumn
+    """The pooled sum of the squares of those differences."""
+
+
+class Attestation(Schema):
+    """A site's masked checks from the screen's sum, passed on to all sites."""
+
+    words: Annotated[str, Field(pattern="^([0-9a-f]{2})*$", max_length=4096)]
+    """The masked words. They can be read only in the sum over all sites."""
+    signature: OptionalSignature
+    """The site's signature over them and over every request until then."""
+
+
 class Standardise(Message):
     """The server tells the sites how to centre and scale."""
 
@@ -141,11 +178,21 @@ class Standardise(Message):
     """Each column's pooled standard deviation; 1 without scaling; 0 if it is constant."""
     total_variance: Annotated[float, Field(ge=1e-280, le=1e280)]
     """The trace of the pooled matrix, which sets the precision of secure sums."""
+    screened: tuple[Annotated[int, Field(ge=0, lt=limits.FEATURES)], ...] = added(())
+    """The places of the columns that the screen leaves out. Their means and scales are 0."""
+    attestations: Annotated[tuple[Attestation, ...], Field(max_length=limits.SITES)] = added(())
+    """After a screen by secure sum, every site's checks, in the job's order."""
 
     @property
     def features(self) -> int:
         """How many columns vary, and so enter the algorithm."""
         return int(np.count_nonzero(self.scales))
+
+    def left_out(self, names: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The names of the constant columns, and of the screened ones."""
+        screened = set(self.screened)
+        unused = [(j in screened, name) for j, name in enumerate(names) if not self.scales[j]]
+        return tuple(n for s, n in unused if not s), tuple(n for s, n in unused if s)
 
 
 class Finish(Message):
@@ -197,3 +244,5 @@ class Masked(Message):
     """The kind of the share underneath."""
     words: Annotated[NDArray[np.uint64], Axes("words", dtype="<u8")]
     """The share's fields as integers plus the masks, then one masked word that checks the sum."""
+    signature: OptionalSignature = added("")
+    """In answer to a screen, the site's signature over the words that hold its checks."""

@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from fedsparse.arrays import Array
+from fedsparse.protocol import limits
 from fedsparse.protocol.message import Axes, Query, Share, Sizes
 from fedsparse.protocol.session import Number
 
@@ -18,6 +19,7 @@ def job_sizes(columns: int, features: int, components: int) -> Sizes:
     """The lengths of the axes that these messages name."""
     return {
         "columns": columns,
+        "checks": limits.CHECKS,
         "features": features,
         "components": components,
         "width": range(1, widest_block(features, components) + 1),

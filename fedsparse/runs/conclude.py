@@ -35,7 +35,9 @@ class Fit:
         z, product = canonical(z, product)
         values = np.zeros((len(prepared.columns), job.components))
         values[rule.scales != 0] = z
+        constant, screened = rule.left_out(prepared.columns)
         result = Result(
+            format_version=job.format_version,
             algorithm=job.algorithm,
             converged=solution.stop_reason == "stationary",
             stop_reason=solution.stop_reason,
@@ -46,7 +48,8 @@ class Fit:
             sparsity=sparsity(values),
             n_samples=rule.rows,
             features=prepared.columns,
-            constant_features=tuple(np.array(prepared.columns, object)[rule.scales == 0]),
+            constant_features=constant,
+            screened_features=screened,
             explained_variance_ratio=tuple(adjusted_variances(z.T @ product) / rule.total_variance),
             bytes_sent=0,
             bytes_received=0,
@@ -85,6 +88,9 @@ class Fit:
         if result.constant_features:
             names = listing(result.constant_features)
             found.append(f"constant or empty at all sites, so given zero loadings: {names}")
+        if result.screened_features:
+            names = listing(result.screened_features)
+            found.append(f"left out by the screen, as one row stands far out in each: {names}")
         if result.mu > 0 and (np.count_nonzero(values, axis=0) == 1).all() and len(values) > 1:
             found.append(
                 f"mu = {result.mu:.3g} is so large that each component is a single feature. "

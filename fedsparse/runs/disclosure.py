@@ -1,8 +1,14 @@
 """What a job discloses, in words, before it is run."""
 
+from collections.abc import Sequence
+
 from fedsparse.algorithms.peers.graph import Graph
+from fedsparse.arrays import Array
+from fedsparse.data import screen
 from fedsparse.observer import Observer
 from fedsparse.protocol.job import Job
+from fedsparse.protocol.session import Standardise
+from fedsparse.text import listing
 
 _MATRIX = "matrix of feature-by-feature products"
 
@@ -44,6 +50,42 @@ def _cautions(job: Job) -> list[str]:
     return found
 
 
+def few_rows(job: Job, rows: int, features: int) -> str | None:
+    if job.privacy or rows > features + 1:
+        return None
+    return (
+        f"the study has only {rows} rows for {features} columns. Whoever gets its pooled {_MATRIX} "
+        "can tell who took part, and may rebuild everyone's record. Neither secure aggregation nor "
+        "--screen prevents that; --epsilon does."
+    )
+
+
+def warn_site(
+    observer: Observer, job: Job, names: Sequence[str], table: Array, rule: Standardise | None
+) -> None:
+    """What the job exposes of the people at this site. With no `rule`, by its own rows alone."""
+    if job.privacy:
+        return
+    if rule is None and len(table) <= len(names):
+        observer.warning(
+            f"this file has only {len(table)} rows for {len(names)} columns. Unless the sites "
+            "together have more rows than columns, the study's records may be rebuilt whole. Only "
+            "--epsilon prevents that."
+        )
+    if rule and (caution := few_rows(job, rule.rows, rule.features)):
+        observer.caution(caution)
+    if not (exposed := listing(names[j] for j in screen.exposed(table, rule, scaled=job.scale))):
+        return
+    if job.screen and rule is None:
+        observer.notice(f"unless other sites' rows stand out too, the screen leaves out {exposed}")
+    elif not job.screen:
+        pooled = "" if rule and job.scale else ", unless other sites have such values too"
+        observer.warning(
+            f"one of this site's rows stands far out in {exposed}. That can give away the row's "
+            f"whole record{pooled}. --screen leaves such columns out."
+        )
+
+
 def disclosures(job: Job, rows: int, columns: int) -> list[str]:
     """For one site with this many rows and columns."""
     lines = [f"The site's name and certificate, and the names of its {columns} columns."]
@@ -64,7 +106,10 @@ def disclosures(job: Job, rows: int, columns: int) -> list[str]:
     else:
         whom = "its neighbours" if job.peers else "the server"
         lines += [f"To {whom}: this site's own row count, means, variances and {_MATRIX}."]
+    if job.screen:
+        lines += ["To all parties: in which columns one row stands far out."]
     lines += ["To the other sites: the pooled count, means, variances and each round's loadings."]
+    lines += ["To whoever gets a matrix: whole records, where rows are few or a value is rare."]
     if rows < columns:
         lines += [
             "With fewer rows than columns, this site's matrix shows whether a given record is "

@@ -21,4 +21,4 @@ def save(folder: Path, result: Result, found: Loadings, sealed: bytes | None = N
 
 
 def load(folder: Path) -> tuple[Result, Loadings]:
-    return read_json(folder / FILE, Result), Loadings.load(folder / loadings.FILE)
+    return read_json(folder / FILE, Result, newest=2), Loadings.load(folder / loadings.FILE)

@@ -30,6 +30,7 @@ PRIVATE = {"algorithm": "gram", "epsilon": 1}
 RULES = {
     "require_secure_aggregation": ("true", {"secure_aggregation": False}),
     "require_privacy": ("true", {}),
+    "require_screen": ("true", {}),
     "min_sites": ("4", {}),
     "min_rows": ("1000", {}),
     "algorithms": ('["soc"]', {}),
