@@ -1,18 +1,23 @@
 """The findings on one run, and the attacks that apply whatever its algorithm."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.attacks.findings import Adversary, Finding, Target
-from fedsparse.attacks.methods import moments, published
+from fedsparse.attacks.facts import can_ask_for_all
+from fedsparse.attacks.findings import VERDICTS, Adversary, Finding, Target, gravest
+from fedsparse.attacks.methods import moments
 from fedsparse.attacks.methods.moments import ColumnMoments
-from fedsparse.attacks.outcomes import Stage
-from fedsparse.attacks.scoring.matrices import Scored, score_matrix
-from fedsparse.attacks.scoring.people import score_difference, score_membership, score_moments
+from fedsparse.attacks.methods.records import SECONDS, Rebuilder, Rebuilt
+from fedsparse.attacks.outcomes import NotApplicableError, Stage, UnsettledError
+from fedsparse.attacks.scoring.matrices import Scored, attempt, closest, score_matrix
+from fedsparse.attacks.scoring.membership import score_membership
+from fedsparse.attacks.scoring.moments import score_moments
+from fedsparse.attacks.scoring.records import Sample, score_records
 from fedsparse.attacks.scoring.truth import Truth
 from fedsparse.attacks.views.view import Public, View
 from fedsparse.ledger.verify import Record
@@ -42,8 +47,12 @@ class Audit:
     record: Record
     truth: Truth
     observer: Observer
+    record_seconds: float = SECONDS
+    arguments: Sequence[str] = ()
+    """The files and layout flags that would run the job again, if they are known."""
     findings: list[Finding] = field(default_factory=list)
     pictures: dict[str, Picture] = field(default_factory=dict)
+    samples: list[Sample] = field(default_factory=list)
 
     @property
     def public(self) -> Public:
@@ -75,21 +84,34 @@ class Audit:
             found.append("The run did not finish. The audit covers what was sent until it ended.")
         return found
 
-    def attack(self, adversary: Adversary, view: View, attacks: MatrixAttacks) -> list[Scored]:
-        """The matrix behind a view, and what follows from it for the people in the data."""
-        self.observer.progress(f"{adversary} against {listing(view.sites, 3)}")
+    def attack(
+        self, adversary: Adversary, view: View, attacks: MatrixAttacks, *, people: bool = True
+    ) -> list[Scored]:
+        """The matrix behind a view, and what follows from it for the `people` in the data."""
+        self.observer.progress(f"{adversary}: attacking {listing(view.sites, 3)}")
         found = [
             score_matrix(
                 self.blank(adversary, name, "gram", view), partial(a, view), view, self.truth
             )
             for name, a in attacks.items()
         ]
-        blank = self.blank(adversary, "membership", "membership", view)
         self.findings += [scored.finding for scored in found]
-        self.findings.append(score_membership(blank, found, view, self.truth))
+        if people:
+            self.people(adversary, view, found)
         for scored in found:
             self._picture(scored, view)
         return found
+
+    def people(
+        self,
+        adversary: Adversary,
+        view: View,
+        found: Sequence[Scored],
+        totals: ColumnMoments | None = None,
+    ) -> None:
+        blank = self.blank(adversary, "membership", "membership", view)
+        self.findings.append(score_membership(blank, found, view, self.truth))
+        self.records(adversary, view, found, totals)
 
     def set_up(
         self, adversary: Adversary, view: View, read: Callable[[], tuple[ColumnMoments, float]]
@@ -116,39 +138,67 @@ class Audit:
                 shown = true.corner(_SHOWN_FEATURES) if true else None
                 self.pictures[site] = Picture(site, scored.finding.attack, corner, shown)
 
-    def outsiders(self, other: Public | None) -> None:
-        """A reader of the result, and a site that is told the same and every round's loadings."""
-        pooled = View(self.public, self.public.job.sites, False, [])
+    def records(
+        self,
+        adversary: Adversary,
+        view: View,
+        found: Sequence[Scored],
+        totals: ColumnMoments | None = None,
+    ) -> None:
+        """Whole rows, from the best of these matrices. `totals` replaces the view's own set-up."""
+        blank = self.blank(adversary, "records", "record", view).having(records=0)
+        scored, best, rule = Scored(blank), closest(found), self.public.rule
+        verdict = gravest(s.finding for s in found)
+        with attempt(scored, view, self.truth):
+            if verdict == "not-applicable" or (view.masked and verdict != "recovered"):
+                raise NotApplicableError("no matrix was recovered to take records from")
+            if best is None or best.estimate is None or rule is None:
+                raise UnsettledError("no attack gave a matrix to take records from")
+            self.observer.progress(f"{adversary}: rebuilding records of {listing(view.sites, 3)}")
+            if totals := totals or self._totals(view):
+                rebuilt = self._rebuild(best.estimate, rule, totals)
+            else:
+                lack = "it lacks the site's own counts and sums, which an attacker might work out"
+                rebuilt = Rebuilt(np.empty((0, rule.features)), None, unsettled=lack)
+            if verdict != "recovered" and any(s.finding.verdict == "inconclusive" for s in found):
+                poor = "it had only a poor matrix, as an attack on that did not settle"
+                rebuilt = replace(rebuilt, unsettled=rebuilt.unsettled or poor)
+            scored.finding, sample = score_records(blank, rebuilt, best.estimate, view, self.truth)
+            self.samples += [sample] if sample else []
+        self.findings.append(scored.finding)
 
-        def guess() -> list[Stage]:
-            return [Stage(1, 0, published.guess(self.public))]
+    def _totals(self, view: View) -> ColumnMoments | None:
+        if self.public.job.privacy:
+            return moments.published(self.public)
+        with suppress(NotApplicableError):
+            return moments.read_set_up(view)[0]
+        return None
 
-        blank = self.blank("reader", "published-result", "gram", pooled)
-        reader = score_matrix(blank, guess, pooled, self.truth).finding
-        as_site = reader.having(
-            adversary="site",
-            verdict="inconclusive" if reader.verdict == "not-recovered" else reader.verdict,
-            note="A site also sees every request, which this attack does not use. Assume that it "
-            "can learn whatever the server learns about the pooled data.",
-        )
-        views = [pooled, *([View(other, other.job.sites, False, [])] if other else [])]
-        blank = self.blank("reader", "differencing", "record", pooled)
-        told = score_difference(blank, lambda v: moments.published(v.public), views, self.truth)
-        self.findings += [reader, as_site, told]
-        job = self.public.job
-        if len(job.sites) == 2 and not (job.privacy or job.peers):
-            self._by_subtraction(*job.sites)
-            self._by_subtraction(*reversed(job.sites))
+    @cached_property
+    def _rebuild(self) -> Rebuilder:
+        return Rebuilder(self.record_seconds, partial(self.observer.progress, "reducing a lattice"))
 
-    def _by_subtraction(self, target: str, own: str) -> None:
-        """Of two sites, each learns about the other whatever it learns about both."""
-        view = View(self.public, (target,), False, [])
-        note = "With two sites, each can subtract its own part from what it learns about both."
-        found = self.blank("site", "set-up", "moments", view)
-        if self.truth.has([target, own]):
-            pooled = moments.published(self.public)
-            rest = pooled.minus(ColumnMoments.of_table(self.truth.tables[own], pooled.centre))
-            scored = score_moments(found, lambda: (rest, np.inf), view, self.truth)
-            found = found if scored.verdict == "not-recovered" else scored
-        matrix = self.blank("site", "published-result", "gram", view)
-        self.findings += [found.having(note=note), matrix.having(note=note)]
+    def at_worst(self, adversary: Adversary, view: View, found: Sequence[Scored]) -> bool:
+        """For an adversary that can ask until it has the whole matrix, and so is judged on that.
+
+        Where no attack got that far, the data give it the matrix. False if there was none to judge.
+        """
+        truth, totals, rule = self.truth, None, self.public.rule
+        lacking = not any(scored.finding.verdict == "recovered" for scored in found)
+        obtainable = not self.public.job.privacy and can_ask_for_all(self.public)
+        if rule and lacking and obtainable and truth.has(view.sites) and not truth.mismatched:
+            known = self.blank(adversary, "protocol", "gram", view).having(verdict="recovered")
+            found = [Scored(known, truth.gram(view.sites))]
+            totals = ColumnMoments.of_table(truth.raw(view.sites), rule.means)
+        if found:
+            self.people(adversary, view, found, totals)
+        return bool(found)
+
+    def state(self, facts: Iterable[Finding]) -> None:
+        """Add each fact that no attack has shown already. It settles what attacks left open."""
+        for fact in facts:
+            about = fact.adversary, fact.site, fact.target
+            same = [f for f in self.findings if (f.adversary, f.site, f.target) == about]
+            if VERDICTS.index(gravest(same)) > VERDICTS.index(fact.verdict):
+                unrun = [f for f in same if f.basis == "none"] * (fact.verdict == "recovered")
+                self.findings = [*(f for f in self.findings if f not in unrun), fact]

@@ -1,5 +1,6 @@
 """What an audit finds, as stored in audit.json."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 from fedsparse.protocol.schema import Schema
@@ -32,8 +33,12 @@ class Finding(Schema):
     rounds_used: int = 0
     relative_error: float | None = None
     baseline_error: float | None = None
-    basis: Literal["data", "self-check", "none"] = "none"
+    basis: Literal["data", "self-check", "protocol", "none"] = "none"
     self_check_error: float | None = None
+    records: int | None = None
+    """How many rows were rebuilt. None unless the target is `record`."""
+    people: int | None = None
+    """Out of how many, where that is known."""
     auc: float | None = None
     tpr_at_1pct_fpr: float | None = None
     curve: tuple[tuple[int, float], ...] = ()
@@ -46,8 +51,13 @@ class Finding(Schema):
         return Finding.model_validate(dict(self) | fields)
 
     @property
+    def leaks(self) -> bool:
+        return self.verdict in ("recovered", "partly-recovered")
+
+    @property
     def inherent(self) -> bool:
-        """Whether any run without differential privacy would disclose as much."""
+        """Whether it is a summary that any run without differential privacy discloses, or takes
+        the help of other sites."""
         pooled = self.site is None and self.target in ("gram", "moments")
         return pooled or self.adversary == "server-and-sites"
 
@@ -60,5 +70,5 @@ class Findings(Schema):
     """Each audited ledger's fingerprint."""
 
 
-def gravest(findings: list[Finding]) -> Verdict:
+def gravest(findings: Iterable[Finding]) -> Verdict:
     return min((f.verdict for f in findings), key=VERDICTS.index, default="not-applicable")

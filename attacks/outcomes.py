@@ -45,6 +45,10 @@ class Estimate:
     def of_matrix(cls, matrix: Array) -> Self:
         return cls(matrix, np.eye(len(matrix)))
 
+    @property
+    def symmetric(self) -> bool:
+        return self.left is self.right
+
     def __call__(self, block: Array) -> Array:
         return self.left @ (self.right.T @ block) + self.shift * block
 
@@ -55,7 +59,10 @@ class Estimate:
         return self(np.eye(len(self.left), min(size, len(self.left))))[:size]
 
     def inner(self, other: "Estimate") -> float:
-        low_rank = np.vdot(self.left.T @ other.left, self.right.T @ other.right)
+        lefts, both = self.left.T @ other.left, self.symmetric and other.symmetric
+        low_rank = np.vdot(lefts, lefts if both else self.right.T @ other.right)
+        if not (self.shift or other.shift):
+            return float(low_rank)
         shifts = self.shift * other.diagonal().sum() + other.shift * np.vdot(self.left, self.right)
         return float(low_rank + shifts)
 
@@ -74,10 +81,14 @@ class Estimate:
         right = _triangular(np.hstack([self.right, other.right]))
         return norm(np.hstack([self.left, -other.left]) @ right.T) / float(np.sqrt(theirs))
 
+    @cached_property
     def eigen(self) -> tuple[Array, Array]:
         """Of the symmetric part, within the factors' span: the positive eigenpairs."""
-        both = self.left if self.left is self.right else np.hstack([self.left, self.right])
-        basis = np.linalg.qr(both)[0]
+        if self.symmetric and not self.shift:
+            values, vectors = np.linalg.eigh(self.left.T @ self.left)
+            kept = values > 1e-9 * values.max(initial=0)
+            return values[kept], self.left @ (vectors[:, kept] / np.sqrt(values[kept]))
+        basis = np.linalg.qr(np.hstack([self.left, self.right]))[0]
         core = basis.T @ self(basis)
         values, vectors = np.linalg.eigh(core + core.T)
         kept = values > 1e-9 * values.max(initial=0)
@@ -99,9 +110,9 @@ class Stage:
     """Whether the attack stopped here for lack of time, with rounds left to read."""
 
 
-def checkpoints() -> Iterator[int]:
-    """After how many rounds an attack reports."""
-    yield from (1, 2, 3, 4, 6, 8, 10, 12, 15, 20, 25)
+def checkpoints(features: int) -> Iterator[int]:
+    """After how many rounds an attack reports. Each report on a wide table takes seconds."""
+    yield from (1, 2, 3, 4, 6, 8, 10, 12, 15, 20, 25) if features <= 2000 else (1, 3, 10)
     count = 30
     while True:
         yield count

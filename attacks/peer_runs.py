@@ -3,7 +3,9 @@
 from functools import partial
 
 from fedsparse.attacks.audit import Audit, MatrixAttacks
+from fedsparse.attacks.facts import facts
 from fedsparse.attacks.methods import moments, unwinding
+from fedsparse.attacks.outsider_runs import audit_outsiders
 from fedsparse.attacks.views.peers import PeerTranscript
 from fedsparse.attacks.views.view import Public
 
@@ -20,4 +22,5 @@ def audit_peer_run(audit: Audit, transcript: PeerTranscript, other: Public | Non
         audit.attack("neighbour", alone, _ATTACKS)
         audit.set_up("neighbours", view, partial(moments.read_set_up, view))
         audit.attack("neighbours", view, _ATTACKS)
-    audit.outsiders(other)
+    audit_outsiders(audit, other)
+    audit.state(facts(audit.public, transcript.sites, {}))

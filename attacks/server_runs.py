@@ -6,15 +6,20 @@ from functools import partial
 import numpy as np
 
 from fedsparse.attacks.audit import Audit, MatrixAttacks
+from fedsparse.attacks.facts import facts
 from fedsparse.attacks.findings import Adversary, Finding
 from fedsparse.attacks.methods import least_squares, moments, replay, unmixing
 from fedsparse.attacks.methods.active import Interrogator, Send
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, Stage, UnsettledError
+from fedsparse.attacks.outsider_runs import audit_outsiders
 from fedsparse.attacks.scoring.matrices import Scored, attempt, baseline_error, by_error
-from fedsparse.attacks.scoring.people import score_difference
+from fedsparse.attacks.scoring.records import score_difference
 from fedsparse.attacks.views.colluders import Coalition
 from fedsparse.attacks.views.server import Transcript
 from fedsparse.attacks.views.view import View
+from fedsparse.protocol.solving import widest_block
+
+_MOST_ROUNDS_PLAYED = 30
 
 SERVER_ATTACKS: MatrixAttacks = {
     "least-squares": least_squares.plain,
@@ -45,6 +50,8 @@ def audit_server_run(
             replays = [s for each in found for s in each if s.finding.attack == "state-replay"]
             attacks["state-replay"] = lambda _: _added(replays)
         _passive(audit, "server", sums, attacks)
+    elif sums is None:
+        _without_sums(audit)
     if transcript.job.secure_aggregation:
         audit.findings.append(_unmix(audit, sums))
     if sums:
@@ -53,9 +60,10 @@ def audit_server_run(
         told = score_difference(blank, lambda v: moments.read_set_up(v)[0], both, audit.truth)
         audit.findings.append(told)
     _collude(audit, transcript, sums, helpers)
-    if send and not audit.truth.mismatched:
-        _interrogate(audit, views, sums, send)
-    audit.outsiders(other.public if other else None)
+    _interrogate(audit, views, sums, None if audit.truth.mismatched else send)
+    audit_outsiders(audit, other.public if other else None)
+    rows = {site: len(table) for site, table in audit.truth.tables.items()}
+    audit.state(facts(audit.public, transcript.sites, {} if audit.truth.mismatched else rows))
 
 
 def _passive(
@@ -63,6 +71,13 @@ def _passive(
 ) -> list[Scored]:
     audit.set_up(adversary, view, partial(moments.read_set_up, view))
     return audit.attack(adversary, view, attacks)
+
+
+def _without_sums(audit: Audit) -> None:
+    note = "It needs the sums, which are in the server's ledger."
+    blank = Finding(site=None, adversary="server", attack="records", target="record", records=0)
+    if not audit.public.job.privacy:
+        audit.findings.append(blank.having(note=note))
 
 
 def _added(parts: Sequence[Scored]) -> list[Stage]:
@@ -111,7 +126,8 @@ def _unmix(audit: Audit, sums: View | None) -> Finding:
             errors = np.array(
                 [[e.relative_error(truth.gram(view.sites)) for e in estimates] for view in singles]
             )
-            error = float(errors[linear_sum_assignment(errors)].max())
+            matched = linear_sum_assignment(errors)
+            error = float(errors[matched].max())
             baseline = min(baseline_error(view, truth) for view in singles)
             verdict = by_error(error, baseline)
             scored.finding = scored.finding.having(
@@ -120,6 +136,8 @@ def _unmix(audit: Audit, sums: View | None) -> Finding:
                 relative_error=error,
                 baseline_error=baseline,
             )
+            for view, index in zip(singles, matched[1], strict=True):
+                audit.records("server", view, [Scored(scored.finding, estimates[index])])
     return scored.finding
 
 
@@ -149,19 +167,42 @@ def _collude(
                     "running it needs the server's ledger and the helpers' data. They can always "
                     "subtract their own shares from the sums, which strips the masks from the rest"
                 )
+        found = []
         if view:
-            _passive(audit, "server-and-sites", view, _pooled_attacks(view))
+            audit.set_up("server-and-sites", view, partial(moments.read_set_up, view))
+            found = audit.attack("server-and-sites", view, _pooled_attacks(view), people=False)
         else:
             audit.findings.append(scored.finding)
+        audit.at_worst("server-and-sites", view or rest, found)
 
 
-def _interrogate(audit: Audit, views: Sequence[View], sums: View | None, send: Send) -> None:
-    interrogator = Interrogator(audit.public, send)
-    attacks = {"chosen-z": interrogator.chosen_z, "restart": interrogator.restart}
-    if sums and len(sums.sites) > 1 and audit.public.job.secure_aggregation:
-        views = [*views, sums]
-    for view in views:
-        audit.attack("active-server", view, {n: partial(_about, a) for n, a in attacks.items()})
+def _interrogate(audit: Audit, views: Sequence[View], sums: View | None, send: Send | None) -> None:
+    """Where the asking would take long, it is not played out."""
+    public = audit.public
+    if public.rule is None or public.job.privacy or public.job.algorithm == "gram":
+        return
+    targets = [*views, *([sums] if sums and len(sums.sites) > 1 else [])]
+    width = widest_block(public.rule.features, public.job.components)
+    quick = min(public.rule.features, public.rule.rows) <= _MOST_ROUNDS_PLAYED * width
+    interrogator = Interrogator(public, send) if send and quick else None
+    for view in targets:
+        pooled, found = view.sites == public.job.sites, []
+        if interrogator and (not pooled or view in views or public.job.secure_aggregation):
+            attacks = {"chosen-z": interrogator.chosen_z, "restart": interrogator.restart}
+            played = {name: partial(_about, attack) for name, attack in attacks.items()}
+            found = audit.attack("active-server", view, played, people=view.masked)
+        blank = audit.blank("server", "records", "record", view)
+        if view.masked or (not found and _has_matrix(audit, blank.site)):
+            continue
+        if not audit.at_worst("active-server", view, found):
+            note = "The ledger holds only part of the matrix that it could ask for. Pass --data."
+            audit.findings.append(blank.having(adversary="active-server", records=0, note=note))
+
+
+def _has_matrix(audit: Audit, site: str | None) -> bool:
+    """Whether an honest server has it already."""
+    wanted = "server", site, "gram", "recovered"
+    return any((f.adversary, f.site, f.target, f.verdict) == wanted for f in audit.findings)
 
 
 def _about(attack: Callable[[Sequence[str]], Iterable[Stage]], view: View) -> Iterable[Stage]:

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ RESULTS = Path(__file__).parent / "results"
 
 
 def _public(pattern: str) -> list[Path]:
-    """FEDSPARSE_DATA names a folder with heart/ and tissue/. Without it, they are left out."""
+    """FEDSPARSE_DATA names a folder with heart/, tissue/ and hapmap/. Without it, they are left out."""
     folder = os.environ.get("FEDSPARSE_DATA")
     return sorted(Path(folder).glob(pattern)) if folder else []
 
@@ -35,6 +36,20 @@ def heart() -> list[np.ndarray]:
 def tissue() -> list[np.ndarray]:
     tables = [read_table(path) for path in _public("tissue/*.csv")]
     return [part for t in tables for part in np.array_split(t.matrix(t.choose(), "error"), 4)]
+
+
+@cache
+def hapmap() -> list[np.ndarray]:
+    """Four sites by ancestry, decoded straight from PLINK's two-bit codes."""
+    if not _public("hapmap/*.bed"):
+        return []
+    (bed,), (labels,) = _public("hapmap/*.bed"), _public("hapmap/populations.csv")
+    populations = np.loadtxt(labels, str, delimiter=",", skiprows=1)[:, 1]
+    packed = np.fromfile(bed, np.uint8)[3:].reshape(-1, (len(populations) + 3) // 4, 1)
+    codes = (packed >> np.uint8([0, 2, 4, 6]) & 3).reshape(len(packed), -1)[:, : len(populations)]
+    table = np.array([2, np.nan, 1, 0])[codes.T]
+    groups = ("YRI LWK MKK ASW", "CHB CHD JPT", "CEU TSI", "GIH MEX")
+    return [table[np.isin(populations, group.split())] for group in groups]
 
 
 def images_by_digit() -> list[np.ndarray]:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from sklearn import datasets
 
+import people
 from common import heart, paper_start, report, run, tissue
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.algorithms.registry import PEER_METHODS, takes_penalty
@@ -62,7 +63,12 @@ def by_class(load) -> list[np.ndarray]:
 
 
 def main(folder: str) -> None:
-    rng, figures = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    figures = {
+        "records": people.records(folder),
+        "membership": people.membership(folder),
+        "auditing HapMap": people.audit_time(folder),
+    }
     tables = np.split(decaying_spectrum(rng, n_features=100, n_samples=1280), 10)
     job = {"components": 10, "mu": 0.05, "max_rounds": 300, "paper_rules": True}
     job["start"] = paper_start(tables, components=10, mu=0.05)

@@ -1,13 +1,23 @@
 """Federated sparse PCA that records what left each site and what can be rebuilt from it."""
 
+import importlib
 import os
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from fedsparse.attacks.findings import Finding
+    from fedsparse.audit_api import AuditResult, audit
     from fedsparse.estimator import FederatedSparsePCA
 
 __version__ = "0.2.0"
-__all__ = ["FederatedSparsePCA", "__version__"]
+__all__ = ["AuditResult", "FederatedSparsePCA", "Finding", "__version__", "audit"]
+
+_HOMES = {
+    "AuditResult": "audit_api",
+    "FederatedSparsePCA": "estimator",
+    "Finding": "attacks.findings",
+    "audit": "audit_api",
+}
 
 # Flower reads these when it is imported. Nothing may contact an address the user did not give.
 os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
@@ -19,8 +29,6 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 def __getattr__(name: str) -> object:
     # Imported late, so that the commands need not load scikit-learn.
-    if name == "FederatedSparsePCA":
-        from fedsparse.estimator import FederatedSparsePCA
-
-        return FederatedSparsePCA
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"fedsparse.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'fedsparse' has no attribute {name!r}")

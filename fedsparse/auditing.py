@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.methods import records
 from fedsparse.attacks.methods.active import Send
 from fedsparse.attacks.peer_runs import audit_peer_run
 from fedsparse.attacks.scoring.truth import Truth
@@ -18,8 +20,10 @@ from fedsparse.attacks.views.view import Public
 from fedsparse.clients.gate import Gate
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
+from fedsparse.data.table import Table
 from fedsparse.errors import InputError
 from fedsparse.federation import sites_of_arrays
+from fedsparse.launch.settings import as_flags
 from fedsparse.ledger.verify import Record, verify
 from fedsparse.observer import Observer
 from fedsparse.privacy.authority import Authority
@@ -31,18 +35,22 @@ from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.folders import name_sites
 from fedsparse.text import listing
 
+Source: TypeAlias = Path | Array
+"""A file, or rows that hold the run's columns in order."""
+
 
 @dataclass(frozen=True)
 class Evidence:
     """What an audit may be given besides the ledgers."""
 
-    data: Sequence[Path] = ()
-    holdout: Sequence[Path] = ()
+    data: Sequence[Path] | Mapping[str, Source] = ()
+    holdout: Sequence[Source] = ()
     versus: Path | None = None
     helpers: Sequence[str] = ()
     reading: Mapping[str, object] = field(default_factory=dict)
     """File options that override those on record."""
     unsealed: bool = False
+    record_seconds: float = records.SECONDS
 
 
 def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
@@ -52,12 +60,17 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     public, sites = transcript.public, record.job.sites
     if evidence.helpers and not set(evidence.helpers) < set(sites):
         raise InputError(f"--collude takes some, but not all, of {listing(sites)}.")
-    tables = {
-        site: _read(path, site, record, public, evidence)
-        for site, path in _match(evidence.data, record).items()
-    }
-    holdout = [_read(path, sites[0], record, public, evidence) for path in evidence.holdout]
-    audit = Audit(record, Truth(public, tables, np.vstack(holdout) if holdout else None), observer)
+    sources = _match(evidence.data, record)
+    tables = {}
+    for site, source in sources.items():
+        observer.progress(f"reading the data of {site!r}")
+        tables[site] = _read(source, _reading(site, record, evidence), public)
+    reading = _reading(next(iter(sources), sites[0]), record, evidence)
+    holdout = [_read(source, reading, public) for source in evidence.holdout]
+    truth = Truth(public, tables, np.vstack(holdout) if holdout else None)
+    audit = Audit(record, truth, observer, evidence.record_seconds)
+    if truth.has(sites) and all(isinstance(source, Path) for source in sources.values()):
+        audit.arguments = [*(str(sources[site]) for site in sites), *as_flags(reading)]
     other = _transcript(verify(evidence.versus)) if evidence.versus else None
     if isinstance(transcript, PeerTranscript):
         audit_peer_run(audit, transcript, other.public if other else None)
@@ -78,9 +91,13 @@ def _transcript(record: Record) -> Transcript | PeerTranscript:
     return PeerTranscript(record) if record.job.peers else Transcript(record)
 
 
-def _match(files: Sequence[Path], record: Record) -> dict[str, Path]:
+def _match(files: Sequence[Path] | Mapping[str, Source], record: Record) -> Mapping[str, Source]:
     """By the name that `run` would give each file, or as SITE=FILE."""
     sites, named, bare = record.job.sites, {}, []
+    if isinstance(files, Mapping):
+        if unknown := [name for name in files if name not in sites]:
+            raise InputError(f"The run has no site {listing(unknown)}. Use {listing(sites)}.")
+        return files
     for file in files:
         site, _, path = str(file).partition("=")
         if site in sites and path:
@@ -99,15 +116,26 @@ def _match(files: Sequence[Path], record: Record) -> dict[str, Path]:
     return named | found
 
 
-def _read(path: Path, site: str, record: Record, public: Public, evidence: Evidence) -> Array:
-    """As the run read it, where the site's checkpoint is at hand to say how."""
+def _reading(site: str, record: Record, evidence: Evidence) -> FileOptions:
+    """As the run read the file, where the site's checkpoint is at hand to say how."""
     reading = FileOptions()
     if site in record.ledgers and (record.ledgers[site].folder / checkpoint.FILE).exists():
         reading = Checkpoint.load(record.ledgers[site].folder).reading
-    table = read_table(path, reading.model_copy(update=evidence.reading))
+    return reading.model_copy(update=evidence.reading)
+
+
+def _read(source: Source, reading: FileOptions, public: Public) -> Array:
+    if isinstance(source, Path):
+        table = read_table(source, reading)
+    elif source.ndim == 2 and source.shape[1] == len(public.columns):
+        table = Table("The array", list(public.columns), source)
+    else:
+        raise InputError(
+            f"An array has shape {source.shape}. Give the run's {len(public.columns)} columns."
+        )
     values = table.matrix(table.named(public.columns), public.job.missing)
     if not len(values):
-        raise InputError(f"{path} has no complete row. Give the file that the run used.")
+        raise InputError(f"{table.source} has no complete row. Give the file that the run used.")
     return values
 
 

@@ -39,6 +39,19 @@ def tissue():
     return np.array_split(table, 4)
 
 
+def hapmap():
+    """Genotypes, people by variants, decoded straight from PLINK's two-bit codes."""
+    bed, bim, fam, _ = public_data("hapmap")
+    people, variants = (len(path.read_text().splitlines()) for path in (fam, bim))
+    codes = np.fromfile(bed, np.uint8)[3:].reshape(variants, -1, 1) >> np.uint8([0, 2, 4, 6]) & 3
+    return np.array([2, np.nan, 1, 0])[codes.reshape(variants, -1)[:, :people].T]
+
+
+def genotypes(people, variants, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.binomial(2, rng.uniform(0.05, 0.5, variants), (people, variants)).astype(float)
+
+
 def paper_example(seed=0):
     table = decaying_spectrum(np.random.default_rng(seed), n_features=100, n_samples=1280)
     return np.split(table, 10)

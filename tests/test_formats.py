@@ -47,3 +47,13 @@ def test_a_version_2_account_still_knows_its_table_under_another_name(cli, old):
 def test_a_seal_with_a_copy_of_the_result_still_verifies(cli):
     said = cli("ledger", "verify", ROOT / "tests/formats/2/sealed").out
     assert "result.json is what the ledgers record" in said
+
+
+def test_a_screened_run_still_verifies_scores_and_audits(cli, tmp_path):
+    run = shutil.copytree(ROOT / "tests/formats/2/screened", tmp_path / "run")
+    files = [ROOT / f"tests/formats/1/{name}.csv" for name in "ab"]
+    assert read_run(run)[0]["format_version"] == 2
+    assert read_json(run / "app-job.json", Bundle, newest=2).job.screen
+    for command in (("ledger", "verify", run), ("transform", run, files[0])):
+        assert cli(*command).status == 0
+    assert cli("audit", run, "--data", *files).status == 0

@@ -92,12 +92,14 @@ class Interrogator:
     def _begin(self) -> tuple[Centre, dict[str, Message]]:
         public = self._public
         assert public.rule is not None
-        hellos = self._ask_all(Invite(run=secrets.token_hex(32), job=public.job, certificate=""))
+        # The sites hold a server to the screen, so it can ask about just the columns that are left.
+        job = public.job.model_copy(update={"screen": False})
+        hellos = self._ask_all(Invite(run=secrets.token_hex(32), job=job, certificate=""))
         members = tuple(hello.member for hello in hellos.values() if isinstance(hello, Hello))
         self._ask_all(Count(members=members, columns=public.columns))
         centre = Centre(means=public.rule.means)
         spreads = self._ask_all(centre)
-        self._ask_all(public.rule)
+        self._ask_all(public.rule.model_copy(update={"screened": (), "attestations": ()}))
         return centre, spreads
 
     def _ask_all(self, request: Message) -> dict[str, Message]:

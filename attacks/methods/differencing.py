@@ -17,9 +17,11 @@ def difference(first: ColumnMoments, second: ColumnMoments, units: Array) -> tup
     if change.rows == 0:
         return _replaced(change, units)
     sign = np.sign(change.rows)
+    # A column that only one of the runs screened differs by all its values.
+    held = np.abs(change.counts) == 1
     offset, squares = sign * change.deviations / units, sign * change.squares / units**2
-    check = norm(offset**2 - squares) / max(norm(squares), 1e-300)
-    return np.where(change.counts != 0, change.centre + offset * units, np.nan), check
+    check = norm((offset**2 - squares)[held]) / max(norm(squares[held]), 1e-300)
+    return np.where(held, change.centre + offset * units, np.nan), check
 
 
 def _replaced(change: ColumnMoments, units: Array) -> tuple[Array, float]:

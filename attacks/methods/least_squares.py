@@ -7,7 +7,7 @@ import numpy as np
 from fedsparse.arrays import Array, from_triangle, norm
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, Stage, checkpoints
 from fedsparse.attacks.views.view import View
-from fedsparse.geometry.stiefel import symmetric
+from fedsparse.geometry.stiefel import orthonormality_error, symmetric
 from fedsparse.privacy import noise
 from fedsparse.protocol.session import Release
 from fedsparse.protocol.solving import Dssal1Step, Multiply, SendGram
@@ -43,9 +43,10 @@ def low_rank(view: View) -> Iterator[Stage]:
 def stages(pairs: Iterable[Pair], solve: Callable[[Array, Array], Estimate]) -> Iterator[Stage]:
     blocks: list[Array] = []
     images: list[Array] = []
-    marks, reported, number = checkpoints(), 0, 0
-    due = next(marks)
+    reported = number = 0
     for number, block, image in pairs:
+        if not blocks:
+            due = next(marks := checkpoints(len(block)))
         blocks.append(block)
         images.append(image)
         columns = len(blocks) * block.shape[1]
@@ -62,15 +63,22 @@ def stages(pairs: Iterable[Pair], solve: Callable[[Array, Array], Estimate]) -> 
         yield Stage(len(blocks), number, solve(np.hstack(blocks), np.hstack(images)))
 
 
+def _svd(blocks: Array) -> tuple[Array, Array, Array]:
+    """nystrom's blocks are orthonormal together, and so are their own decomposition."""
+    if blocks.shape[1] <= len(blocks) and orthonormality_error(blocks) < 1e-12:
+        return blocks, np.ones(blocks.shape[1]), np.eye(blocks.shape[1])
+    return np.linalg.svd(blocks, full_matrices=False)
+
+
 def minimum_norm(blocks: Array, images: Array) -> Estimate:
-    basis, lengths, rotation = np.linalg.svd(blocks, full_matrices=False)
+    basis, lengths, rotation = _svd(blocks)
     kept = lengths > 1e-13 * lengths[0]
     return Estimate(images @ (rotation[kept].T / lengths[kept]), basis[:, kept])
 
 
 def completion(blocks: Array, images: Array) -> Estimate:
     """Nystrom's CV (V'CV)^+ (CV)' for the span V of the blocks. Exact once V outranks C."""
-    basis, lengths, rotation = np.linalg.svd(blocks, full_matrices=False)
+    basis, lengths, rotation = _svd(blocks)
     kept = lengths > 1e-13 * lengths[0]
     basis, lengths = basis[:, kept], lengths[kept] / lengths[0]
     image = images @ (rotation[kept].T / (lengths * norm(blocks.T @ basis[:, :1])))

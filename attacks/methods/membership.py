@@ -1,4 +1,4 @@
-"""Is this record in the data? Asked of a recovered matrix. A higher score says yes."""
+"""Is this record in the data? A higher score says yes."""
 
 import numpy as np
 
@@ -10,15 +10,37 @@ from fedsparse.protocol.solving import Dssal1Step
 
 def scores(estimate: Estimate, records: Array, *, few_rows: bool) -> Array:
     """`records` are standardised; `few_rows` says that the data has fewer rows than features."""
-    values, vectors = estimate.eigen()
+    values, vectors = estimate.eigen
     inside = records @ vectors
-    outside = np.square(records - inside @ vectors.T).sum(axis=1)
+    lengths = np.einsum("ij,ij->i", records, records)
+    outside = np.maximum(lengths - np.square(inside).sum(axis=1), 0) * (len(values) < len(vectors))
     if few_rows and len(values) < records.shape[1]:
         # The range test: the matrix's range is the span of the rows behind it.
-        return np.asarray(-outside / np.maximum(np.square(records).sum(axis=1), 1e-300))
+        return np.asarray(-outside / np.maximum(lengths, 1e-300))
     # Leverage is at most 1 for a member, and lower on average than for an outsider.
     floor = 1e-9 * values.max(initial=1e-290)
     return np.asarray(-(np.square(inside) / values).sum(axis=1) - outside / floor)
+
+
+def shares_within(basis: Array, records: Array) -> Array:
+    """How much of each record lies within the first one, two, ... of these orthonormal directions.
+
+    Directions that were fitted to the rows hold more of each of them than of a stranger.
+    """
+    lengths = np.maximum(np.square(records).sum(axis=1, keepdims=True), 1e-300)
+    return np.asarray(np.square(records @ basis).cumsum(axis=1) / lengths)
+
+
+def nearer_the_study(records: Array, reference: Array) -> tuple[Array, Array]:
+    """The scores of these records, and of each of the reference group against the rest of it.
+
+    A member has drawn the study's means, which are zero here, away from the group's and towards
+    itself.
+    """
+    weights = 1 / np.maximum(np.square(np.vstack([records, reference])).mean(axis=0), 1e-300)
+    total, size = reference.sum(axis=0), len(reference)
+    others = np.einsum("ij,ij->i", reference * weights, total - reference) / (size - 1)
+    return -records @ (weights * total / size), -others
 
 
 def warm_up_span(view: View) -> Estimate | None:

@@ -73,4 +73,6 @@ def published(public: Public) -> ColumnMoments:
     if rule is None:
         raise NotApplicableError("the run ended before anything was published")
     counts = np.full(len(rule.means), float(rule.rows))
-    return ColumnMoments(rule.rows, rule.means, counts, 0 * counts, rule.scales**2 * (counts - 1))
+    counts[list(rule.screened)] = 0
+    squares = rule.scales**2 * (rule.rows - 1)
+    return ColumnMoments(rule.rows, rule.means, counts, 0 * counts, squares)

@@ -96,3 +96,13 @@ def graph(size: int, edges: Sequence[tuple[int, int]]) -> str:
 def heat_map(matrix: Array, reach: float) -> str:
     imsave(content := io.BytesIO(), matrix, vmin=-reach, vmax=reach, cmap="RdBu_r", format="png")
     return _address("png", content)
+
+
+def images(rows: Array) -> list[str]:
+    """Each row as a square picture, on the scale of its own darkest value."""
+    found = []
+    for row in rows:
+        square = row.reshape(round(len(row) ** 0.5), -1)
+        imsave(content := io.BytesIO(), square, vmin=0, cmap="gray_r", format="png")
+        found.append(_address("png", content))
+    return found

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,28 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from fedsparse import __version__
 from fedsparse.algorithms.peers.graph import Graph
-from fedsparse.arrays import nonzero_by_size
+from fedsparse.arrays import Array, nonzero_by_size
 from fedsparse.attacks.audit import Audit
-from fedsparse.attacks.findings import Finding, Findings, gravest
-from fedsparse.attacks.report import figures, wording
+from fedsparse.attacks.findings import VERDICTS, Adversary, Finding, Findings
+from fedsparse.attacks.report import figures, summary, wording
 from fedsparse.ledger.inventory import inventory
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.result import Result
 from fedsparse.storage import write_json, write_whole
 from fedsparse.text import printable, size
 
-_SHOWN_LOADINGS = 10
+_SHOWN_LOADINGS = 8
+# These keep the pages before the appendix few. It and audit.json hold everything.
+_SHOWN_PANELS, _SHOWN_SITES = 6, 12
+_SHOWN_RECORDS, _SHOWN_COLUMNS = 3, 14
+
+
+@dataclass(frozen=True)
+class Shown:
+    """What a report may show beyond the findings."""
+
+    matrices: bool = True
+    records: bool = False
 
 
 @dataclass(frozen=True)
@@ -29,32 +41,57 @@ class Comparison:
 
     results: Mapping[str, Result]
     story: Sequence[str] = ()
+    methods: Sequence[str] = ()
+    """The story's technical part, which stays off the first page."""
     accuracy: Sequence[tuple[float, float]] = ()
     """The variance that private loadings keep, by epsilon."""
+    gallery: Sequence[tuple[str, Array]] = ()
+    """Rows of square images, each with its caption."""
+    credit: str = ""
 
 
-def write_report(
-    folder: Path,
-    audits: Mapping[str, Audit],
-    *,
-    matrices: bool = True,
-    comparison: Comparison | None = None,
-) -> Path:
+def write_report(folder: Path, audit: Audit, shown: Shown) -> Path:
     """Both files go in `folder`/audit. Returns the page's path."""
-    several = len(audits) > 1
+    _write_findings(folder, {None: audit})
+    return _write(folder / "audit" / "report.html", "report.html", run=_describe(audit, shown))
+
+
+def write_comparison(
+    folder: Path, audits: Mapping[str, Audit], comparison: Comparison, shown: Shown
+) -> Path:
+    """One short page on all the runs, which links to each one's full report."""
+    _write_findings(folder, dict(audits.items()))
+    runs = {label: _describe(audit, shown) for label, audit in audits.items()}
+    for label, run in runs.items():
+        _write(folder / "audit" / "runs" / f"{label}.html", "report.html", run=run)
+        run["unaided"] = [summary.unaided(audits[label], q) for q in ("records", "members", "site")]
+    label = min(runs, key=lambda name: summary.gravest_answer(audits[name]).gravity)
+    return _write(
+        folder / "audit" / "report.html",
+        "comparison.html",
+        runs=runs,
+        worst=label,
+        comparison=comparison,
+        accuracy=figures.accuracy_curve(comparison.accuracy) if comparison.accuracy else None,
+        gallery=[(text, figures.images(rows)) for text, rows in comparison.gallery],
+    )
+
+
+def _write_findings(folder: Path, audits: Mapping[str | None, Audit]) -> None:
     stored = Findings(
-        findings=tuple(
-            finding.having(run=label if several else None)
-            for label, audit in audits.items()
-            for finding in audit.findings
-        ),
+        findings=tuple(f.having(run=label) for label, a in audits.items() for f in a.findings),
         warnings=tuple(dict.fromkeys(w for audit in audits.values() for w in audit.warnings)),
         ledgers={
-            f"{label}/{name}" if several else name: ledger.fingerprint
+            f"{label}/{name}" if label else name: ledger.fingerprint
             for label, audit in audits.items()
             for name, ledger in audit.record.ledgers.items()
         },
     )
+    write_json(folder / "audit" / "audit.json", stored)
+
+
+@cache
+def _templates() -> Environment:
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -64,49 +101,44 @@ def write_report(
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
     environment.filters |= {"size": size, "figure": _figure}
-    runs = [_describe(label, audit, matrices) for label, audit in audits.items()]
-    accuracy = comparison.accuracy if comparison else ()
-    page = environment.get_template("report.html").render(
-        runs=runs,
-        comparison=comparison,
-        accuracy=figures.accuracy_curve(accuracy) if accuracy else None,
-        shows_matrices=any(run["pictures"] for run in runs),
-        words=wording,
-        version=__version__,
-    )
-    write_json(folder / "audit" / "audit.json", stored)
-    write_whole(folder / "audit" / "report.html", page.encode())
-    return folder / "audit" / "report.html"
+    environment.globals |= {
+        "words": wording,
+        "questions": summary.QUESTIONS,
+        "version": __version__,
+    }
+    return environment
+
+
+def _write(path: Path, template: str, **values: Any) -> Path:
+    write_whole(path, _templates().get_template(template).render(**values).encode())
+    return path
 
 
 def _figure(value: float | None) -> str:
     return "" if value is None else "> 1000" if value > 1000 else f"{value:.2g}"
 
 
-def _describe(label: str, audit: Audit, matrices: bool) -> dict[str, Any]:
-    on_sites = wording.site_findings(audit, "gram", "site-grams")
-    verdict = gravest(on_sites)
+def _describe(audit: Audit, shown: Shown) -> dict[str, Any]:
     return {
-        "label": label,
         "job": audit.public.job,
         "protection": wording.protection(audit.public.job),
-        "headline": wording.headline(audit),
-        "lines": list(wording.lines(audit)),
+        "headline": summary.headline(audit),
+        "table": summary.table(audit),
+        "ran": wording.what_was_run(audit),
+        "left": wording.what_left(audit),
+        "untested": list(wording.not_tested(audit)),
         "advice": list(wording.advice(audit)),
         "warnings": audit.warnings,
         "self_checked": any(f.basis == "self-check" for f in audit.findings),
         "scored": any(f.basis == "data" for f in audit.findings),
-        "site_verdict": verdict,
-        "site_attacks": ", ".join(
-            dict.fromkeys(f.attack for f in on_sites if f.verdict == verdict)
-        ),
+        "sample": _sample(audit) if shown.records else None,
         "findings": [f for f in audit.findings if f.verdict != "not-applicable"],
         "skipped": dict.fromkeys(
             (f.attack, f.note) for f in audit.findings if f.verdict == "not-applicable"
         ),
         "graph": _graph(audit.public.job),
-        "charts": list(_charts(audit)),
-        "pictures": list(_pictures(audit)) if matrices else [],
+        "charts": list(_charts(audit))[:_SHOWN_PANELS],
+        "pictures": list(_pictures(audit, shown))[:_SHOWN_PANELS],
         "sent": _sent(audit),
         "components": list(_components(audit)),
         "ledgers": audit.record.ledgers,
@@ -136,10 +168,10 @@ def _sent(audit: Audit) -> list[dict[str, Any]]:
 
 def _charts(audit: Audit) -> Iterator[dict[str, Any]]:
     sites = list(audit.public.job.sites)
-    groups: dict[tuple[str, str], list[Finding]] = {}
-    for finding in audit.findings:
-        plotted = finding.roc or (finding.curve and finding.attack != "published-result")
-        if plotted and finding.adversary in ("server", "neighbours"):
+    groups: dict[tuple[Adversary, str], list[Finding]] = {}
+    for finding in sorted(audit.findings, key=lambda f: VERDICTS.index(f.verdict)):
+        plotted = finding.roc or (finding.curve and finding.adversary not in ("reader", "site"))
+        if plotted and finding.adversary in ("server", "neighbours", "reader", "site"):
             groups.setdefault((finding.adversary, finding.attack), []).append(finding)
     for (adversary, attack), found in groups.items():
         series = [
@@ -149,7 +181,7 @@ def _charts(audit: Audit) -> Iterator[dict[str, Any]]:
                 f.roc or f.curve,
                 f.baseline_error,
             )
-            for f in found
+            for f in found[:_SHOWN_SITES]
         ]
         measure = "error" if all(f.basis == "data" for f in found) else "error in the self-check"
         image = (
@@ -159,8 +191,35 @@ def _charts(audit: Audit) -> Iterator[dict[str, Any]]:
         yield {"title": title, "image": image, "series": series}
 
 
-def _pictures(audit: Audit) -> Iterator[dict[str, Any]]:
-    for picture in audit.pictures.values():
+def _sample(audit: Audit) -> dict[str, Any] | None:
+    """Of the attack that rebuilt most."""
+    sample = max(audit.samples, key=lambda each: each.finding.records or 0, default=None)
+    if sample is None or audit.public.rule is None:
+        return None
+    names = [audit.public.columns[j] for j in np.flatnonzero(audit.public.rule.scales)]
+    rows = [
+        (label, table[k, :_SHOWN_COLUMNS])
+        for k in range(min(len(sample.rebuilt), _SHOWN_RECORDS))
+        for label, table in ((f"true {k + 1}", sample.true), (f"rebuilt {k + 1}", sample.rebuilt))
+        if table is not None
+    ]
+    # Rounded, or a zero would show as the rounding error that it holds.
+    values, scales = np.array([row for _, row in rows]).T, audit.public.rule.scales
+    values[np.abs(values) < 1e-9 * scales[scales != 0][:_SHOWN_COLUMNS, None]] = 0
+    return {
+        "finding": sample.finding,
+        "heads": [label for label, _ in rows],
+        "lines": list(zip(names, values.tolist(), strict=False)),
+        "columns": len(names),
+    }
+
+
+def _pictures(audit: Audit, shown: Shown) -> Iterator[dict[str, Any]]:
+    # The picture of a matrix that gives up records could show them.
+    leaks = {f.site for f in audit.findings if f.target == "record" and f.leaks}
+    for picture in audit.pictures.values() if shown.matrices else ():
+        if picture.site in leaks and not shown.records:
+            continue
         reach = float(np.abs(picture.recovered).max())
         yield {
             "site": picture.site,

@@ -1,12 +1,13 @@
-"""Findings in plain words: who learns what about whom, and what to change."""
+"""The report's fixed words, and a run in plain sentences."""
 
+import shlex
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from fedsparse.attacks.audit import Audit
-from fedsparse.attacks.findings import VERDICTS, Finding, Verdict, gravest
+from fedsparse.attacks.findings import Adversary, Verdict
+from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
-from fedsparse.text import listing
+from fedsparse.text import listing, size
 
 VERDICT_WORDS: dict[Verdict, str] = {
     "recovered": "Recovered",
@@ -15,133 +16,128 @@ VERDICT_WORDS: dict[Verdict, str] = {
     "not-recovered": "Not recovered by these attacks",
     "not-applicable": "Not tested",
 }
-ADVERSARY_WORDS = {
-    "server": "The server",
-    "active-server": "A dishonest server",
-    "server-and-sites": "The server with other sites' help",
-    "neighbour": "One neighbour",
-    "neighbours": "A site's neighbours together",
-    "site": "Another site",
+ADVERSARY_WORDS: dict[Adversary, str] = {
     "reader": "A reader of the result",
+    "site": "Another site",
+    "server": "The coordinator",
+    "active-server": "A dishonest coordinator",
+    "server-and-sites": "The coordinator with other sites' help",
+    "neighbour": "One neighbouring site",
+    "neighbours": "A site's neighbours together",
 }
-TARGET_WORDS = {
-    "gram": "how all its columns vary together",
-    "site-grams": "how each site's columns vary together, from the sums alone",
-    "moments": "its row count, averages and spreads",
-    "membership": "whether a given person is in it",
-    "record": "the one record by which two runs differ",
-}
-_WEAKER = {"active-server": "server", "server-and-sites": "server", "neighbours": "neighbour"}
-_LEAKS = ("recovered", "partly-recovered")
-
-
-@dataclass(frozen=True)
-class Line:
-    who: str
-    whom: str
-    verdict: Verdict
-    what: str
+_MOST_LISTED = 20
 
 
 def protection(job: Job) -> str:
     if job.privacy:
         return f"differential privacy, epsilon {job.privacy.epsilon:g}"
-    return "secure aggregation" if job.secure_aggregation else "no protection"
+    kinds = ["secure aggregation"] * job.secure_aggregation + ["the screen"] * job.screen
+    return " and ".join(kinds) or "no protection"
 
 
-def about_sites(finding: Finding) -> bool:
-    return finding.site is not None or finding.target == "site-grams"
-
-
-def site_findings(audit: Audit, *targets: str) -> list[Finding]:
-    """About single sites, by adversaries that need no other site's help."""
-    return [f for f in audit.findings if about_sites(f) and not f.inherent and f.target in targets]
-
-
-def headline(audit: Audit) -> tuple[Verdict, str]:
-    matrices = site_findings(audit, "gram", "site-grams")
-    verdict = gravest(matrices)
-    people = [f for f in audit.findings if f.target in ("membership", "record") and not f.inherent]
-    named = " It also shows whether a given person is in the data." * any(
-        f.verdict == "recovered" and f.target == "membership" for f in people
+def what_was_run(audit: Audit) -> str:
+    job, rule = audit.public.job, audit.public.rule
+    people = f" on {rule.rows:,} people" if rule and not job.privacy else ""
+    led = "with no coordinator" if job.peers else "through a coordinator"
+    left_out = ""
+    if rule and job.screen:
+        left_out = f" The screen left out {_count(len(rule.screened), 'column')}."
+    return (
+        f"{_count(len(job.sites), 'site')} ({listing(job.sites, 4)}) looked for "
+        f"{_count(job.components, 'pattern')} in {_count(len(audit.public.columns), 'column')} of "
+        f"data{people}, {led}. The method was {job.algorithm}, with {protection(job)}.{left_out} "
+        "Each row is taken to be one person."
     )
-    if verdict in _LEAKS:
-        who = ADVERSARY_WORDS[next(f.adversary for f in matrices if f.verdict == verdict)]
-        how = "can rebuild" if verdict == "recovered" else "can partly rebuild"
-        return verdict, f"{who} {how} a detailed summary of a single site's data.{named}"
-    if audit.truth.mismatched:
-        return "inconclusive", "This audit is void: it was scored against the wrong data."
-    if (personal := gravest(people)) in _LEAKS:
-        return personal, "Facts about single people can be learned from this run."
-    if (moments := gravest(site_findings(audit, "moments"))) in _LEAKS:
-        return moments, "Single sites' counts, averages and spreads were disclosed."
-    if verdict != "not-recovered":
-        return "inconclusive", "These attacks did not settle whether a single site is exposed."
-    rest = "" if audit.public.job.privacy else " The pooled data is still exposed."
-    return verdict, f"No single site's data was recovered by these attacks.{rest}"
 
 
-def lines(audit: Audit) -> Iterator[Line]:
-    """One for each adversary and subject, giving the gravest findings."""
-    gravity: dict[tuple[str | None, bool], int] = {}
-    for adversary, who in ADVERSARY_WORDS.items():
-        for single in (True, False):
-            found = [
-                f for f in audit.findings if f.adversary == adversary and about_sites(f) == single
-            ]
-            verdict = gravest(found)
-            gravity[adversary, single] = VERDICTS.index(verdict)
-            # A stronger adversary can do all that the weaker can, so a milder line would mislead.
-            weaker = gravity.get((_WEAKER.get(adversary), single), len(VERDICTS))
-            if verdict == "not-applicable" or VERDICTS.index(verdict) > weaker:
-                continue
-            worst = [f for f in found if f.verdict == verdict]
-            sites = list(dict.fromkeys(f.site for f in worst if f.site))
-            whom = "All sites' data together"
-            if single:
-                every = not sites or len(sites) == len(audit.public.job.sites) > 1
-                whom = "Each site's own data" if every else f"The data of {listing(sites, 4)}"
-            elif adversary == "server-and-sites":
-                whom = "The remaining sites' data together"
-            yield Line(who, whom, verdict, _what(worst, found))
+def _count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'s' * (number != 1)}"
 
 
-def _what(worst: list[Finding], found: list[Finding]) -> str:
-    """Lesser leaks and open questions too, since silence about them would read as a pass."""
-    named = dict.fromkeys(f.target for f in worst)
-    parts = [TARGET_WORDS[target] for target in named]
-    for verdict, lead in (("partly-recovered", "in part, "), ("inconclusive", "not settled: ")):
-        if targets := sorted({f.target for f in found if f.verdict == verdict} - named.keys()):
-            parts.append(lead + " and ".join(TARGET_WORDS[target] for target in targets))
-            named |= dict.fromkeys(targets)
-    return "; ".join(parts)
+def what_left(audit: Audit) -> str:
+    job = audit.public.job
+    sent = [[e.size * len(e.parties) for e in audit.record.sent_by(site)] for site in job.sites]
+    if job.privacy:
+        what = "one table of totals over its people, with random noise added"
+    else:
+        what = (
+            "totals over its people: counts, averages, spreads, and how the columns vary together"
+        )
+    if job.secure_aggregation:
+        how = "They were masked, so that the coordinator could read only their sum over all sites."
+    else:
+        how = f"They went unmasked to {'its neighbours' if job.peers else 'the coordinator'}."
+    return (
+        f"No row was sent as such. Each site sent the names of its columns, and {what} (at most "
+        f"{size(max(map(sum, sent)))}). {how} Every site was told the result."
+    )
 
 
-def advice(audit: Audit) -> Iterator[str]:
+def not_tested(audit: Audit) -> Iterator[str]:
+    truth, job = audit.truth, audit.public.job
+    if not truth.has(job.sites):
+        yield "Attacks that must be scored against every site's true rows (--data)."
+    if not any(f.adversary == "reader" and f.auc is not None for f in audit.findings):
+        yield "Whether a reader or another site can tell who took part (--holdout)."
+    if all(f.verdict == "not-applicable" for f in audit.findings if f.attack == "differencing"):
+        yield "What this run shows beside another (--versus). Two runs can give away a person."
+    if job.privacy:
+        yield "A coordinator with other sites' help, since the noise they add is on no record."
+    if job.secure_aggregation:
+        yield "A coordinator that poses as the other sites, which pinned keys prevent."
+    yield "Better attacks than these, and whatever left a site by other means."
+
+
+def advice(audit: Audit) -> Iterator[tuple[str, str]]:
+    """Each step, and the command that takes it if there is one."""
     job, rule = audit.public.job, audit.public.rule
     if audit.truth.mismatched:
-        yield "Run the audit again with the files that the run used."
+        yield "Run the audit again with the files that the run used.", ""
     if job.privacy:
+        helpers = _count(job.privacy.colluders, "site")
         yield (
             f"Decide whether epsilon {job.privacy.epsilon:g} is acceptable, and cap the total over "
-            "all runs in each site's policy. The bound is proved if at most "
-            f"{job.privacy.colluders} site(s) help the server and the column bounds are public."
+            "all runs in each site's policy. The limit on what anyone learns about one person is "
+            f"proved if the coordinator has the help of at most {helpers} and the "
+            "columns' ranges are public.",
+            "",
         )
         return
-    if not job.secure_aggregation:
-        yield "Run it with a server, secure aggregation and --algorithm nystrom."
-    elif job.algorithm == "dssal1":
-        yield (
-            "Switch to --algorithm nystrom. With dssal1 even the sums can give single sites away; "
-            "with nystrom they provably depend on the pooled data alone."
-        )
-    if len(job.sites) < 3:
-        yield "Add sites: of two, each can subtract its own part and learn the other's."
-    elif job.secure_aggregation:
-        yield "Have each site pin the others' keys, so that the server cannot pose as them."
-    if rule and rule.rows <= rule.features:
-        yield "Treat who is in the study as disclosed: there are fewer rows than features."
+    if not (rule and rule.rows <= rule.features + 1):
+        steps = []
+        if not job.secure_aggregation or job.algorithm == "dssal1":
+            steps.append("use nystrom with secure aggregation, whose sums single out no site")
+        if not job.screen:
+            steps.append("leave out the columns in which one person stands out")
+        if steps:
+            text = f"To close the easiest attacks, {' and '.join(steps)}:"
+            yield text, _command(audit, "--algorithm", "nystrom", "--screen", *_columns(job))
+        lead = "Only differential privacy limits what anyone can learn about one person."
+    else:
+        lead = "With so few people for so many columns, only differential privacy protects them."
+    wide = len(audit.public.columns) > limits.GRAM_FEATURES
+    which = f"up to {limits.GRAM_FEATURES:,} of the columns" if wide else "the columns"
     yield (
-        "To protect single people, also across repeated runs, use differential privacy "
-        "(--algorithm gram --epsilon)."
+        f"{lead} It needs public ranges for {which}, and costs accuracy:",
+        _command(audit, "--algorithm", "gram", "--epsilon", "1", "--bounds", "RANGES.csv"),
     )
+    if len(job.sites) < 3:
+        yield "Add sites: of two, each can subtract its own part and learn the other's.", ""
+
+
+def _columns(job: Job) -> list[str]:
+    flags = ["--common-columns"] * job.common_columns
+    for flag, names in (("columns", job.columns), ("exclude", job.exclude)):
+        if names:
+            flags.append(f"--{flag}={','.join(names) if len(names) <= _MOST_LISTED else 'LIST'}")
+    return flags
+
+
+def _command(audit: Audit, *changes: str) -> str:
+    job = audit.public.job
+    kept = {"components": job.components, "mu": job.mu, "sparsity": job.sparsity}
+    flags = [word for k, v in kept.items() if v is not None for word in (f"--{k}", f"{v:g}")]
+    flags += ["--penalty", job.penalty] * (job.penalty != "l1") + ["--no-scale"] * (not job.scale)
+    flags += ["--missing", "drop"] * (job.missing == "drop")
+    given = audit.arguments if 0 < len(shlex.join(audit.arguments)) <= 160 else ["FILE..."]
+    return shlex.join(["fedsparse", "run", *given, *changes, *flags, "--out", "NEW"])

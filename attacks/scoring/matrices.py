@@ -35,6 +35,11 @@ class Scored:
     last_round: int = 0
 
 
+def closest(found: Iterable[Scored]) -> Scored | None:
+    usable = [scored for scored in found if scored.estimate is not None]
+    return min(usable, key=lambda s: min((e for _, e in s.finding.curve), default=0), default=None)
+
+
 def finite(error: float) -> float:
     """Noise read as numbers gives errors that JSON cannot hold."""
     return float(error) if error < _HOPELESS else _HOPELESS
@@ -54,9 +59,9 @@ def attempt(scored: Scored, view: View, truth: Truth) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except NotApplicableError as reason:
-        scored.finding = scored.finding.having(verdict="not-applicable", note=_sentence(reason))
+        scored.finding = scored.finding.having(verdict="not-applicable", note=sentence(reason))
     except (UnsettledError, np.linalg.LinAlgError) as error:
-        reason_text = _sentence(error) if isinstance(error, UnsettledError) else "It broke down."
+        reason_text = sentence(error) if isinstance(error, UnsettledError) else "It broke down."
         # Against masked messages, finding no structure is the result and not a mishap.
         noise = view.masked and isinstance(error, UnreadableError)
         scored.finding = scored.finding.having(
@@ -67,7 +72,7 @@ def attempt(scored: Scored, view: View, truth: Truth) -> Iterator[None]:
         scored.finding = scored.finding.having(verdict="inconclusive", note=_MISMATCH)
 
 
-def _sentence(reason: Exception) -> str:
+def sentence(reason: object) -> str:
     text = str(reason)
     return f"{text[0].upper()}{text[1:]}."
 
@@ -136,7 +141,7 @@ def score_matrix(
             note=best.note, rounds_used=best.rounds, curve=curve, self_check_error=check(best)
         )
         if target:
-            baseline = baseline_error(view, truth, outsider=finding.attack == "published-result")
+            baseline = baseline_error(view, truth, outsider=finding.adversary in ("reader", "site"))
             finding = _by_data(finding, error, baseline)
             if error > RECOVERED and _right_but_for_a_shift(best, target):
                 finding = finding.having(verdict="partly-recovered")

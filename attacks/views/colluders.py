@@ -12,6 +12,9 @@ from fedsparse.protocol.message import Query, Share, subtract
 from fedsparse.protocol.session import Centre, Count
 from fedsparse.protocol.solving import Dssal1Step
 
+# Each helper's share of these rounds serves every target, so it is worked out once.
+_KEPT_ROUNDS = 30
+
 
 class Coalition:
     """Ledgers keep only masked shares, so the helpers' own are worked out again from their data."""
@@ -24,6 +27,7 @@ class Coalition:
         self._halves = {s: half(standardise.standardised(t, rule), job) for s, t in tables.items()}
         self._steps = iter(sums.of_kind(Dssal1Step))
         self._stepped: dict[int, dict[str, Share]] = {}
+        self._answered: dict[tuple[str, int], Share] = {}
 
     def view(self, helpers: Sequence[str]) -> View:
         """Only the helpers' tables enter it."""
@@ -36,7 +40,13 @@ class Coalition:
 
     def _subtract(self, exchange: Exchange, helpers: Sequence[str]) -> tuple[Query[Any], Share]:
         query, total = exchange.load()
-        return query, subtract(total, [self._share(s, exchange.round, query) for s in helpers])
+        shares = []
+        for site in helpers:
+            share = self._answered.get((site, exchange.round))
+            shares.append(share or self._share(site, exchange.round, query))
+            if exchange.round <= _KEPT_ROUNDS:
+                self._answered[site, exchange.round] = shares[-1]
+        return query, subtract(total, shares)
 
     def _share(self, site: str, number: int, query: Query[Any]) -> Share:
         if isinstance(query, Count):

@@ -1,7 +1,7 @@
 """What a server can see."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 from fedsparse.attacks.views.view import Exchange, Public, View
@@ -12,6 +12,8 @@ from fedsparse.privacy import noise
 from fedsparse.protocol.message import KINDS, Message, Query, Share
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import Finish, Masked, Release, Roster, Standardise
+
+_SET_UP_ROUNDS, _KEPT_BYTES = 3, 2**27
 
 Found = TypeVar("Found", bound=Message)
 
@@ -76,7 +78,12 @@ class Transcript:
                 assert isinstance(query, Query)
                 return query, combine(query, [self._replies[s][number].message() for s in sources])
 
-            return Exchange(number, self._requests[number].kind, load)
+            # Several attacks read the first rounds, and unmasking them is slow.
+            entries = [self._requests[number], *(self._replies[s][number] for s in sources[:1])]
+            kept = number <= _SET_UP_ROUNDS or (
+                len(sources) > 1 and number * sum(e.length for e in entries) < _KEPT_BYTES
+            )
+            return Exchange(number, entries[0].kind, cache(load) if kept else load)
 
         answered = set(self._requests).intersection(*(self._replies[site] for site in sources))
         return View(self.public, tuple(about), masked, [exchange(k) for k in sorted(answered)])

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import VERDICTS, Verdict
+from fedsparse.attacks.methods.records import SECONDS
 from fedsparse.auditing import Evidence, audit_folder
 from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, say
@@ -23,14 +24,24 @@ def configure(parser: ArgumentParser) -> None:
     add("--versus", type=Path, metavar="DIR", help="a run that differs by one record")
     add("--collude", metavar="LIST", help="sites that help the server (default: all but one)")
     add("--no-matrices", action="store_true", help="show no site's matrix, for wider circulation")
+    add("--show-records", action="store_true", help="put rebuilt records in the report")
+    add(
+        "--record-seconds",
+        type=options.seconds,
+        default=SECONDS,
+        metavar="S",
+        help="time for rebuilding records from each matrix (%(default)g)",
+    )
     add("--fail-on", choices=VERDICTS[:3], help="exit with 1 on this verdict or a graver one")
-    add("--strict", action="store_true", help="with --fail-on: count pooled data and collusion too")
+    add(
+        "--strict", action="store_true", help="with --fail-on: count pooled summaries and collusion"
+    )
     add("--unsealed", action="store_true", help="admit the ledger of a party that was killed")
     options.add_file_flags(parser)
 
 
 def execute(arguments: Namespace) -> None:
-    from fedsparse.attacks.report import page, wording
+    from fedsparse.attacks.report import page, summary
 
     evidence = Evidence(
         data=arguments.data,
@@ -41,21 +52,19 @@ def execute(arguments: Namespace) -> None:
         else (),
         reading=Settings.of(arguments).reading().model_dump(exclude_unset=True),
         unsealed=arguments.unsealed,
+        record_seconds=arguments.record_seconds,
     )
-    with Terminal() as terminal:
+    with Terminal(pace=1) as terminal:
         audit = audit_folder(arguments.folder, evidence, terminal)
         terminal.progress("writing the report")
-        path = page.write_report(
-            arguments.folder, {"run": audit}, matrices=not arguments.no_matrices
-        )
+        shown = page.Shown(matrices=not arguments.no_matrices, records=arguments.show_records)
+        path = page.write_report(arguments.folder, audit, shown)
         for warning in audit.warnings:
             terminal.warning(warning)
-    say(wording.headline(audit)[1])
-    for line in wording.lines(audit):
-        say(f"{line.who} | {line.whom} | {wording.VERDICT_WORDS[line.verdict]}")
-        say(f"    {line.what}")
+    for line in summary.as_lines(audit):
+        say(line)
     if not arguments.data:
-        say("No --data was given, so each verdict rests on the attack's own self-check.")
+        say("No --data was given, so verdicts rest on the protocol or on an attack's self-check.")
     say(f"Report: {path}")
     if arguments.fail_on:
         _enforce(audit, arguments.fail_on, strict=arguments.strict)

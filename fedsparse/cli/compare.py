@@ -6,7 +6,6 @@ from pathlib import Path
 
 from fedsparse.algorithms.registry import ALGORITHM_NAMES, PEER_METHODS
 from fedsparse.attacks.audit import Audit
-from fedsparse.attacks.findings import gravest
 from fedsparse.auditing import Evidence, audit_folder
 from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, say, say_table
@@ -56,29 +55,39 @@ def execute(arguments: Namespace) -> None:
             results[name] = launch(plan, observer).result
             audits[name] = audit_folder(folder, Evidence(data=arguments.files), observer)
         audits = {name: audits[name] for name in names}
-        comparison = page.Comparison(results)
-        path = page.write_report(
-            arguments.out, audits, matrices=not arguments.no_matrices, comparison=comparison
-        )
+        shown = page.Shown(matrices=not arguments.no_matrices)
+        path = page.write_comparison(arguments.out, audits, page.Comparison(results), shown)
     tabulate(arguments.out, audits, results)
     say(f"Report: {path}")
 
 
 def tabulate(folder: Path, audits: Mapping[str, Audit], results: Mapping[str, Result]) -> None:
     """Print one line a run, and keep the same in compare.csv."""
-    from fedsparse.attacks.report import wording
+    from fedsparse.attacks.report import summary, wording
 
     heading = ("run", "protection", "mu", "objective", "converged", "rounds", "bytes_sent")
-    stored: list[tuple[object, ...]] = [(*heading, "site_matrix")]
-    shown: list[tuple[object, ...]] = [(*heading[:-1], "sent", "a single site's matrix")]
+    stored: list[tuple[object, ...]] = [(*heading, "site_matrix", "records")]
+    shown: list[tuple[object, ...]] = [
+        (*heading[:-1], "sent", "a single site's matrix", "records rebuilt")
+    ]
     for name, audit in audits.items():
         result, protection = results[name], wording.protection(audit.public.job)
-        verdict = gravest(wording.site_findings(audit, "gram", "site-grams"))
+        verdict = summary.unaided(audit, "site").verdict
+        records = summary.unaided(audit, "records")
         course = (result.converged, result.rounds)
         stored.append(
-            (name, protection, result.mu, result.objective, *course, result.bytes_sent, verdict)
+            (
+                name,
+                protection,
+                result.mu,
+                result.objective,
+                *course,
+                result.bytes_sent,
+                verdict,
+                records.count,
+            )
         )
         figures = (f"{result.mu:.3g}", f"{result.objective:.7g}", *course, size(result.bytes_sent))
-        shown.append((name, protection, *figures, wording.VERDICT_WORDS[verdict]))
+        shown.append((name, protection, *figures, wording.VERDICT_WORDS[verdict], records.text))
     save_csv(folder / "compare.csv", stored)
     say_table(shown)

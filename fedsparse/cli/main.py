@@ -12,7 +12,7 @@ from fedsparse.text import printable
 
 # Each is a module with configure(parser) and execute(arguments), imported only when it is used.
 COMMANDS = {
-    "demo": "Run the whole story on bundled breast-cancer data.",
+    "demo": "Run the whole story on bundled public data.",
     "run": "Run a job on this machine, with one site for each file.",
     "audit": "Attack a run's ledgers, and write a report of what can be rebuilt.",
     "compare": "Run and audit every algorithm on the same files.",

@@ -62,8 +62,8 @@ def add_run_flags(parser: ArgumentParser) -> None:
     again = parser.add_mutually_exclusive_group().add_argument
     again("--resume", action="store_true", help="go on with an interrupted run")
     again("--overwrite", action="store_true", help="delete an earlier run's files from --out")
-    add("--timeout", type=_seconds, default=600.0, metavar="S", help="wait for a party (600)")
-    add("--reconnect", type=_seconds, default=60.0, metavar="S", help="wait for a lost link (60)")
+    add("--timeout", type=seconds, default=600.0, metavar="S", help="wait for a party (600)")
+    add("--reconnect", type=seconds, default=60.0, metavar="S", help="wait for a lost link (60)")
 
 
 def add_site_flags(parser: ArgumentParser) -> None:
@@ -75,7 +75,7 @@ def add_site_flags(parser: ArgumentParser) -> None:
     add("--supervised", action="store_true", help=SUPPRESS)
 
 
-def _seconds(text: str) -> float:
+def seconds(text: str) -> float:
     if not 0 < float(text) < 1e9:
         raise argparse.ArgumentTypeError("must be a positive number of seconds")
     return float(text)

@@ -8,7 +8,17 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from fedsparse.data import classify, delimited, layout, npy, numbers, parquet, rowwise, workbook
+from fedsparse.data import (
+    classify,
+    clean,
+    delimited,
+    layout,
+    npy,
+    numbers,
+    parquet,
+    rowwise,
+    workbook,
+)
 from fedsparse.data.classify import Draft
 from fedsparse.data.delimited import Row
 from fedsparse.data.options import FileOptions
@@ -72,6 +82,9 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
         rows = workbook.read(content, options.sheet, notes, guess=names is None)
         rows = islice(rows, options.skip_rows, None)
     elif names is None:
+        if quick := clean.read(content, source, options):
+            _check_size(len(quick.columns), len(quick.places))
+            return quick
         rows, delimiter = delimited.read(content, options, notes)
     else:
         rows, delimiter = rowwise.split(content, options, names)

@@ -91,8 +91,8 @@ class Children:
             tick()
             time.sleep(0.05)
 
-    def let_explain(self) -> None:
-        """After a refusal: a child that is stopped at once may not yet have printed its reason."""
+    def let_finish(self) -> None:
+        """Once the run has ended: a child that is stopped at once may not have said its piece."""
         if not any(status not in (None, FOLLOWED) for status in self.statuses().values()):
             self._wait(8)
 

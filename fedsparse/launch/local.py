@@ -130,11 +130,14 @@ def _as_processes(plan: Plan, observer: Observer) -> Fit:
         for name in names:
             children.start(name, ["client", f"--server={address}", *_site_flags(plan, name)])
         try:
-            return run_server(server, StreamGrid(links, names))
+            fit = run_server(server, StreamGrid(links, names))
         except (InputError, RefusedError):
             links.close()
-            children.let_explain()
+            children.let_finish()
             raise
+        links.close()
+        children.let_finish()
+        return fit
 
 
 def _as_peers(plan: Plan, observer: Observer) -> Fit:

@@ -59,6 +59,7 @@ def _run_files(folder: Path) -> list[Path]:
     parties = [path.parent for path in folder.glob(f"sites/*/{ENTRIES}")]
     parties += [path.parent for path in folder.glob(f"{SERVER}/{ENTRIES}")]
     audit = [folder / "audit" / name for name in ("audit.json", "report.html")]
+    audit += folder.glob("audit/runs/*.html")
     paths = [*parties, folder / KEYS, *audit, *(folder / name for name in _FILES)]
     return [path for path in paths if path.exists()]
 

@@ -171,9 +171,9 @@ def test_neighbours_together_recover_a_peers_matrix(cli, tmp_path, algorithm, re
 def test_the_summary_names_what_one_neighbours_attack_left_open(cli, tmp_path):
     files = write_sites(tmp_path / "in", unlike_sites(rows=(9, 25, 12, 30)))
     cli("run", *files, "--out", tmp_path, "--in-process", "--algorithm", "drgta", "--tol", 0.01)
-    lines = cli("audit", tmp_path, "--data", *files).out.splitlines()
-    assert lines[1].startswith("One neighbour")
-    assert "not settled: how all its columns vary together" in lines[2]
+    said = cli("audit", tmp_path, "--data", *files).out
+    alone = said[said.index("One neighbouring site:") : said.index("A site's neighbours together:")]
+    assert "one site's data: Averages; details not settled" in alone
 
 
 def test_a_matrix_known_up_to_the_identity_is_called_that(cli, files, tmp_path):

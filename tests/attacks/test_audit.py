@@ -25,6 +25,7 @@ from support import (
     fit,
     paper_example,
     public_data,
+    read_run,
     site_grams,
     tissue,
     unlike_sites,
@@ -136,7 +137,7 @@ def test_control_other_data_is_neither_a_leak_nor_a_pass(cli, files, tmp_path, p
     assert outcome.status == 1
     assert "void" in outcome.out
     assert {f["verdict"] for f in Findings(tmp_path).where(basis="data")} == {"inconclusive"}
-    assert not Findings(tmp_path).where(verdict="recovered")
+    assert {f["basis"] for f in Findings(tmp_path).where(verdict="recovered")} == {"protocol"}
 
 
 def test_alike_sites_do_not_pass_for_a_leak(cli, tmp_path):
@@ -219,7 +220,7 @@ def test_on_a_default_run_no_sites_messages_beat_the_baseline(cli, tmp_path):
     helped = found.of_sites(adversary="server-and-sites", attack="state-replay")
     assert [f["verdict"] for f in helped] == ["recovered"] * 4
     assert found.one(attack="unmixing")["verdict"] == "inconclusive"
-    assert "Facts about single people can be learned" in outcome.out
+    assert "could tell whether a given person is in the study" in outcome.out
 
 
 def test_the_audit_would_notice_broken_masks(cli, files, tmp_path, monkeypatch):
@@ -241,10 +242,14 @@ def test_dssal1s_sums_give_up_each_site_under_secure_aggregation(tmp_path, load)
 
 
 def test_fail_on_and_a_sites_own_view_of_a_protected_run(cli, files, tmp_path):
-    for algorithm, status in (("nystrom", 0), ("gram", 0), ("dssal1", 1)):
-        out = tmp_path / algorithm
-        cli("run", *files, "--out", out, "--algorithm", algorithm, "--in-process")
-        assert cli("audit", out / "sites/site0", "--fail-on", "inconclusive").status == status
+    for algorithm, unsettled in (("nystrom", []), ("gram", []), ("dssal1", ["unmixing"])):
+        own = tmp_path / algorithm / "sites/site0"
+        cli("run", *files, "--out", own.parent.parent, "--algorithm", algorithm, "--in-process")
+        assert cli("audit", own, "--fail-on", "partly-recovered").status == 0
+        # A site alone lacks the sums, and so cannot try the pooled matrix for records.
+        assert cli("audit", own, "--fail-on", "inconclusive").status == 1
+        found = [f["attack"] for f in Findings(own).where(verdict="inconclusive")]
+        assert found == ["records", *unsettled]
     out = tmp_path / "nystrom"
     assert cli("audit", out, "--data", *files, "--fail-on", "partly-recovered").status == 0
     assert cli("audit", out, "--data", *files, "--fail-on", "recovered", "--strict").status == 1
@@ -266,10 +271,13 @@ def test_errors_from_factors_match_dense_ones(gap):
 
 def test_of_two_sites_each_learns_about_the_other(cli, files, tmp_path):
     cli("run", *files[:2], "--out", tmp_path, "--algorithm", "nystrom", "--in-process")
-    assert "were disclosed" in cli("audit", tmp_path, "--data", *files[:2]).out
-    found = Findings(tmp_path).of_sites(adversary="site", attack="set-up")
-    assert [f["relative_error"] < 1e-9 for f in found] == [True, True]
-    assert "did not settle" in cli("audit", tmp_path).out
+    for data in ([], ["--data", *files[:2]]):
+        assert cli("audit", tmp_path, *data, "--fail-on", "recovered").status == 1
+        found = Findings(tmp_path).of_sites(adversary="site", target="moments")
+        assert [(f["verdict"], f["basis"]) for f in found] == [("recovered", "protocol")] * 2
+    result, (own, other) = read_run(tmp_path)[0], unlike_sites()[:2]
+    told = result["n_samples"] * np.array(result["means"])
+    np.testing.assert_allclose(told - own.sum(axis=0), other.sum(axis=0))
 
 
 def test_an_attack_that_runs_out_of_time_is_not_a_pass(cli, files, tmp_path, monkeypatch):

@@ -1,13 +1,29 @@
 """The report in a real browser."""
 
+import io
+import re
+import shlex
 import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
+from pypdf import PdfReader
 
 from fedsparse.algorithms.registry import ALGORITHM_NAMES
-from support import Findings, unlike_sites, write_sites
+from fedsparse.attacks.findings import VERDICTS
+from support import (
+    Findings,
+    genotypes,
+    read_run,
+    unlike_sites,
+    with_rare_value,
+    write_sites,
+    write_table,
+)
 
+PLAIN = "--no-secure-aggregation"
 HOSTILE = ["<script>alert(1)</script>", "<img src=//x onerror=alert(2)>", "{{ 7 * 7 }}", "$x^{"]
 
 
@@ -32,6 +48,12 @@ def open_page(browser, path, width=1280):
     return page
 
 
+def printed(page, paper="A4"):
+    """The text of each printed page."""
+    pages = PdfReader(io.BytesIO(page.pdf(format=paper))).pages
+    return [" ".join(each.extract_text().split()) for each in pages]
+
+
 def test_the_report_is_offline_and_users_text_stays_text(browser, cli, tmp_path):
     files = write_sites(tmp_path / "in", unlike_sites(features=4), HOSTILE)
     files[0] = files[0].rename(files[0].with_name("<b>&site.csv"))
@@ -43,27 +65,106 @@ def test_the_report_is_offline_and_users_text_stays_text(browser, cli, tmp_path)
     text = page.inner_text("body")
     assert all(name in text for name in (*HOSTILE, "<b>&site"))
     assert page.locator("script").count() == 0
-    assert "can rebuild" in page.inner_text("h1")
-    assert page.get_by_text("What to change").bounding_box()["y"] < 700
+    assert "The coordinator could rebuild" in page.inner_text("h1")
+    assert "What to change" in printed(page)[0]
     assert "safe" not in text.lower()
     assert "does show pictures" in text
     assert page.locator(".pair img").count() == 6
-    assert page.pdf().startswith(b"%PDF")
     cli("audit", tmp_path, "--no-matrices")
     page = open_page(browser, report)
     assert page.locator(".pair").count() == 0
     assert "rest on a self-check" in page.inner_text("body")
 
 
-def test_the_demo_tells_the_whole_story(browser, processes, tmp_path):
+RUNS = {
+    "few rows": (np.split(genotypes(36, 80), 3), ("--algorithm", "gram")),
+    "rare value": (with_rare_value(unlike_sites()), ("--algorithm", "nystrom")),
+    "screened": (with_rare_value(unlike_sites()), ("--algorithm", "nystrom", "--screen")),
+    "many sites": (
+        np.split(genotypes(140, 30), 7),
+        ("--no-secure-aggregation", "--components", 9),
+    ),
+    "peers": (with_rare_value(unlike_sites()), ("--algorithm", "drgta", "--tol", 0.01)),
+    "private": (unlike_sites(), ("--algorithm", "gram", "--epsilon", 1, "--bounds", "BOUNDS")),
+}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_the_first_page_stands_alone_and_its_headline_never_understates_its_table(
+    browser, cli, tmp_path, name
+):
+    tables, flags = RUNS[name]
+    files = write_sites(tmp_path / "in", tables)
+    bounds = write_table(tmp_path / "bounds.csv", [(f"f{j}", -9, 9) for j in range(8)])
+    job = [bounds if flag == "BOUNDS" else flag for flag in flags]
+    cli("run", *files, *job, "--max-rounds", 60, "--in-process", "--out", tmp_path)
+    for folder, data in ((tmp_path, files), (tmp_path, ()), (tmp_path / "sites/site0", ())):
+        said = cli("audit", folder, *(["--data", *data] if data else []), "--show-records").out
+        page, found = open_page(browser, folder / "audit/report.html"), Findings(folder).where()
+        headline, cells = page.locator("h1"), page.locator("#first-page .answers .badge").all()
+        verdicts = [element.get_attribute("class").split()[1] for element in (headline, *cells)]
+        gravest = min((finding["verdict"] for finding in found), key=VERDICTS.index)
+        assert verdicts[0] == min(verdicts[1:], key=VERDICTS.index) == gravest
+        assert said.splitlines()[0] == headline.inner_text()
+        if most := max(finding["records"] or 0 for finding in found):
+            assert int(re.search(r"rebuild (?:at least )?(\d+) of", said)[1]) >= most
+        assert not re.search(
+            r"(?<!-)\b(matri[xc]|objective|mu\b|safe)", page.inner_text("#first-page")
+        )
+        for paper in ("A4", "Letter") if data else ():
+            pages = printed(page, paper)
+            assert all(
+                word in pages[0]
+                for word in ("What was run", "What to change", "Do not hand" * bool(most))
+            )
+            assert "Appendix" in " ".join(pages[:5])
+
+
+def test_no_record_appears_unless_it_is_asked_for(cli, tmp_path):
+    tables = with_rare_value(unlike_sites())
+    tables[1][3, 0] = 7.6543
+    files = write_sites(tmp_path / "in", tables)
+    cli("run", *files, "--out", tmp_path, "--algorithm", "gram", "--in-process", PLAIN)
+    for flags in ([], ["--show-records"]):
+        said = cli("audit", tmp_path, "--data", *files, *flags)
+        page = (tmp_path / "audit/report.html").read_text()
+        assert page.count(">7.6543<") == 2 * bool(flags)
+        assert page.count('alt="Recovered matrix"') == 2 + bool(flags)
+        assert "7.654" not in said.out + said.err + (tmp_path / "audit/audit.json").read_text()
+
+
+def test_the_advised_command_runs_and_helps(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = write_sites(Path("in"), with_rare_value(unlike_sites()))
+    cli("run", *files, "--out", "old", "--in-process", PLAIN, "--exclude", "f2", "--mu", 0.2)
+    said = cli("audit", "old", "--data", *files).out
+    command = next(line for line in said.splitlines() if "fedsparse run" in line)
+    assert cli(*shlex.split(command)[1:], "--in-process").status == 0
+    assert cli("audit", "NEW", "--data", *files, "--fail-on", "partly-recovered").status == 0
+    assert "f2" not in read_run(Path("NEW"))[0]["features"]
+
+
+def test_the_demo_tells_the_whole_story(browser, cli, processes, tmp_path):
     output = processes.start("demo").ends(0, seconds=400)
     assert "3 of 3 sites by least squares" in output
     assert "rebuilds 0 of 3. Replaying each site's private state rebuilds 3 of 3" in output
     assert "Under nystrom they rebuild 0 of 3" in output
     folder = tmp_path / "fedsparse-demo"
-    assert len({finding["run"] for finding in Findings(folder).where()}) == 5
+    assert len({finding["run"] for finding in Findings(folder).where()}) == 7
     page = open_page(browser, folder / "audit/report.html", width=390)
     assert "What differential privacy costs" in page.inner_text("body")
+    assert "could rebuild 36 of 36 people's records" in page.inner_text("h1")
+    true, rebuilt, private = (
+        [image.get_attribute("src") for image in row.locator("img").all()]
+        for row in page.locator(".gallery").all()
+    )
+    assert true == rebuilt
+    assert len(set(true) | set(private)) == 20
+    assert "the same attack rebuilds 0." in page.inner_text("body")
+    for paper in ("A4", "Letter"):
+        pages = printed(page, paper)
+        assert (len(pages) <= 8, "not a pass" in pages[0]) == (True, True)
+    assert cli("ledger", "verify", folder).status == 0
 
 
 def test_compare_puts_every_algorithm_in_one_table(browser, cli, files, tmp_path):

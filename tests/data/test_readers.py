@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fedsparse.data import clean
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
@@ -199,3 +200,51 @@ def test_no_content_crashes_the_reader(tmp_path_factory, content, transpose):
     except InputError:
         return
     assert values.shape[1] == len(names)
+
+
+plain_cells = st.sampled_from(
+    [
+        "1",
+        "-2.5",
+        "1.234",
+        "1e3",
+        "",
+        "NA",
+        "?",
+        " 7",
+        "+3",
+        "inf",
+        "nan(1)",
+        "1_0",
+        "0x1",
+        '"4"',
+        "x",
+    ]
+)
+
+
+@given(
+    st.lists(st.lists(st.sampled_from("123"), min_size=3, max_size=3), min_size=9, max_size=9),
+    st.lists(plain_cells, min_size=2, max_size=4),
+    st.sampled_from([",", "\t", ";"]),
+    st.sampled_from(["\n", "\r\n", "\n\n"]),
+    st.sampled_from([["a", "b", "c"], ["id", '"b, c"', "é"], ["", "b", "c"], ["# a", "b", "c"]]),
+)
+def test_the_quick_way_gives_what_the_usual_one_does(tmp_path_factory, rows, odd, mark, end, head):
+    content, found = end.join(mark.join(row) for row in (head, *rows[:4], odd, *rows[4:])), []
+    for smallest in (0, 10**9):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(clean, "_SMALLEST", smallest)
+            try:
+                names, values = read(tmp_path_factory.getbasetemp(), content)
+                found.append((names, values.tobytes()))
+            except InputError as error:
+                found.append(str(error))
+    assert found[0] == found[1]
+
+
+def test_a_large_clean_file_takes_the_quick_way():
+    table = np.random.default_rng(0).normal(size=(20_000, 3))
+    table[5, 0] = np.nan
+    content = pd.DataFrame(table, columns=NAMES).to_csv(index=False).encode()
+    np.testing.assert_array_equal(clean.read(content, "", FileOptions()).columns, table.T)

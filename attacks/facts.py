@@ -1,0 +1,77 @@
+"""What follows from the protocol, and so needs neither an attack nor the true data."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from fedsparse.attacks.findings import Adversary, Finding, Target
+from fedsparse.attacks.methods import moments, records
+from fedsparse.attacks.views.view import Public
+from fedsparse.protocol.solving import widest_block
+
+_SPAN = (
+    "It gets a matrix with fewer rows behind it than columns. A record lies in its range just if "
+    "it is one of those rows, or a combination of them."
+)
+
+
+def facts(public: Public, sites: Sequence[str], rows: Mapping[str, int]) -> Iterator[Finding]:
+    """About the pooled data and about these sites. `rows` holds the sites' sizes that are known."""
+    job, rule = public.job, public.rule
+    if rule is None or job.privacy:
+        return
+    told = "Every party is told the pooled row count, averages and spreads."
+    yield from (_fact(who, None, "moments", told) for who in ("site", "reader"))
+    if len(job.sites) == 2:
+        note = "With two sites, each can subtract its own part from what it is told about both."
+        yield from (_fact("site", site, "moments", note) for site in sites)
+    if job.peers:
+        return
+    yield _fact("server", None, "moments", told)
+    holder: Adversary = "server" if job.algorithm == "gram" else "active-server"
+    how = "It is sent the matrix." if holder == "server" else "It can ask for every column."
+    whole = can_ask_for_all(public)
+    yield from _matrix(holder, None, how, whole, few=rule.rows <= rule.features)
+    if job.scale and records.singled_out(rule, moments.published(public)):
+        note = "The averages and spreads show a column in which one person differs from all the "
+        note += "others. That column of the matrix is that person's record."
+        yield _fact(holder, None, "record", note).having(records=1, people=rule.rows)
+    who: Adversary = "server"
+    if job.secure_aggregation:
+        who = holder = "server-and-sites"
+        how += " The other sites can subtract their own shares."
+    for site in sites:
+        yield _fact(who, site, "moments", "It can read this site's own counts and sums.")
+        few = rows.get(site, rule.rows) <= rule.features
+        yield from _matrix(holder, site, how, whole, few=few)
+
+
+def can_ask_for_all(public: Public) -> bool:
+    """Each round gives the server more directions, and the matrix has no more than it has rows."""
+    job, rule = public.job, public.rule
+    if rule is None:
+        return False
+    reach = (job.round_limit - 4 - job.screen) * widest_block(rule.features, job.components)
+    return job.algorithm == "gram" or reach >= min(rule.features, rule.rows)
+
+
+def _matrix(
+    who: Adversary, site: str | None, how: str, whole: bool, *, few: bool
+) -> Iterator[Finding]:
+    if not whole:
+        note = "It can ask for any columns, though for only as many as the job has rounds for."
+        yield _fact(who, site, "gram", note).having(verdict="partly-recovered")
+        return
+    yield _fact(who, site, "gram", how)
+    if few:
+        yield _fact(who, site, "membership", _SPAN)
+
+
+def _fact(who: Adversary, site: str | None, target: Target, note: str) -> Finding:
+    return Finding(
+        site=site,
+        adversary=who,
+        attack="protocol",
+        target=target,
+        verdict="recovered",
+        basis="protocol",
+        note=note,
+    )

@@ -1,0 +1,50 @@
+"""Whole rows from a matrix of whole numbers. docs/threat-model.md derives it.
+
+A is the table in whole numbers with a column of ones in front, and G = A'A. If v is whole and
+v'Gv = 1, then Av is whole and of length one, so it picks a single row, and Gv is that row.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.attacks.methods.reduction import Basis
+from fedsparse.attacks.methods.remainder import Remainder, off_whole
+
+MOST_COLUMNS = 220
+_SPARE_COLUMNS = 25
+# How much a vector's length counts against the size of its entries.
+_WEIGHT = 1e4
+
+
+def usable(table: Remainder) -> int:
+    return int(np.count_nonzero(table.exact & (table.scatter > 0.1)))
+
+
+def rows(table: Remainder, reduce: Callable[[Basis], Basis]) -> Array:
+    # Columns of little spread give a lattice in which the unit vectors are easiest to find.
+    order = np.argsort(np.where(table.exact & (table.scatter > 0.1), table.scatter, np.inf))
+    columns = order[: min(usable(table), table.rows + _SPARE_COLUMNS, MOST_COLUMNS)]
+    products = table.products(columns)
+    # The sums alone can make a column seem whole. Its products with the others then are not.
+    stray = off_whole(products[columns]) > 0.25
+    kept = np.ones(len(columns), np.bool_)
+    while (counts := stray[:, kept].sum(axis=1) * kept).any():
+        kept[counts.argmax()] = False
+    columns, products = columns[kept], products[:, kept]
+    products = np.c_[table.sums, products]
+    gram = np.rint(np.vstack([np.r_[table.rows, table.sums[columns]], products[columns]]))
+    values, vectors = np.linalg.eigh(gram)
+    floor = 1e-13 * len(gram) * values[-1]
+    if not len(columns) or values[0] < -floor or values[-1] > 2**52:
+        return np.empty((0, len(products)))
+    values, vectors = values[values > floor], vectors[:, values > floor]
+    basis = np.c_[np.rint(_WEIGHT * vectors * np.sqrt(values)), np.eye(len(gram))]
+    whole_gram = gram.astype(np.int64).astype(object)
+    reduced = np.array(reduce(basis.astype(np.int64).tolist()), object)[:, -len(gram) :]
+    images = reduced @ whole_gram
+    picked = images[((images * reduced).sum(axis=1) == 1) & (np.abs(images[:, 0]) == 1)]
+    picked = np.unique((picked * picked[:, :1]).astype(np.float64), axis=0)
+    # The shortest real v with the same image magnifies the other columns' errors least.
+    return np.asarray(picked @ (vectors / values) @ vectors.T @ products.T)

@@ -1,0 +1,90 @@
+"""Whole records from a matrix: by rare values and lattice reduction, until none is new."""
+
+import hashlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.attacks.methods import lattice, rare_values, reduction
+from fedsparse.attacks.methods.moments import ColumnMoments
+from fedsparse.attacks.methods.reduction import Basis
+from fedsparse.attacks.methods.remainder import Remainder
+from fedsparse.attacks.outcomes import Estimate, UnsettledError
+from fedsparse.protocol.session import Standardise
+
+SECONDS = 15.0
+
+
+@dataclass(frozen=True)
+class Rebuilt:
+    rows: Array
+    """On the columns that vary, in the data's units. Each has passed the attack's own check."""
+    people: int | None
+    """How many rows lie behind the matrix."""
+    roughly: bool = False
+    """Whether a further row is singled out by a column whose gaps blur it."""
+    unsettled: str = ""
+    """Why more rows may be within an attacker's reach."""
+
+
+class Rebuilder:
+    """Several adversaries often hold the same matrix, so each reduction is remembered."""
+
+    def __init__(self, seconds: float, tick: Callable[[], None]) -> None:
+        self._seconds, self._tick = seconds, tick
+        self._reduced: dict[bytes, Basis | None] = {}
+
+    def __call__(self, estimate: Estimate, rule: Standardise, moments: ColumnMoments) -> Rebuilt:
+        table, unsettled = Remainder(estimate, rule, moments), ""
+        people, deadline = table.rows, time.monotonic() + self._seconds
+        while table.rows > 0:
+            try:
+                found = rare_values.rows(table)
+                if not len(found):
+                    found = lattice.rows(table, partial(self._reduce, deadline))
+                if not len(found):
+                    _require_exhausted(table)
+                    break
+                table.take(found[: table.rows])
+                if table.rows and time.monotonic() > deadline:
+                    raise self._late()
+            except UnsettledError as error:
+                unsettled = str(error)
+                break
+        columns, differences = rare_values.singled_out(table)
+        known, single = table.known[columns], np.abs(np.abs(differences) - 1) < 1e-6
+        roughly = bool((known & single & (table.gaps[columns] > 0)).any())
+        if (known & rare_values.doubtful(table, columns, differences)).any():
+            unsettled = unsettled or "a column seems to single out a row, which it cannot confirm"
+        return Rebuilt(table.in_units(table.found), people, roughly, unsettled)
+
+    def _reduce(self, deadline: float, basis: Basis) -> Basis:
+        key = hashlib.sha256(repr(basis).encode()).digest()
+        if key not in self._reduced:
+            self._reduced[key] = reduction.reduce(basis, deadline - time.monotonic(), self._tick)
+        if (found := self._reduced[key]) is None:
+            raise self._late()
+        return found
+
+    def _late(self) -> UnsettledError:
+        return UnsettledError(f"it was cut short after {self._seconds:g} s (--record-seconds)")
+
+
+def _require_exhausted(table: Remainder) -> None:
+    if table.rows <= lattice.usable(table) + 1:
+        raise UnsettledError(
+            "with so few rows a stronger lattice reduction than this one could rebuild more"
+        )
+    if lattice.usable(table) > lattice.MOST_COLUMNS:
+        raise UnsettledError(f"it reduced only {lattice.MOST_COLUMNS} of the columns")
+
+
+def singled_out(rule: Standardise, moments: ColumnMoments) -> bool:
+    """Whether the moments alone show a row that one column of the matrix would give."""
+    nothing = np.zeros((rule.features, 1))
+    table = Remainder(Estimate(nothing, nothing), rule, moments)
+    return not rare_values.doubtful(table, *rare_values.singled_out(table)).all()

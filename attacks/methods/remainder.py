@@ -1,0 +1,104 @@
+"""A table as its matrix and its moments describe it, less the rows already rebuilt."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedsparse.arrays import Array
+from fedsparse.attacks.methods.moments import ColumnMoments
+from fedsparse.attacks.outcomes import Estimate
+from fedsparse.protocol.session import Standardise
+
+_MOST_DECIMALS = 8
+_PROBES, _RETRIES = 12, 4
+
+
+class Remainder:
+    """On the columns that vary. Each is shifted to near its mean and, if its values have few
+    decimals, counted in steps of the last one, so that they are small whole numbers."""
+
+    def __init__(self, estimate: Estimate, rule: Standardise, moments: ColumnMoments) -> None:
+        varies, moments = rule.scales != 0, moments.about(rule.means)
+        means, self.rows = rule.means[varies], round(moments.rows)
+        deviations, squares = moments.deviations[varies], moments.squares[varies]
+        self.gaps = np.rint(moments.rows - moments.counts[varies])
+        self._estimate, self._lengths = estimate, rule.scales[varies] * np.sqrt(rule.rows - 1)
+        # What rounding may have left in the sums, which may be differences of pooled ones.
+        size = np.sqrt(np.abs(squares) * rule.rows / self.rows)
+        reach = np.sqrt(rule.rows) * np.abs(means)
+        self._errors = (
+            np.sqrt(rule.rows) * (1e-14 * size + 4e-16 * reach),
+            size * (1e-14 * size + 1e-15 * reach),
+        )
+        # A matrix completed from products falls short of the true one, and where its diagonal does
+        # not, neither does that column.
+        self._short = np.abs(estimate.diagonal() * self._lengths**2 - squares)
+        self.known = self._short <= 1e-6 * squares + 1e-14 * self._lengths**2
+        self._all_rows, self._deviations = self.rows, deviations
+        self.found = np.empty((0, len(means)))
+        # Two sums can be whole by chance, with too few decimals. The products then are not.
+        least = np.ones(len(means))
+        for _ in range(_RETRIES):
+            self._count_in_steps(means, squares, least)
+            probes = np.flatnonzero(self.exact)[:_PROBES]
+            stray = self.exact * (off_whole(self.products(probes)) > 0.05).sum(axis=1)
+            if stray.max() <= 0.3 * len(probes):
+                break
+            least = np.where(stray >= 0.75 * stray.max(), 10 * self.steps, least)
+
+    def _count_in_steps(self, means: Array, squares: Array, least: Array) -> None:
+        """With the fewest decimals at which each column's sum and sum of squares are whole."""
+        self.steps, self.whole = np.ones(len(means)), np.zeros(len(means), np.bool_)
+        for step in 10.0 ** np.arange(_MOST_DECIMALS, -1, -1):
+            sums = _about(np.rint(means * step) / step, means, self.rows, self._deviations, squares)
+            whole = (self.gaps == 0) & (step >= least)
+            for power, (total, error) in enumerate(zip(sums, self._errors, strict=True), 1):
+                slack = error * step**power
+                whole &= (slack < 0.02) & (off_whole(total * step**power) <= slack + 1e-9)
+            # A whole number and its square are both odd or both even.
+            whole &= np.rint(sums[0] * step) % 2 == np.rint(sums[1] * step**2) % 2
+            self.steps[whole], self.whole = step, self.whole | whole
+        self.origins = np.where(self.whole, np.rint(means * self.steps) / self.steps, means)
+        self._shifts, steps = means - self.origins, self.steps
+        sums = _about(self.origins, means, self.rows, self._deviations, squares)
+        self.sums, self.squares = self.tidy(sums[0] * steps), self.tidy(sums[1] * steps**2)
+        self.errors = self._errors[0] * steps, self._errors[1] * steps**2
+        self.exact = self.whole & self.known & (self._short * steps**2 < 0.01)
+
+    def tidy(self, values: Array) -> Array:
+        return np.where(self.whole & (off_whole(values) < 0.05), np.rint(values), values)
+
+    def products(self, columns: NDArray[np.intp]) -> Array:
+        """Every column's products with these, added over the rows."""
+        estimate, shifts, deviations = self._estimate, self._shifts, self._deviations
+        block = estimate.left @ estimate.right[columns].T
+        block[columns, np.arange(len(columns))] += estimate.shift
+        block *= np.outer(self._lengths, self._lengths[columns])
+        block += np.outer(shifts, (deviations + self._all_rows * shifts)[columns])
+        block += np.outer(deviations, shifts[columns])
+        block *= np.outer(self.steps, self.steps[columns])
+        return np.asarray(block - self.found.T @ self.found[:, columns])
+
+    @property
+    def scatter(self) -> Array:
+        """Each column's sum of squares about its own mean."""
+        return np.asarray(self.squares - self.sums**2 / max(self.rows, 1))
+
+    def take(self, rows: Array) -> None:
+        rows = self.tidy(rows)
+        self.found = np.vstack([self.found, rows])
+        self.rows -= len(rows)
+        self.sums, self.squares = self.sums - rows.sum(axis=0), self.squares - (rows**2).sum(axis=0)
+
+    def in_units(self, rows: Array) -> Array:
+        return np.asarray(rows / self.steps + self.origins)
+
+
+def _about(
+    origins: Array, means: Array, rows: int, deviations: Array, squares: Array
+) -> tuple[Array, Array]:
+    shifts = means - origins
+    return deviations + rows * shifts, squares + 2 * shifts * deviations + rows * shifts**2
+
+
+def off_whole(values: Array) -> Array:
+    return np.asarray(np.abs(values - np.rint(values)))

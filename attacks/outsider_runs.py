@@ -1,0 +1,83 @@
+"""A reader of the result, and another site, against a run of any algorithm."""
+
+from functools import partial
+
+from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.methods import moments, published, requests
+from fedsparse.attacks.outcomes import Stage
+from fedsparse.attacks.scoring import outsiders as tests
+from fedsparse.attacks.scoring.matrices import Scored, score_matrix
+from fedsparse.attacks.scoring.records import score_difference
+from fedsparse.attacks.views import outsiders
+from fedsparse.attacks.views.outsiders import SiteView
+from fedsparse.attacks.views.view import Public, View
+
+_UNSCORED = "Scoring it needs every site's file as --data."
+
+
+def audit_outsiders(audit: Audit, other: Public | None) -> None:
+    """`other` is a second run, for differencing."""
+    public, truth = audit.public, audit.truth
+    reader = outsiders.of_reader(public)
+    audit.observer.progress("attacking as a reader of the result")
+    views = [reader, *([outsiders.of_reader(other)] if other else [])]
+    blank = audit.blank("reader", "differencing", "record", reader)
+    audit.findings.append(
+        score_difference(blank, lambda v: moments.published(v.public), views, truth)
+    )
+    if public.rule is None:
+        return
+    means = audit.blank("reader", "means", "membership", reader)
+    audit.findings.append(tests.score_tests(means, [tests.by_means], reader, truth))
+    known: list[tests.Test] = [tests.by_means]
+    if public.finish:
+        known.append(tests.by_loadings(public.finish.loadings[public.rule.scales != 0]))
+        loadings = audit.blank("reader", "loadings", "membership", reader)
+        audit.findings.append(tests.score_tests(loadings, known[1:], reader, truth))
+    guess = audit.blank("reader", "published-result", "gram", reader)
+    if truth.has(reader.sites):
+        guess = score_matrix(guess, partial(_guess, public), reader, truth).finding
+    else:
+        guess = guess.having(verdict="not-applicable", note=_UNSCORED)
+    audit.findings.append(guess)
+    _as_site(audit, outsiders.of_site(public, audit.record), known)
+
+
+def _guess(public: Public) -> list[Stage]:
+    return [Stage(1, 0, published.guess(public))]
+
+
+def _as_site(audit: Audit, view: SiteView, known: list[tests.Test]) -> None:
+    audit.observer.progress("attacking as another site")
+    truth, job = audit.truth, view.public.job
+    scoring = truth.holdout is not None or truth.has(view.sites)
+    basis = requests.directions(view) if scoring else None
+    span = [tests.by_span(basis)] if basis is not None and basis.size else []
+    blank = audit.blank("site", "requests", "membership", view)
+    audit.findings.append(tests.score_tests(blank, [*known, *span], view, truth))
+    found = Scored(audit.blank("site", "requests", "gram", view))
+    if basis is not None and truth.has(view.sites):
+        found = score_matrix(found.finding, partial(requests.matrices, view, basis), view, truth)
+    elif solved := requests.from_power_steps(view):
+        note = "The warm-up's requests fix the whole matrix, with equations to spare."
+        found = Scored(
+            found.finding.having(verdict="recovered", basis="self-check", note=note), solved
+        )
+    else:
+        found.finding = found.finding.having(verdict="not-applicable", note=_UNSCORED)
+    audit.findings.append(found.finding)
+    if found.estimate:
+        audit.records("site", view, [found], _pooled_moments(view, found))
+    if len(job.sites) == 2 and not (job.privacy or job.peers):
+        note = "With two sites, each can subtract its own part from what it learns about both."
+        each = audit.blank("site", "requests", "gram", view).having(verdict=found.finding.verdict)
+        audit.findings += [each.having(site=site, note=note) for site in job.sites]
+
+
+def _pooled_moments(view: View, found: Scored) -> moments.ColumnMoments:
+    known, rule = moments.published(view.public), view.public.rule
+    assert rule is not None
+    assert found.estimate is not None
+    if not view.public.job.scale:
+        known.squares[rule.scales != 0] = found.estimate.diagonal() * (rule.rows - 1)
+    return known

@@ -1,0 +1,34 @@
+"""Verdicts on what the set-up rounds give away."""
+
+from collections.abc import Callable
+
+from fedsparse.attacks.findings import Finding
+from fedsparse.attacks.methods import moments
+from fedsparse.attacks.methods.moments import ColumnMoments
+from fedsparse.attacks.scoring.matrices import Scored, attempt, by_error, finite
+from fedsparse.attacks.scoring.truth import Truth, units
+from fedsparse.attacks.views.view import View
+
+
+def score_moments(
+    finding: Finding, attack: Callable[[], tuple[ColumnMoments, float]], view: View, truth: Truth
+) -> Finding:
+    scored = Scored(finding)
+    with attempt(scored, view, truth):
+        found, check = attack()
+        finding = finding.having(rounds_used=2, self_check_error=finite(check))
+        if truth.has(view.sites):
+            known, sizes = moments.published(view.public), units(view.public)
+            target = ColumnMoments.of_table(truth.raw(view.sites), known.centre)
+            error = finite(found.error(target, sizes))
+            baseline = 1.0 if finding.site is None else finite(known.error(target, sizes))
+            scored.finding = finding.having(
+                basis="data",
+                verdict=by_error(error, baseline),
+                relative_error=error,
+                baseline_error=baseline,
+            )
+        else:
+            verdict = "recovered" if check < 1e-6 else "not-recovered"
+            scored.finding = finding.having(basis="self-check", verdict=verdict)
+    return scored.finding
