@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from fedsparse.attacks.findings import Adversary, Finding, Target
 from fedsparse.attacks.methods import moments, records
-from fedsparse.attacks.views.view import Public
+from fedsparse.attacks.views.view import Public, View
+from fedsparse.protocol.session import Count
 from fedsparse.protocol.solving import widest_block
 
 _SPAN = (
@@ -42,6 +43,21 @@ def facts(public: Public, sites: Sequence[str], rows: Mapping[str, int]) -> Iter
         yield _fact(who, site, "moments", "It can read this site's own counts and sums.")
         few = rows.get(site, rule.rows) <= rule.features
         yield from _matrix(holder, site, how, whole, few=few)
+
+
+def from_gaps(view: View) -> Iterator[Finding]:
+    """A gap is filled with the mean that the server states, so a far one makes it a rare value."""
+    job = view.public.job
+    if view.masked or job.privacy or (job.screen and job.secure_aggregation):
+        return
+    totals = view.first(Count)
+    if totals and (totals.rows - totals.counts == 1).any():
+        note = "A column has just one gap. By misstating that column's mean, it gets that person's "
+        note += "record as if the gap were a rare value."
+        site = view.sites[0] if len(view.sites) == 1 else None
+        yield _fact("active-server", site, "record", note).having(
+            records=1, people=int(totals.rows)
+        )
 
 
 def can_ask_for_all(public: Public) -> bool:

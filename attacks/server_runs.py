@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fedsparse.attacks.audit import Audit, MatrixAttacks
-from fedsparse.attacks.facts import facts
+from fedsparse.attacks.facts import facts, from_gaps
 from fedsparse.attacks.findings import Adversary, Finding
 from fedsparse.attacks.methods import least_squares, moments, replay, unmixing
 from fedsparse.attacks.methods.active import Interrogator, Send
@@ -64,6 +64,7 @@ def audit_server_run(
     audit_outsiders(audit, other.public if other else None)
     rows = {site: len(table) for site, table in audit.truth.tables.items()}
     audit.state(facts(audit.public, transcript.sites, {} if audit.truth.mismatched else rows))
+    audit.state(fact for view in (*views, *filter(None, [sums])) for fact in from_gaps(view))
 
 
 def _passive(

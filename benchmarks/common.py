@@ -23,7 +23,7 @@ RESULTS = Path(__file__).parent / "results"
 
 
 def _public(pattern: str) -> list[Path]:
-    """FEDSPARSE_DATA names a folder with heart/, tissue/ and hapmap/. Without it, they are left out."""
+    """FEDSPARSE_DATA names a folder with heart/, tissue/ and hapmap/, or they are left out."""
     folder = os.environ.get("FEDSPARSE_DATA")
     return sorted(Path(folder).glob(pattern)) if folder else []
 

@@ -12,7 +12,7 @@ import numpy as np
 import fedsparse
 from common import hapmap, heart, images_by_digit, run, tissue
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import released
 from support import genotypes, with_rare_value, write_table
 

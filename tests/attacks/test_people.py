@@ -14,7 +14,11 @@ from fedsparse.attacks.views.server import Transcript
 from fedsparse.data import standardise
 from fedsparse.errors import InputError
 from fedsparse.ledger.verify import verify
+from fedsparse.privacy.fixed_point import ring_for
+from fedsparse.privacy.secure_sum import unmask_sum
 from fedsparse.protocol.job import Bound, Peers, Privacy
+from fedsparse.protocol.solving import Multiply, Product, job_sizes
+from hostile import Puppets
 from support import (
     Findings,
     fit,
@@ -159,6 +163,20 @@ def test_a_dishonest_server_is_judged_on_the_whole_matrix(tmp_path):
         assert pooled_records(found).records == 0
         asked = one(found, adversary="active-server", target="record", site=None)
         assert (asked.records, asked.basis) == (1, basis)
+
+
+def test_a_dishonest_server_gets_the_one_row_with_a_gap(tmp_path):
+    tables = unlike_sites()
+    tables[1][3, 0] = np.nan
+    means = np.nanmean(np.vstack(tables), axis=0) - 1e8 * np.eye(8)[0]
+    sites = Puppets(tables, algorithm="nystrom").set_up(means=means, scales=10 + 1e8 * np.eye(8)[0])
+    query = Multiply(z=np.eye(8, 1))
+    total = unmask_sum(Product, ring_for(query, job_sizes(8, 8, 3), 3, 8.0), sites.all(5, query))
+    np.testing.assert_allclose(means[1:] - 1240 * total.product[1:, 0], tables[1][3, 1:], atol=1e-4)
+    for screen in (False, True):
+        fit(tables, algorithm="nystrom", screen=screen, folder=tmp_path / str(screen))
+        found = fedsparse.audit(tmp_path / str(screen) / "server")
+        assert [f.adversary for f in found if f.records] == ["active-server"] * (not screen)
 
 
 @pytest.mark.parametrize("adversary", ["server", "server-and-sites", "neighbours"])
