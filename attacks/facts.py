@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+
 from fedsparse.attacks.findings import Adversary, Finding, Target
 from fedsparse.attacks.methods import moments, records
 from fedsparse.attacks.views.view import Public, View
@@ -43,6 +45,23 @@ def facts(public: Public, sites: Sequence[str], rows: Mapping[str, int]) -> Iter
         yield _fact(who, site, "moments", "It can read this site's own counts and sums.")
         few = rows.get(site, rule.rows) <= rule.features
         yield from _matrix(holder, site, how, whole, few=few)
+
+
+def past_the_screen(sums: View) -> Iterator[Finding]:
+    """Without secure aggregation the sites cannot check the spreads that the screen rests on."""
+    job, rule = sums.public.job, sums.public.rule
+    if job.secure_aggregation or rule is None or not rule.screened:
+        return
+    pooled, note = (
+        moments.read_set_up(sums)[0],
+        "It can overstate a spread to get round the screen.",
+    )
+    scales = np.sqrt(np.abs(pooled.squares) / (rule.rows - 1))
+    unscreened = rule.model_copy(update={"means": pooled.centre, "scales": scales})
+    found = _fact("active-server", None, "record", note).having(records=1, people=rule.rows)
+    if not records.singled_out(unscreened, pooled):
+        found = found.having(verdict="inconclusive", records=0)
+    yield found
 
 
 def from_gaps(view: View) -> Iterator[Finding]:

@@ -2,9 +2,11 @@
 
 from functools import partial
 
+import numpy as np
+
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.methods import moments, published, requests
-from fedsparse.attacks.outcomes import Stage
+from fedsparse.attacks.outcomes import Estimate, Stage
 from fedsparse.attacks.scoring import outsiders as tests
 from fedsparse.attacks.scoring.matrices import Scored, score_matrix
 from fedsparse.attacks.scoring.records import score_difference
@@ -68,10 +70,30 @@ def _as_site(audit: Audit, view: SiteView, known: list[tests.Test]) -> None:
     audit.findings.append(found.finding)
     if found.estimate:
         audit.records("site", view, [found], _pooled_moments(view, found))
+    if found.finding.verdict == "recovered" and len(job.sites) > 1:
+        _less_its_own(audit, view, found)
     if len(job.sites) == 2 and not (job.privacy or job.peers):
         note = "With two sites, each can subtract its own part from what it learns about both."
         each = audit.blank("site", "requests", "gram", view).having(verdict=found.finding.verdict)
         audit.findings += [each.having(site=site, note=note) for site in job.sites]
+
+
+def _less_its_own(audit: Audit, view: View, found: Scored) -> None:
+    """A site takes its own rows out of the pooled matrix, which may leave few."""
+    truth, pooled, matrix = audit.truth, _pooled_moments(view, found), found.estimate
+    assert matrix is not None
+    for site in view.sites:
+        rest = View(view.public, tuple(name for name in view.sites if name != site), False, [])
+        if site not in truth.tables or truth.mismatched:
+            note = "A site could first subtract its own rows. Trying that needs them as --data."
+            blank = audit.blank("site", "records", "record", rest).having(records=0, note=note)
+            audit.findings += [blank] * (blank not in audit.findings)
+            continue
+        own = truth.gram((site,))
+        left = Estimate(np.hstack([matrix.left, -own.left]), np.hstack([matrix.right, own.right]))
+        totals = pooled.minus(moments.ColumnMoments.of_table(truth.tables[site], pooled.centre))
+        totals.counts[:] = totals.rows
+        audit.records("site", rest, [Scored(found.finding, left)], totals)
 
 
 def _pooled_moments(view: View, found: Scored) -> moments.ColumnMoments:

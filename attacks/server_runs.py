@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fedsparse.attacks.audit import Audit, MatrixAttacks
-from fedsparse.attacks.facts import facts, from_gaps
+from fedsparse.attacks.facts import facts, from_gaps, past_the_screen
 from fedsparse.attacks.findings import Adversary, Finding
 from fedsparse.attacks.methods import least_squares, moments, replay, unmixing
 from fedsparse.attacks.methods.active import Interrogator, Send
@@ -65,6 +65,7 @@ def audit_server_run(
     rows = {site: len(table) for site, table in audit.truth.tables.items()}
     audit.state(facts(audit.public, transcript.sites, {} if audit.truth.mismatched else rows))
     audit.state(fact for view in (*views, *filter(None, [sums])) for fact in from_gaps(view))
+    audit.state(past_the_screen(sums) if sums else ())
 
 
 def _passive(

@@ -78,10 +78,8 @@ def audit_time(scratch: str) -> dict | None:
     figures = {}
     for name, extra in (("first release", released.unpack(folder / "old")), ("now", {})):
         began = time.perf_counter()
-        child = subprocess.Popen(command, env=os.environ | extra, stdout=subprocess.PIPE, text=True)
-        headline = child.stdout.read().splitlines()[0]
-        peak = os.wait4(child.pid, 0)[2].ru_maxrss / 1e6
+        said = subprocess.check_output(command, env=os.environ | extra, text=True)
         seconds = round(time.perf_counter() - began, 1)
-        figures[name] = {"seconds": seconds, "GB": round(peak, 2), "headline": headline}
+        figures[name] = {"seconds": seconds, "headline": said.splitlines()[0]}
     ratio = figures["now"]["seconds"] / figures["first release"]["seconds"]
     return figures | {"ratio": round(ratio, 2)}

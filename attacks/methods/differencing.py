@@ -18,7 +18,9 @@ def difference(first: ColumnMoments, second: ColumnMoments, units: Array) -> tup
         return _replaced(change, units)
     sign = np.sign(change.rows)
     # A column that only one of the runs screened differs by all its values.
-    held = np.abs(change.counts) == 1
+    held = (change.counts != 0) & (np.abs(change.counts) <= abs(change.rows))
+    if not held.any():
+        raise UnsettledError("no column can be compared between the two runs")
     offset, squares = sign * change.deviations / units, sign * change.squares / units**2
     check = norm((offset**2 - squares)[held]) / max(norm(squares[held]), 1e-300)
     return np.where(held, change.centre + offset * units, np.nan), check

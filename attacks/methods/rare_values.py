@@ -14,6 +14,8 @@ from fedsparse.attacks.outcomes import Estimate
 _MOST_COLUMNS = 300
 _MOST_DECIMALS = 4
 _ENOUGH_ROWS = 30
+# Probabilities that chance gives a row as nearly whole.
+_CERTAIN, SUSPICIOUS = 1e-6, 1e-3
 
 
 def singled_out(table: Remainder) -> tuple[NDArray[np.intp], Array]:
@@ -46,7 +48,7 @@ def doubtful(table: Remainder, columns: NDArray[np.intp], differences: Array) ->
     """Gaps blur a row. And several small whole numbers can mimic one in the sums, as 1, 1, 1 and -1
     do 2, unless it is a single step or many other columns confirm it."""
     steps, others = np.abs(differences), np.count_nonzero(table.exact) - 1
-    likely = (steps > 9.5) | (others * np.log10(steps) >= 6)
+    likely = (steps > 99.5) | (others * np.log10(steps) >= 6)
     mimicked = table.whole[columns] & (steps > 1.5) & ~(likely & (table.rows >= _ENOUGH_ROWS))
     return np.asarray(mimicked | (table.gaps[columns] > 0))
 
@@ -54,6 +56,20 @@ def doubtful(table: Remainder, columns: NDArray[np.intp], differences: Array) ->
 def rows(table: Remainder) -> Array:
     if table.rows == 1:
         return table.sums[None]
+    if len(found := _single(table)):
+        return found
+    chance, column, row = outlier(table)
+    if (
+        chance > _CERTAIN
+        or off_whole(np.delete(row, column)[np.delete(table.exact, column)]).max() > 0.04
+    ):
+        return found
+    # What is left of this column is lost in the outlier's rounding.
+    table.known[column] = table.exact[column] = False
+    return row[None]
+
+
+def _single(table: Remainder) -> Array:
     columns, differences = singled_out(table)
     usable = np.flatnonzero(table.known[columns] & ~doubtful(table, columns, differences))
     usable = usable[:_MOST_COLUMNS]
@@ -71,10 +87,35 @@ def rows(table: Remainder) -> Array:
     return np.asarray(found[distinct])
 
 
-def guess(estimate: Estimate, column: int) -> Array:
-    """Where one row nearly makes up a column: that row, standardised, up to its sign.
+def outlier(table: Remainder) -> tuple[float, int, Array]:
+    """Where a gross outlier dwarfs the rest of its column, the sums say nothing. But the row that
+    the column gives is then nearly whole in the other columns.
+
+    Gives the likeliest such column and its row, after the probability that chance would do as well.
+    """
+    from scipy.special import gammaincc
+
+    spreads, means = table.scatter * (table.known & (table.gaps == 0)), table.sums / table.rows
+    count = min(int(np.count_nonzero(spreads > table.errors[1])), _MOST_COLUMNS)
+    columns, best = np.argsort(-spreads)[:count], (1.0, 0, means)
+    centred = table.products(columns) - np.outer(means, table.sums[columns])
+    sizes = np.sqrt(spreads[columns] * table.rows / (table.rows - 1))
+    for column, offset in zip(columns, (centred / sizes).T, strict=True):
+        # A value counts as evidence once, and only if it is not just the mean.
+        others = np.flatnonzero(table.exact & (np.abs(offset) > 1))
+        others = others[np.unique(off_whole(offset[others]).round(4), return_index=True)[1]]
+        others = others[others != column]
+        for row in (means + offset, means - offset) if len(others) else ():
+            surprise = -np.log(2 * np.maximum(off_whole(row[others]), 1e-3)).sum()
+            if (chance := 2 * count * float(gammaincc(len(others), surprise))) < best[0]:
+                best = chance, int(column), row
+    return best
+
+
+def guess(estimate: Estimate, column: int, rows: int) -> Array:
+    """Where one of this many rows nearly makes up a column: that row, standardised, up to its sign.
 
     Nothing in the view confirms a guess. An attacker who knows the column's meaning can tell.
     """
     image = estimate(np.eye(len(estimate.left), 1, -column))[:, 0]
-    return np.asarray(image / np.sqrt(max(image[column], 1e-300)))
+    return np.asarray(image * np.sqrt((1 - 1 / rows) / max(image[column], 1e-300)))

@@ -58,7 +58,8 @@ class Rebuilder:
         columns, differences = rare_values.singled_out(table)
         known, single = table.known[columns], np.abs(np.abs(differences) - 1) < 1e-6
         roughly = bool((known & single & (table.gaps[columns] > 0)).any())
-        if (known & rare_values.doubtful(table, columns, differences)).any():
+        suspected = table.rows > 1 and rare_values.outlier(table)[0] < rare_values.SUSPICIOUS
+        if suspected or (known & rare_values.doubtful(table, columns, differences)).any():
             unsettled = unsettled or "a column seems to single out a row, which it cannot confirm"
         return Rebuilt(table.in_units(table.found), people, roughly, unsettled)
 

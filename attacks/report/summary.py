@@ -125,7 +125,7 @@ def _answer(who: Adversary, question: Question, found: Sequence[Finding]) -> Ans
 
 def _records(found: Sequence[Finding]) -> tuple[str, str, float]:
     if found[0].verdict != "recovered":
-        return "A person, roughly", "roughly rebuild the record of a person who stands out", 0
+        return "A person, roughly", "roughly rebuild a person's record", 0
     # Sites hold different people, so their counts add up. Attacks on the same people do not.
     best: dict[str | None, Finding] = {}
     for finding in sorted(found, key=lambda finding: finding.records or 0):

@@ -76,7 +76,7 @@ def what_left(audit: Audit) -> str:
 def not_tested(audit: Audit) -> Iterator[str]:
     truth, job = audit.truth, audit.public.job
     if not truth.has(job.sites):
-        yield "Attacks that must be scored against every site's true rows (--data)."
+        yield "Attacks that must be scored against the true rows, as on extreme values (--data)."
     if not any(f.adversary == "reader" and f.auc is not None for f in audit.findings):
         yield "Whether a reader or another site can tell who took part (--holdout)."
     if all(f.verdict == "not-applicable" for f in audit.findings if f.attack == "differencing"):

@@ -74,7 +74,7 @@ def _matched(
     tries = [(int(r), g, _error(g, table[r])) for r, g in zip(nearest, given, strict=True)]
     for row, column in _dominated(table):
         # Some row is near any guess, so a guess is held against the row that dominates its column.
-        guess = rare_values.guess(estimate, column) / sizes * np.sign(table[row, column])
+        guess = rare_values.guess(estimate, column, rule.rows) / sizes * np.sign(table[row, column])
         tries.append((row, guess, _error(np.delete(guess, column), np.delete(table[row], column))))
     right = {row: (guess, error) for row, guess, error in tries[::-1] if error <= RECOVERED}
     rebuilt = np.array([guess for guess, _ in right.values()]).reshape(-1, len(means))
@@ -130,5 +130,7 @@ def _by_nearest_row(
     guess = ((record - centre) / sizes)[known]
     nearest = rows[np.square(rows - guess).sum(axis=1).argmin()]
     error = finite(norm(nearest - guess) / max(norm(nearest), 1e-300))
-    verdict = "recovered" if error <= RECOVERED else "not-recovered"
+    # Columns with gaps come out wrong from the published means, and the others exactly.
+    most = np.mean(np.abs(nearest - guess) <= RECOVERED * np.abs(nearest)) >= 0.5
+    verdict = "recovered" if error <= RECOVERED else "partly-recovered" if most else "not-recovered"
     return finding.having(basis="data", verdict=verdict, relative_error=error, baseline_error=1.0)

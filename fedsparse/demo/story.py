@@ -103,7 +103,7 @@ def _gallery(audits: Mapping[str, Audit]) -> Iterator[tuple[str, Array]]:
     (stage,) = least_squares.plain(Transcript(private.record).sums())
     noisy = private.public.rule
     assert noisy is not None
-    guesses = np.array([rare_values.guess(stage.estimate, j) for j in range(2, 62, 6)])
+    guesses = np.array([rare_values.guess(stage.estimate, j, noisy.rows) for j in range(2, 62, 6)])
     rebuilt = summary.unaided(private, "records").count
     yield (
         f"Under differential privacy the same attack rebuilds {rebuilt:g}. These are its guesses.",

@@ -23,24 +23,27 @@ _PURPOSE = b"screen checks"
 _SIZE_BITS, _WEIGHT_BITS = 800, 32
 # A stated sum is a double, so it is right to 2^-53 of its size.
 _STATED_BITS = 48
+_EACH = limits.CHECKS // 2
 _WORDS = limits.CHECKS * ExactRing.WORDS
 
 
 def combinations(sums: Mapping[str, Integers], stated: Screen, history: bytes) -> Integers:
     """Linear in the sums and exact, so their total tells the server nothing new."""
-    rows = np.full(len(stated.counts), float(stated.rows))
     sizes = {
-        "counts": rows,
-        "deviations": np.sqrt(stated.squares) * np.sqrt(rows),
+        "deviations": np.sqrt(stated.squares) * np.sqrt(stated.rows),
         "squares": stated.squares,
     }
-    total = np.zeros(limits.CHECKS, object)
-    for name, size in sizes.items():
-        shifts = _SIZE_BITS - np.frexp(np.maximum(size, 5e-324))[1]
-        weights = keystream(history, b"fedsparse check " + name.encode(), limits.CHECKS * len(size))
-        weights = (weights >> np.uint64(64 - _WEIGHT_BITS)).reshape(limits.CHECKS, -1)
-        total += weights.astype(object) @ (sums[name] << shifts.astype(object))
-    return total
+    scaled = [
+        sums[name] << (_SIZE_BITS - np.frexp(np.maximum(size, 5e-324))[1]).astype(object)
+        for name, size in sizes.items()
+    ]
+    found = []
+    for name, parts in (("counts", [sums["rows"], sums["counts"]]), ("sums", scaled)):
+        values = np.concatenate(parts)
+        weights = keystream(history, b"fedsparse check " + name.encode(), _EACH * len(values))
+        weights = (weights >> np.uint64(64 - _WEIGHT_BITS)).reshape(_EACH, -1)
+        found.append(weights.astype(object) @ values)
+    return np.concatenate(found)
 
 
 def sign(masked: Masked, identity: Identity, history: bytes) -> Masked:
@@ -66,7 +69,9 @@ def check(
     ):
         raise ProtocolError("the screen's checks are not those that the sites signed")
     sums = {n: as_integers(getattr(stated, n)) for n in ("counts", "deviations", "squares")}
+    sums["rows"] = np.array([stated.rows << FRACTION_BITS], object)
     gaps = ExactRing.leading_sums(words) - combinations(sums, stated, history)
     slack = len(stated.counts) << (FRACTION_BITS + _SIZE_BITS + _WEIGHT_BITS - _STATED_BITS)
-    if max(map(abs, gaps)) > slack:
+    # Counts are whole, so they must match exactly. The row count also sets the sums' slack.
+    if any(gaps[:_EACH]) or max(map(abs, gaps)) > slack:
         raise ProtocolError("the pooled sums stated for the screen are not the sites' own")

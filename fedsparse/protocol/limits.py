@@ -8,7 +8,8 @@ MESSAGE_BYTES = 512 * 2**20
 HEADER_BYTES = 32 * 2**20
 # Objects and lists within each other in a header. The schemas need six.
 NESTING = 16
-# Each lets a false statement of the screen through with a chance under 2^-25.
-CHECKS = 5
+# Half are of the counts, and half of the sums. Each lets a false statement of the screen through
+# with a chance under 2^-25.
+CHECKS = 8
 # Squares and their sums must stay finite.
 MAGNITUDE = 1e100

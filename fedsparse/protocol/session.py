@@ -160,7 +160,7 @@ class Screen(Query[Dominance]):
 class Attestation(Schema):
     """A site's masked checks from the screen's sum, passed on to all sites."""
 
-    words: Annotated[str, Field(pattern="^([0-9a-f]{2})*$", max_length=4096)]
+    words: Annotated[str, Field(pattern="^([0-9a-f]{2})*$", max_length=8192)]
     """The masked words. They can be read only in the sum over all sites."""
     signature: OptionalSignature
     """The site's signature over them and over every request until then."""

@@ -119,16 +119,17 @@ def test_whatever_passes_the_attacks_own_check_is_a_true_row(seed, rows, columns
     true_among(rebuild(table, scale=bool(seed % 3)).rows, table, 1e-5)
 
 
-@pytest.mark.parametrize(("usual", "rare"), [(0, 1), (1, 0), (0, np.pi), (36.6, 41.25), (0, 50)])
+@pytest.mark.parametrize(("usual", "rare"), [(0, 1), (1, 0), (0, np.pi), (36.6, 41.25), (0, 500)])
 def test_a_rare_value_needs_no_whole_numbers(usual, rare):
     table = np.c_[np.random.default_rng(0).normal(size=(100, 5)), np.full(100, float(usual))]
     table[7, -1] = rare
     np.testing.assert_allclose(rebuild(table).rows, table[7:8], atol=1e-8)
 
 
-def test_values_that_only_mimic_a_rare_one_give_no_record():
+@pytest.mark.parametrize("mimic", [[1, 1, 1, -1], [1] * 55 + [-1] * 45])
+def test_values_that_only_mimic_a_rare_one_give_no_record(mimic):
     table = np.c_[np.random.default_rng(0).normal(size=(100, 5)), np.zeros(100)]
-    table[:4, -1] = 1, 1, 1, -1
+    table[: len(mimic), -1] = mimic
     found = rebuild(table)
     assert (len(found.rows), "cannot confirm" in found.unsettled) == (0, True)
 
@@ -153,6 +154,45 @@ def test_a_row_that_nearly_makes_up_a_column_is_no_pass(tmp_path, blur):
     fit(tables, algorithm="gram", folder=tmp_path)
     assert pooled_records(fedsparse.audit(tmp_path, tables)).verdict == "partly-recovered"
     assert blur == "noise" or pooled_records(fedsparse.audit(tmp_path)).leaks
+
+
+@pytest.mark.parametrize(("outlier", "verdict"), [(9999999, "recovered"), (99999, "inconclusive")])
+def test_a_gross_outlier_is_no_pass_with_or_without_the_data(tmp_path, outlier, verdict):
+    tables = [table.round(1) for table in unlike_sites()]
+    tables[1][3, 0] = outlier
+    fit(tables, algorithm="nystrom", folder=tmp_path)
+    assert pooled_records(fedsparse.audit(tmp_path)).verdict == verdict
+    assert pooled_records(fedsparse.audit(tmp_path, tables)).leaks
+    for row in from_the_servers_ledger(tmp_path):
+        np.testing.assert_allclose(row, tables[1][3], rtol=1e-6)
+
+
+def test_a_plain_runs_screen_does_not_bind_a_dishonest_server(tmp_path):
+    fit(
+        with_rare_value(unlike_sites()),
+        algorithm="gram",
+        screen=True,
+        secure_aggregation=False,
+        folder=tmp_path,
+    )
+    assert [f.adversary for f in fedsparse.audit(tmp_path) if f.records] == ["active-server"]
+
+
+def test_a_site_subtracts_its_own_rows_and_rebuilds_the_few_that_are_left(tmp_path):
+    tables = [table.round(1) for table in unlike_sites(rows=(200, 5))]
+    fit(tables, algorithm="manpg-ada", max_rounds=60, folder=tmp_path)
+    found = fedsparse.audit(tmp_path / "sites/site0", {"site0": tables[0]})
+    assert one(found, adversary="site", target="record", site="site1").records == 5
+
+
+def test_two_private_runs_do_not_give_the_record_between_them(tmp_path):
+    tables, bounds = unlike_sites(), [Bound(column=f"x{j + 1}", low=-9, high=9) for j in range(8)]
+    privacy = Privacy(epsilon=1, colluders=1, bounds=bounds)
+    for name, rows in (("a", tables), ("b", [tables[0][1:], *tables[1:]])):
+        fit(rows, algorithm="gram", mu=0, privacy=privacy, folder=tmp_path / name)
+    for data in (tables, None):
+        found = fedsparse.audit(tmp_path / "a", data, versus=tmp_path / "b")
+        assert not any(f.leaks for f in found if f.attack == "differencing")
 
 
 def test_a_dishonest_server_is_judged_on_the_whole_matrix(tmp_path):
@@ -232,7 +272,11 @@ def test_a_site_solves_the_warm_up_for_the_matrix_and_so_for_a_record(tmp_path, 
     fit(tables, algorithm=algorithm, max_rounds=60, folder=tmp_path)
     found = fedsparse.audit(tmp_path, tables)
     assert one(found, adversary="site", target="gram").relative_error < 1e-7
-    assert pooled_records(fedsparse.audit(tmp_path / "sites/site0"), "site").records == 1
+    assert [
+        f.records
+        for f in fedsparse.audit(tmp_path / "sites/site0")
+        if f.adversary == "site" and f.records
+    ] == [1]
 
 
 def test_what_follows_from_the_protocol_is_stated_without_data(tmp_path):

@@ -78,13 +78,14 @@ def test_a_study_with_few_rows_is_warned_once(cli, processes, tmp_path):
     assert "may be rebuilt whole" in cli("check", files[0]).out
 
 
-def screened(tables, *, spread=1.0, keep=False):
+def screened(tables, *, spread=1.0, keep=False, **change):
     """A server that may overstate the last column's spread, or keep that column anyway."""
     sites, pooled = Puppets(tables, algorithm="nystrom", screen=True), np.vstack(tables)
     centre = pooled.mean(axis=0)
     sites.all(2, sites.roster())
     sites.all(3, Centre(means=centre))
     stated = screen.request(standardise.totals(pooled), standardise.spread(pooled, centre))
+    stated = stated.model_copy(update=change)
     stated.squares[-1] *= spread
     replies = sites.all(4, stated)
     ring = ring_for(stated, job_sizes(9, 9, 3), 3, 0.0)
@@ -104,6 +105,15 @@ def test_a_server_cannot_hide_a_rare_value_by_overstating_the_spread():
         sites, _, rule = screened(RARE, spread=spread)
         assert [reply.rule for reply in sites.all(5, rule)] == ["protocol"] * 3
         assert "not the sites' own" in str(sites.gates[0].failure)
+
+
+@pytest.mark.parametrize("change", [{"rows": 2**53 - 1}, {"rows": 126}, {"counts": 124.0}])
+def test_nor_by_misstating_a_count(change):
+    if "counts" in change:
+        change = {"counts": np.r_[np.full(8, 125.0), change["counts"]]}
+    sites, _, rule = screened(RARE, **change)
+    assert [reply.rule for reply in sites.all(5, rule)] == ["protocol"] * 3
+    assert "not the sites' own" in str(sites.gates[0].failure)
 
 
 def test_nor_by_altering_the_checks_or_the_scales():
