@@ -37,6 +37,8 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         By default 3, or as many as the data's shape allows if that is fewer.
     mu, sparsity : float, optional
         The penalty's weight, or the share of zero loadings to aim for. By default about half.
+    n_nonzeros : int or sequence of int, optional
+        In place of those, the most features in every component, or in each.
     penalty : {"l1", "l21"}
         Whether single loadings or whole features become zero.
     algorithm : {"nystrom", "gram", "dssal1", "manpg-ada", "soc"}
@@ -74,6 +76,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         *,
         mu: float | None = None,
         sparsity: float | None = None,
+        n_nonzeros: int | Sequence[int] | None = None,
         penalty: str = "l1",
         algorithm: str = "nystrom",
         scale: bool = True,
@@ -87,6 +90,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.n_components = n_components
         self.mu = mu
         self.sparsity = sparsity
+        self.n_nonzeros = n_nonzeros
         self.penalty = penalty
         self.algorithm = algorithm
         self.scale = scale
@@ -190,6 +194,8 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
         most = min(3, tables[0].shape[1], max(sum(map(len, tables)) - 1, 1))
+        counts = () if self.n_nonzeros is None else np.atleast_1d(self.n_nonzeros).tolist()
+        most = len(counts) if len(counts) > 1 else most
         same = ("mu", "sparsity", "penalty", "algorithm", "scale", "screen", "tol", "max_rounds")
         try:
             return Job(
@@ -197,6 +203,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
                 components=most if self.n_components is None else self.n_components,
                 secure_aggregation=self.secure_aggregation and len(tables) > 1,
                 seed=int(seed),
+                nonzeros=tuple(counts),
                 **{name: getattr(self, name) for name in same},
             )
         except ValidationError as error:

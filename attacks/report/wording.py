@@ -137,6 +137,7 @@ def _command(audit: Audit, *changes: str) -> str:
     job = audit.public.job
     kept = {"components": job.components, "mu": job.mu, "sparsity": job.sparsity}
     flags = [word for k, v in kept.items() if v is not None for word in (f"--{k}", f"{v:g}")]
+    flags += ["--nonzeros", ",".join(map(str, job.nonzeros))] * bool(job.nonzeros)
     flags += ["--penalty", job.penalty] * (job.penalty != "l1") + ["--no-scale"] * (not job.scale)
     flags += ["--missing", "drop"] * (job.missing == "drop")
     given = audit.arguments if 0 < len(shlex.join(audit.arguments)) <= 160 else ["FILE..."]

@@ -82,6 +82,10 @@ class ServerHalf(ABC):
         assert self._last_product is not None
         return Model.from_products(*self._last_product, self._job.components, self._variances)
 
+    def bound(self) -> Model:
+        """A model that never exceeds C, with spare eigenvectors, for algorithms that keep one."""
+        raise NotImplementedError
+
 
 MakeSolver = Callable[[Ask, Job, Array], ServerHalf]
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fedsparse.algorithms import local
+from fedsparse.algorithms import counted, local
 from fedsparse.algorithms.base import MakeSolver, StopSolvingError
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array
@@ -23,6 +23,8 @@ from fedsparse.protocol.result import StopReason
 _WARM_ENOUGH = 3e-3
 _SPARSITY_ATTEMPTS = 5
 SPARSITY_SLACK = 0.01
+# With --nonzeros: the passes that try fresh starts, and the most passes in all.
+_SEARCHES, _COUNTED_ATTEMPTS = 4, 200
 
 
 class Sites(Protocol):
@@ -74,6 +76,8 @@ class Driver:
         self._solver = solver(self._ask, job, variances)
 
     def run(self, start: Array | None) -> Solution:
+        if self._job.nonzeros:
+            return self._run_counted(start)
         solutions: list[Solution] = []
         try:
             self._begin(start)
@@ -88,6 +92,39 @@ class Driver:
         if start is not None:
             require_rank(self._solver.model())
         return min(solutions, key=lambda s: (s.stop_reason != "stationary", self._miss(s)))
+
+    def _run_counted(self, start: Array | None) -> Solution:
+        """Solve on the model, ask about the answer, and repeat until it stands."""
+        counts, last, solutions = self._job.counts, start, list[Solution]()
+        try:
+            self._solver.product(self._latest if start is None else start)
+            if start is None:
+                self._warm_up()
+            require_rank(self._solver.model())
+            for attempt in range(_COUNTED_ATTEMPTS):
+                searching = start is None and attempt < _SEARCHES
+                self._observer.progress(f"round {self._sites.rounds}: choosing features")
+                z = counted.solve(
+                    self._solver.bound(), counts, last, self._rng if searching else None
+                )
+                same = last is not None and np.array_equal(z != 0, last != 0)
+                if same and not searching and solutions and solutions[-1].residual <= self._tol:
+                    return replace(solutions[-1], stop_reason="stationary")
+                solutions.append(self._measure_counted(last := z, "stalled"))
+            return solutions[-1]
+        except StopSolvingError as stop:
+            self._last_round = np.inf
+            if solutions:
+                return replace(solutions[-1], stop_reason=stop.reason)
+            # The rounds ran out before any search, so the latest subspace stands in for C.
+            guess = Model.from_products(self._latest, self._latest, self._job.components)
+            return self._measure_counted(
+                counted.solve(guess, counts, start, self._rng), stop.reason
+            )
+
+    def _measure_counted(self, z: Array, otherwise: StopReason) -> Solution:
+        product = self._solver.product(z)
+        return Solution(self._problem, z, product, counted.residual(z, product), otherwise)
 
     def _ask(self, query: Query[Any]) -> Any:
         if self._sites.rounds > self._last_round:

@@ -46,5 +46,8 @@ class _Server(ServerHalf):
     def model(self) -> Model:
         return self._model
 
+    def bound(self) -> Model:
+        return self._model
+
 
 GRAM = Algorithm(_Site, _Server)

@@ -1,9 +1,11 @@
 """A stand-in for the pooled matrix C that the server can multiply by without asking anyone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedsparse.arrays import Array, LinearMap, norm
 from fedsparse.geometry.stiefel import symmetric
@@ -16,6 +18,8 @@ class Model:
     """The leading eigenvalues, falling."""
     vectors: Array
     """Their eigenvectors, as columns."""
+    square: Callable[[NDArray[np.intp]], Array]
+    """These features' rows and columns, without any part added for the diagonal."""
 
     @classmethod
     def from_matrix(cls, matrix: Array, components: int) -> Self:
@@ -23,7 +27,9 @@ class Model:
 
         n = len(matrix)
         values, vectors = eigh(matrix, subset_by_index=(n - components, n - 1))
-        return cls(lambda z: matrix @ z, values[::-1], vectors[:, ::-1])
+        return cls(
+            lambda z: matrix @ z, values[::-1], vectors[:, ::-1], lambda s: matrix[np.ix_(s, s)]
+        )
 
     @classmethod
     def from_products(
@@ -42,15 +48,19 @@ class Model:
         values, rotation = np.linalg.eigh(factor.T @ factor)
         values, rotation = values[::-1][:components], rotation[:, ::-1][:, :components]
         vectors = np.linalg.qr(factor @ rotation)[0]
+
+        def square(features: NDArray[np.intp]) -> Array:
+            return np.asarray(factor[features] @ factor[features].T)
+
         if diagonal is None:
-            return cls(lambda z: factor @ (factor.T @ z), values, vectors)
+            return cls(lambda z: factor @ (factor.T @ z), values, vectors, square)
         lacking = (diagonal - np.einsum("ij,ij->i", factor, factor)).clip(0, values[-1])[:, None]
 
         def multiply(z: Array) -> Array:
             outside = lacking * (z - basis @ (basis.T @ z))
             return np.asarray(factor @ (factor.T @ z) + outside - basis @ (basis.T @ outside))
 
-        return cls(multiply, values, vectors)
+        return cls(multiply, values, vectors, square)
 
     @property
     def rank(self) -> int:

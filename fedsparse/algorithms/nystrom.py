@@ -69,6 +69,9 @@ class _Server(ServerHalf):
     def model(self) -> Model:
         return Model.from_products(self._basis, self._image, self._job.components, self._variances)
 
+    def bound(self) -> Model:
+        return Model.from_products(self._basis, self._image, self._width)
+
     def _fill(self, block: Array) -> Array:
         """Use the rest of the round for the directions in which C leads furthest out of V."""
         hints = (

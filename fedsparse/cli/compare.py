@@ -37,6 +37,8 @@ def execute(arguments: Namespace) -> None:
     settings, files = Settings.of(arguments), folders.name_sites(arguments.files)
     if "algorithm" in arguments or "epsilon" in settings.given:
         raise InputError("compare takes --algorithms LIST, and neither --algorithm nor --epsilon.")
+    if "nonzeros" in settings.given:
+        raise InputError("compare runs every algorithm at one mu. Drop --nonzeros.")
     # The algorithm that knows most about the data goes first, and settles mu for the others.
     names = dict.fromkeys(name.strip() for name in arguments.algorithms.split(","))
     order = sorted(names, key=lambda name: (name != "nystrom", name in PEER_METHODS))

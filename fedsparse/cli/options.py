@@ -15,6 +15,7 @@ def add_job_flags(parser: ArgumentParser) -> None:
     add("--components", type=int, metavar="P", help="number of components (default 3)")
     add("--mu", type=float, metavar="X", help="penalty weight (default: about half zeros)")
     add("--sparsity", type=float, metavar="FRACTION", help="share of zero loadings to aim for")
+    add("--nonzeros", action="append", metavar="K", help="features in each component, or K1,K2,...")
     add("--penalty", choices=("l1", "l21"), help="l1 zeroes entries (default), l21 whole features")
     add("--algorithm", metavar="NAME", help=f"{', '.join(ALGORITHM_NAMES)} (default dssal1)")
     add("--paper-rules", action="store_true", help="the DSSAL1 paper's exact parameter rules")

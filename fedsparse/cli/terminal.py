@@ -97,7 +97,10 @@ def summarise(fit: Fit, folder: object) -> int:
         f"{result.rounds} rounds on {result.n_samples} rows at {len(result.job.sites)} site(s), "
         f"which sent {size(result.bytes_sent)}."
     )
-    say(f"Objective {result.objective:.7g}, mu {result.mu:.4g}, {result.sparsity:.0%} zeros.")
+    if result.job.nonzeros:
+        say(f"Together the components explain {sum(result.explained_variance_ratio):.1%}.")
+    else:
+        say(f"Objective {result.objective:.7g}, mu {result.mu:.4g}, {result.sparsity:.0%} zeros.")
     if privacy := result.job.privacy:
         say(f"All figures include the noise for epsilon {privacy.epsilon:g}.")
     for k, column in enumerate(fit.loadings.values.T):

@@ -26,7 +26,8 @@ from fedsparse.storage import read_toml, write_whole
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
 _PATHS = ("start", "bounds")
-_LISTS = ("sites", "columns", "exclude", "na")
+_LISTS = ("sites", "columns", "exclude", "na", "nonzeros")
+_PENALTY = {"mu", "sparsity", "nonzeros"}
 _PEERS = ("topology", "step", "schedule", "decay", "consensus_steps", "batch")
 _KEYS = {*Job.model_fields, *FileOptions.model_fields, *_PRIVACY, *_PATHS, *_PEERS}
 _KEYS -= {"privacy", "peers"}
@@ -44,8 +45,8 @@ class Settings:
     def of(cls, arguments: Namespace) -> "Settings":
         flags = {name: value for name, value in vars(arguments).items() if name in _KEYS}
         stored = _read_job_file(arguments.job) if "job" in arguments else {}
-        if flags.keys() & {"mu", "sparsity"}:
-            stored = {k: v for k, v in stored.items() if k not in ("mu", "sparsity")}
+        if flags.keys() & _PENALTY:
+            stored = {k: v for k, v in stored.items() if k not in _PENALTY}
         for name in flags.keys() & _LISTS:
             flags[name] = ",".join(flags[name])
         return cls.of_mapping(stored | flags)
@@ -57,6 +58,8 @@ class Settings:
             # A job file's list is taken as it stands, so its names may hold commas.
             if isinstance(given[name], str):
                 given[name] = [item.strip() for item in given[name].split(",")]
+        if isinstance(given.get("nonzeros"), int):
+            given["nonzeros"] = [given["nonzeros"]]
         if given.get("delimiter") in ("tab", "\\t"):
             given["delimiter"] = "\t"
         return cls(given)
@@ -86,7 +89,10 @@ class Settings:
             fields["sites"] = sites
         if not isinstance(fields.get("sites"), list | tuple):
             raise InputError("The job names no sites. Pass --sites A,B,C.")
-        if fields.setdefault("algorithm", "dssal1") not in ALGORITHM_NAMES:
+        counts = fields.get("nonzeros")
+        if isinstance(counts, list) and len(counts) > 1:
+            fields.setdefault("components", len(counts))
+        if fields.setdefault("algorithm", "nystrom" if counts else "dssal1") not in ALGORITHM_NAMES:
             raise InputError(
                 f"{fields['algorithm']!r} is no algorithm. Use {', '.join(ALGORITHM_NAMES)}."
             )

@@ -75,13 +75,14 @@ def adjusted_variances(covariance: Array) -> Array:
     return added
 
 
-def canonical(z: Array, product: Array) -> tuple[Array, Array]:
+def canonical(z: Array, product: Array, *, reorder: bool = True) -> tuple[Array, Array]:
     """Order Z and CZ by falling variance, and make each column's largest entry positive."""
     # Rounded, so that ties fall the same way whatever the last bits are.
     sizes = np.abs(z).round(6)
     peaks = sizes.argmax(axis=0)
     variances = np.einsum("ij,ij->j", z, product)
     order = np.lexsort((peaks, -(variances / max(variances.max(), 1e-300)).round(9)))
+    order = order if reorder else np.sort(order)
     signs = np.sign(z[peaks, np.arange(z.shape[1])])
     # Adding zero turns -0.0 into 0.0.
     return (z * signs)[:, order] + 0.0, (product * signs)[:, order]

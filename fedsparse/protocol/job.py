@@ -78,6 +78,10 @@ class Job(Schema):
     """The penalty's weight."""
     sparsity: Annotated[float, Field(ge=0, lt=1)] | None = None
     """The share of zero loadings to aim for, in place of a weight."""
+    nonzeros: Annotated[
+        tuple[Annotated[int, Field(ge=1)], ...], Field(max_length=limits.COMPONENTS)
+    ] = added(())
+    """In place of a penalty, the most features in every component, or in each."""
     penalty: Literal["l1", "l21"] = "l1"
     """Whether single loadings (l1) or whole features (l21) become zero."""
     paper_rules: bool = False
@@ -125,6 +129,22 @@ class Job(Schema):
         return self
 
     @model_validator(mode="after")
+    def _counted(self) -> Self:
+        if not self.nonzeros:
+            return self
+        if self.algorithm not in ("nystrom", "gram"):
+            raise ValueError(f"{self.algorithm} cannot take --nonzeros; use nystrom or gram")
+        if self.mu is not None or self.sparsity is not None or self.penalty != "l1":
+            raise ValueError(
+                "--nonzeros stands in place of --mu, --sparsity and --penalty; give one of them"
+            )
+        if len(self.nonzeros) not in (1, self.components):
+            raise ValueError(
+                f"--nonzeros takes one count, or one for each of the {self.components} components"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _private(self) -> Self:
         if self.privacy is None:
             return self
@@ -154,13 +174,18 @@ class Job(Schema):
         return self
 
     @property
+    def counts(self) -> tuple[int, ...]:
+        """With --nonzeros, the most features in each component."""
+        return self.nonzeros * self.components if len(self.nonzeros) == 1 else self.nonzeros
+
+    @property
     def round_limit(self) -> int:
         return max(self.max_rounds, _INDISPENSABLE_ROUNDS + self.screen)
 
     @property
     def protocol(self) -> Protocol:
         """What its parties must run. An earlier release quotes this text when it refuses."""
-        return "fedsparse 0.2 or later" if self.screen else 1
+        return "fedsparse 0.2 or later" if self.screen or self.nonzeros else 1
 
     @property
     def format_version(self) -> Literal[1, 2]:

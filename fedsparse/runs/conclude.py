@@ -28,11 +28,11 @@ class Fit:
         """The costs are left at zero, as the last round is still to come."""
         rule = prepared.rule
         z, product = solution.loadings, solution.product
-        if solution.problem.mu == 0 or job.penalty == "l21":
+        if not job.nonzeros and (solution.problem.mu == 0 or job.penalty == "l21"):
             # Any rotation is as good here, so take the one with uncorrelated scores.
             rotation = np.linalg.eigh(symmetric(z.T @ product))[1]
             z, product = z @ rotation, product @ rotation
-        z, product = canonical(z, product)
+        z, product = canonical(z, product, reorder=not job.nonzeros)
         values = np.zeros((len(prepared.columns), job.components))
         values[rule.scales != 0] = z
         constant, screened = rule.left_out(prepared.columns)
@@ -82,6 +82,30 @@ class Fit:
             converged=self.result.converged,
         )
 
+    def _about_the_penalty(self) -> list[str]:
+        result, job = self.result, self.result.job
+        counts = np.count_nonzero(self.loadings.values, axis=0)
+        varying = len(result.features) - len(result.constant_features + result.screened_features)
+        if result.mu > 0 and (counts == 1).all() and varying > 1:
+            return [
+                f"mu = {result.mu:.3g} is so large that each component is a single feature. "
+                "Lower --mu, or ask for a number of features with --nonzeros."
+            ]
+        # Two features of a handful are no collapse.
+        collapsed = np.flatnonzero((counts <= 2) & (4 * counts <= varying))
+        if result.mu > 0 and len(collapsed):
+            return [
+                f"{', '.join(f'PC{k + 1}' for k in collapsed)} collapsed to a feature or two, "
+                "as weak components do under one penalty. --nonzeros K gives K in each."
+            ]
+        default = job.mu is None and job.sparsity is None and not job.nonzeros
+        if default and (counts == varying).all():
+            return [
+                "no loading is zero: each penalty that was tried either zeroed none or lost over a "
+                "fifth of the components' variance. --nonzeros K gives K features in each."
+            ]
+        return []
+
     def warnings(self) -> list[str]:
         result, values = self.result, self.loadings.values
         found = []
@@ -91,11 +115,7 @@ class Fit:
         if result.screened_features:
             names = listing(result.screened_features)
             found.append(f"left out by the screen, as one row stands far out in each: {names}")
-        if result.mu > 0 and (np.count_nonzero(values, axis=0) == 1).all() and len(values) > 1:
-            found.append(
-                f"mu = {result.mu:.3g} is so large that each component is a single feature. "
-                "Lower --mu, or use --sparsity."
-            )
+        found += self._about_the_penalty()
         target = result.job.sparsity
         if target is not None and abs(result.sparsity - target) > max(
             2 * SPARSITY_SLACK, 1 / values.size

@@ -1,0 +1,137 @@
+"""Components with a fixed number of features each, on a model of C. It costs no rounds.
+
+They are found in turn. Each maximises z'Dz over unit vectors z with at most k entries that are
+orthogonal to the earlier ones. D is C less what the earlier scores explain, so z'Dz is the variance
+that the component adds. U holds that part: D = C - UU'.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedsparse.algorithms.model import Model
+from fedsparse.arrays import Array, norm
+from fedsparse.errors import InputError
+
+STARTS = 24
+_ROUGH_STEPS, _POLISHED, _MOST_SWAPS = 12, 3, 50
+# Gains below this share are rounding, or too small to be worth a round.
+_GAIN = 1e-7
+
+Support = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class _Rest:
+    """What is left for the next component."""
+
+    model: Model
+    earlier: Array
+    explained: Array
+
+    def times(self, block: Array) -> Array:
+        return self.model.multiply(block) - self.explained @ (self.explained.T @ block)
+
+    def best_on(self, support: Support) -> tuple[float, Array]:
+        """The best component on these features and its variance, which is -1 if there is none."""
+        from scipy.linalg import eigh
+
+        z, taken = np.zeros(len(self.earlier)), _span(self.earlier[support])
+        if taken.shape[1] >= len(support):
+            return -1.0, z
+        square = self.model.square(support) - self.explained[support] @ self.explained[support].T
+        square = _outside(taken, _outside(taken, square).T)
+        # Pushed below zero, so that a direction of no variance still beats a forbidden one.
+        square -= self.model.values[0] * taken @ taken.T
+        values, vectors = eigh(square, subset_by_index=(len(support) - 1,) * 2)
+        vector = _outside(taken, vectors[:, 0])
+        z[support] = vector / norm(vector)
+        return max(float(values[0]), 0.0), z
+
+    def polished(self, support: Support, count: int) -> tuple[float, Array]:
+        """Swap in the features that promise most, for as long as the variance rises."""
+        variance, z = self.best_on(support)
+        for _ in range(_MOST_SWAPS if variance > 0 else 0):
+            pull, held = self.times(z[:, None])[:, 0], np.flatnonzero(z)
+            # Without the part of the pull that orthogonality forbids following.
+            pull -= self.earlier @ np.linalg.lstsq(self.earlier[held], pull[held])[0]
+            if np.array_equal(swapped := _largest(pull, count), support):
+                break
+            gain, better = self.best_on(swapped)
+            if gain <= variance * (1 + _GAIN):
+                break
+            variance, z, support = gain, better, swapped
+        return variance, z
+
+    def promising(self, count: int, rng: np.random.Generator) -> list[Support]:
+        """From truncated power steps on many starts at once, which leave orthogonality aside."""
+        leading = self.model.vectors
+        block = leading @ rng.normal(size=(leading.shape[1], STARTS))
+        block[:, : min(leading.shape[1], STARTS // 2)] = leading[:, : STARTS // 2]
+        image = self.times(block)
+        for _ in range(_ROUGH_STEPS):
+            sizes = np.abs(image).T.copy()
+            block = image * (sizes >= np.partition(sizes, -count)[:, -count, None]).T
+            block /= np.maximum(np.linalg.norm(block, axis=0), 1e-300)
+            image = self.times(block)
+        # Rounded, so that rounding cannot change the order.
+        variances = (np.einsum("ij,ij->j", block, image) / self.model.values[0]).round(9)
+        best = np.unique(-variances, return_index=True)[1][:_POLISHED]
+        return [_largest(block[:, start], count) for start in best]
+
+
+def solve(
+    model: Model, counts: Sequence[int], last: Array | None, rng: np.random.Generator | None
+) -> Array:
+    """Going on from the `last` answer, and with an `rng` from fresh starts too."""
+    n = len(model.vectors)
+    rest = _Rest(model, np.empty((n, 0)), np.empty((n, 0)))
+    for index, count in enumerate(min(count, n) for count in counts):
+        supports = [] if last is None else [_largest(last[:, index], count)]
+        supports += rest.promising(count, rng) if rng else []
+        found = [rest.polished(support, count) for support in supports]
+        unused = np.flatnonzero(~rest.earlier.any(axis=1))
+        if len(unused) and max(variance for variance, _ in found) <= 0:
+            # Features that no earlier component uses are orthogonal to them all.
+            pull = rest.times(model.vectors)[unused]
+            found.append(
+                rest.polished(unused[_largest(np.linalg.norm(pull, axis=1), count)], count)
+            )
+        most = max(variance for variance, _ in found)
+        if most < 0:
+            raise InputError(
+                f"No component {index + 1} with {count} feature(s) was found that is orthogonal to "
+                "the earlier ones. Raise --nonzeros, or ask for fewer --components."
+            )
+        z = next(z for variance, z in found if variance >= most * (1 - _GAIN))[:, None]
+        explained = rest.times(z) / np.sqrt(most) if most > 1e-13 * model.values[0] else 0 * z
+        rest = _Rest(model, np.hstack([rest.earlier, z]), np.hstack([rest.explained, explained]))
+    return rest.earlier
+
+
+def residual(z: Array, product: Array) -> float:
+    """How far each component is from the best on its own features, given the true product CZ."""
+    errors, product = [], product.copy()
+    floor = max(1e-9 * float(np.einsum("ij,ij->j", z, product).max()), 1e-300)
+    for index, component in enumerate(z.T):
+        pull, held = product[:, index].copy(), np.flatnonzero(component)
+        variance = max(float(component @ pull), floor)
+        errors.append(norm(_outside(_span(z[held, : index + 1]), pull[held])) / variance)
+        product -= np.outer(pull, pull @ z / variance)
+    return norm(np.array(errors))
+
+
+def _largest(values: Array, count: int) -> Support:
+    count = min(count, len(values))
+    return np.sort(np.argpartition(np.abs(values), -count)[-count:])
+
+
+def _span(block: Array) -> Array:
+    left, lengths, _ = np.linalg.svd(block, full_matrices=False)
+    return np.asarray(left[:, lengths > 1e-13])
+
+
+def _outside(basis: Array, block: Array) -> Array:
+    return np.asarray(block - basis @ (basis.T @ block))
