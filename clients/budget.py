@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from fedsparse.arrays import Array
 from fedsparse.clients.policy import Policy, refuse
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.protocol.job import Privacy
 from fedsparse.protocol.schema import Hex32, Schema
 from fedsparse.storage import read_json, write_json
+from fedsparse.tables.base import Values, blocks
 from fedsparse.text import listing
 
 _SAMPLED_ROWS = 64
@@ -54,7 +54,7 @@ class Claim:
     used that name again."""
     run: str
     privacy: Privacy
-    tables: Sequence[Array]
+    tables: Sequence[Values]
     """The site's whole table, and its columns that are to be released."""
 
 
@@ -143,11 +143,10 @@ class Budget:
         return [_row_hashes(table) for table in self._claim.tables]
 
 
-def _row_hashes(table: Array) -> NDArray[np.int64]:
+def _row_hashes(table: Values) -> NDArray[np.int64]:
     """Of the distinct rows, sorted. The order of rows and columns does not enter."""
-    hashes = np.zeros(len(table), np.uint64)
-    for column in table.T:
-        hashes += _mix((np.nan_to_num(column) + 0.0).view(np.uint64))
+    cells = ((np.nan_to_num(block) + 0.0).view(np.uint64) for block in blocks(table, 2**16))
+    hashes = np.concatenate([_mix(block).sum(axis=1) for block in cells])
     return np.unique(_mix(hashes) >> np.uint64(11)).view(np.int64)
 
 

@@ -3,6 +3,8 @@
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from fedsparse.algorithms.base import SiteHalf
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.clients.budget import Budget, Claim
@@ -14,6 +16,7 @@ from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.geometry.stiefel import orthonormality_error
 from fedsparse.privacy import attestation, members, noise, secure_sum
 from fedsparse.privacy.contribution import Contribution
+from fedsparse.privacy.fixed_point import GenotypeRing
 from fedsparse.protocol import limits
 from fedsparse.protocol.message import Message, Query, Share, Sizes
 from fedsparse.protocol.session import (
@@ -56,7 +59,10 @@ class Conversation:
         self.absorb(number, request, digest)
         if isinstance(request, Invite):
             member = members.enrol(self._site.identity, self._exchange_key, digest)
-            return Hello(site=self._site.name, member=member, columns=self._offered)
+            alleles = self._offer.alleles
+            return Hello(
+                site=self._site.name, member=member, columns=self._offered, alleles=alleles
+            )
         if isinstance(request, Roster):
             self._require_current()
         if isinstance(request, Standardise):
@@ -80,6 +86,8 @@ class Conversation:
         if self.rounds and number > self._job.round_limit:
             raise refuse("max_rounds", f"the server went past its {self._job.round_limit} rounds")
         request.check_shapes(self._sizes)
+        if isinstance(request, Count | Centre) and request.genotypes:
+            self._require_narrow(request)
         self.rounds = number
         self._history = secure_sum.extend_history(self._history, digest)
         match request:
@@ -153,6 +161,12 @@ class Conversation:
             masker = secure_sum.Masker(self._secret, exchange_keys, position, self._run)
             self._contribution = Contribution(self._values, masker, self._secret, len(job.sites))
 
+    def _require_narrow(self, request: Count | Centre) -> None:
+        """Otherwise the site would round its sums, which would show how the rows are divided."""
+        means = request.means if isinstance(request, Centre) else np.zeros(1)
+        if not (self._offer.alleles and np.array_equal(means, GenotypeRing.rounded(means))):
+            raise ProtocolError("it takes the columns for genotypes, or their means cannot be so")
+
     def _require_current(self) -> None:
         """Only when a roster is new: a run that is resumed may have outlived a certificate."""
         for certificate in self._certificates:
@@ -200,7 +214,7 @@ class Conversation:
 
     @cached_property
     def _half(self) -> SiteHalf:
-        table = standardise.standardised(self._values, self._rule)
+        table = standardise.operator(self._values, self._rule)
         return SERVER_ALGORITHMS[self._job.algorithm].site(table, self._job)
 
     def _step(self, query: Query[Any]) -> None:

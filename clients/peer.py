@@ -33,6 +33,7 @@ from fedsparse.runs.conclude import Fit
 from fedsparse.runs.disclosure import warn_site
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
+from fedsparse.tables.base import dense
 from fedsparse.text import listing
 from fedsparse.transport.channels import Channel
 from fedsparse.transport.links import PartyLostError
@@ -118,7 +119,7 @@ class _Course:
         offer = self._site.offer(job)
         self._greet()
         began = time.monotonic()
-        prepared, table = self._standardise(offer, self._agree_columns(offer.columns))
+        prepared, table = self._standardise(offer, self._agree_columns(offer))
         self._gram = Gram(table)
         half = partial(PeerHalf, method=PEER_METHODS[job.algorithm], table=table, network=network)
         sum_rounds = 2 * network.graph.height
@@ -160,18 +161,19 @@ class _Course:
                     + f" It needs {job.protocol}." * (job.protocol != 1)
                 )
 
-    def _agree_columns(self, offered: tuple[str, ...]) -> tuple[str, ...]:
+    def _agree_columns(self, offer: Offer) -> tuple[str, ...]:
         def common(parts: dict[str, ColumnList]) -> ColumnList:
-            offers = {name: part.columns for name, part in parts.items()}
-            return ColumnList(columns=columns.agree(offers, common=self._job.common_columns))
+            names = columns.agree(parts, common=self._job.common_columns)
+            return ColumnList(columns=names, alleles=columns.other_alleles(parts.values(), names))
 
-        names = self._network.reduce(ColumnList(columns=offered), common).columns
-        columns.require_offered(names, offered)
+        own = ColumnList(columns=offer.columns, alleles=offer.alleles)
+        names = self._network.reduce(own, common).columns
+        columns.require_offered(names, offer.columns)
         check_feasible(self._job, len(names))
         return names
 
     def _standardise(self, offer: Offer, names: tuple[str, ...]) -> tuple[Prepared, Array]:
-        job, network, values = self._job, self._network, offer.values(names)
+        job, network, values = self._job, self._network, dense(offer.values(names))
         network.sizes = job_sizes(len(names), len(names), job.components)
         totals = network.total(standardise.totals(values))
         centre = standardise.pooled_means(totals)

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fedsparse.arrays import Array
 from fedsparse.clients.policy import Policy, refuse
 from fedsparse.data.columns import key, keys
+from fedsparse.data.counts import transformed
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table, span
 from fedsparse.observer import Observer
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job
+from fedsparse.tables.base import Values
 from fedsparse.text import listing
 
 
@@ -23,7 +24,13 @@ class Offer:
     table: Table
     missing: str
 
-    def values(self, columns: Sequence[str]) -> Array:
+    @property
+    def alleles(self) -> tuple[str, ...]:
+        known = self.table.alleles
+        names = (self.table.names[j] for j in self.table.named(self.columns)) if known else ()
+        return tuple(known[name] for name in names)
+
+    def values(self, columns: Sequence[str]) -> Values:
         return self.table.matrix(self.table.named(columns), self.missing)
 
 
@@ -51,14 +58,23 @@ class Site:
             chosen = table.named(names)
         else:
             table = self._allowed(job)
-            chosen = table.choose(job.columns, job.exclude)
+            chosen = self._matchable(table, table.choose(job.columns, job.exclude), job)
             names = tuple(table.names[column] for column in chosen)
+        table = transformed(table, job, chosen)
         rows = len(table.matrix(chosen, job.missing))
         missing = "middle" if job.privacy and job.missing == "mean" else job.missing
         for notice in table.notices(chosen, missing):
             self.observer.notice(notice)
         self.policy.check_rows(rows)
         return Offer(names, table, job.missing)
+
+    def _matchable(self, table: Table, chosen: list[int], job: Job) -> list[int]:
+        kept = [column for column in chosen if column not in table.ambiguous]
+        if not (job.common_columns and 0 < len(kept) < len(chosen)):
+            return chosen
+        names = dict.fromkeys(table.names[j] for j in chosen if j in table.ambiguous)
+        self.observer.notice(f"left out, as they cannot be matched across sites: {listing(names)}")
+        return kept
 
     def _allowed(self, job: Job) -> Table:
         """The table as if it lacked the withheld columns, so that no answer can depend on them."""

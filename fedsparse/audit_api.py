@@ -111,6 +111,6 @@ def _source(given: Any) -> Source:
     if isinstance(given, str | os.PathLike):
         return Path(given)
     try:
-        return np.asarray(given, np.float64)
+        return np.asarray(given.toarray() if hasattr(given, "toarray") else given, np.float64)
     except (TypeError, ValueError):
         raise InputError("A table holds more than numbers. Give just the run's columns.") from None

@@ -18,6 +18,7 @@ from fedsparse.attacks.views.peers import PeerTranscript
 from fedsparse.attacks.views.server import Transcript
 from fedsparse.attacks.views.view import Public
 from fedsparse.clients.gate import Gate
+from fedsparse.data.counts import transformed
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.data.table import Table
@@ -33,6 +34,7 @@ from fedsparse.protocol.session import Invite
 from fedsparse.runs import checkpoint
 from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.folders import name_sites
+from fedsparse.tables.base import dense
 from fedsparse.text import listing
 
 Source: TypeAlias = Path | Array
@@ -133,7 +135,8 @@ def _read(source: Source, reading: FileOptions, public: Public) -> Array:
         raise InputError(
             f"An array has shape {source.shape}. Give the run's {len(public.columns)} columns."
         )
-    values = table.matrix(table.named(public.columns), public.job.missing)
+    chosen = table.named(public.columns)
+    values = dense(transformed(table, public.job, chosen).matrix(chosen, public.job.missing))
     if not len(values):
         raise InputError(f"{table.source} has no complete row. Give the file that the run used.")
     return values
@@ -150,8 +153,10 @@ def _live_sites(public: Public, tables: Mapping[str, Array]) -> Send:
     def send(site: str, request: Message) -> Message:
         if isinstance(request, Invite):
             gates[site], rounds[site] = Gate(sites[site]), 0
-            # The tables hold just the run's columns already.
-            chosen = request.job.model_copy(update={"columns": (), "exclude": ()})
+            # The tables hold just the run's columns already, transformed.
+            chosen = request.job.model_copy(
+                update={"columns": (), "exclude": (), "transform": None}
+            )
             request = request.model_copy(update={"job": chosen})
         rounds[site] += 1
         return wire.decode(gates[site].handle(wire.encode(rounds[site], request)))[1]

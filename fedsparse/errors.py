@@ -1,5 +1,7 @@
 """Failures a user can act on. Each message names the cause and the remedy."""
 
+from typing import Self
+
 NOT_CONVERGED = 3
 
 
@@ -19,7 +21,7 @@ class ResumeError(InputError):
     """What was given differs from the interrupted run, which is left as it was."""
 
     @classmethod
-    def in_round(cls, number: int) -> "ResumeError":
+    def in_round(cls, number: int) -> Self:
         return cls(
             f"Round {number} does not come out as it did in the interrupted run. Resume with the "
             "same --start, machine and release, or start afresh with another --out."

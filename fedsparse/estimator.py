@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from pydantic import ValidationError
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
@@ -20,16 +21,22 @@ from fedsparse.federation import fit_arrays
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import explain
 from fedsparse.runs import folders
+from fedsparse.tables.base import Values
+from fedsparse.tables.sparse import Sparse
 from fedsparse.text import listing
 
-_CHECKS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
+_CHECKS: dict[str, Any] = {
+    "dtype": np.float64,
+    "ensure_all_finite": "allow-nan",
+    "accept_sparse": "csr",
+}
 
 
 class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Sparse, orthonormal principal components of tables held by several sites.
 
     The sites and the server run in this process, through the code that `fedsparse run` uses.
-    A missing value (NaN) takes the pooled mean.
+    A missing value (NaN) takes the pooled mean. SciPy's sparse matrices stay sparse.
 
     Parameters
     ----------
@@ -137,11 +144,12 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     def transform(self, X: Any) -> Array:
         check_is_fitted(self)
         if _is_list_of_tables(X):
-            rows = np.vstack([self._checked(self._aligned(table)) for table in X])
+            tables = [self._checked(self._aligned(table)) for table in X]
         else:
             # scikit-learn checks names that are text, and passes over all others.
-            rows = self._checked(X if hasattr(self, "feature_names_in_") else self._aligned(X))
-        return standardise.scores(rows, self.mean_, self.scale_, self.components_.T)
+            tables = [self._checked(X if hasattr(self, "feature_names_in_") else self._aligned(X))]
+        rule = self.mean_, self.scale_, self.components_.T
+        return np.vstack([standardise.scores(table, *rule) for table in tables])
 
     def inverse_transform(self, X: Any) -> Array:
         check_is_fitted(self)
@@ -153,11 +161,11 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
-    def _checked(self, table: Any) -> Array:
-        return np.asarray(validate_data(self, table, reset=False, **_CHECKS))
+    def _checked(self, table: Any) -> Values:
+        return _kept(validate_data(self, table, reset=False, **_CHECKS))
 
     def _aligned(self, table: Any) -> Any:
         """Sites' data frames may have their columns in different orders."""
@@ -171,23 +179,23 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             "are expected. Give all tables the same labels, each once."
         )
 
-    def _split(self, X: Any, sites: Any) -> list[Array]:
+    def _split(self, X: Any, sites: Any) -> list[Values]:
         listed = _is_list_of_tables(X)
         self._labels = next(filter(None, map(_labels, X if listed else [X])), None)
         if listed:
             if sites is not None:
                 raise ValueError("Give either a list of tables or `sites`, not both.")
-            first = validate_data(self, X[0], **_CHECKS)
+            first = _kept(validate_data(self, X[0], **_CHECKS))
             return [first, *(self._checked(self._aligned(table)) for table in X[1:])]
         table = validate_data(self, X, ensure_min_samples=2, **_CHECKS)
         if sites is None:
-            return [table]
-        if np.shape(sites) != (len(table),):
-            raise ValueError(f"`sites` needs one label for each of the {len(table)} rows.")
+            return [_kept(table)]
+        if np.shape(sites) != table.shape[:1]:
+            raise ValueError(f"`sites` needs one label for each of the {table.shape[0]} rows.")
         labels = np.unique(np.asarray(sites, str), return_inverse=True)[1]
-        return [table[labels == label] for label in range(labels.max() + 1)]
+        return [_kept(table[labels == label]) for label in range(labels.max() + 1)]
 
-    def _job(self, tables: Sequence[Array]) -> Job:
+    def _job(self, tables: Sequence[Values]) -> Job:
         if self.algorithm not in SERVER_ALGORITHMS:
             raise ValueError(f"algorithm must be one of {', '.join(SERVER_ALGORITHMS)}.")
         seed = self.random_state
@@ -208,6 +216,10 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             )
         except ValidationError as error:
             raise ValueError(explain(error)) from None
+
+
+def _kept(table: Any) -> Values:
+    return Sparse(table) if issparse(table) else np.asarray(table)
 
 
 def _is_list_of_tables(X: Any) -> bool:

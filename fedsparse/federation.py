@@ -24,13 +24,14 @@ from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
 from fedsparse.server.app import run_server
 from fedsparse.server.coordinator import Server
+from fedsparse.tables.base import Values
 from fedsparse.transport.channels import LocalChannel
 from fedsparse.transport.grids import LocalGrid
 
 
 def sites_of_arrays(
     job: Job,
-    arrays: Sequence[Array],
+    arrays: Sequence[Values],
     columns: Sequence[str],
     authority: Authority,
     folder: Path | None = None,
@@ -50,7 +51,7 @@ def sites_of_arrays(
 
 def fit_arrays(
     job: Job,
-    arrays: Sequence[Array],
+    arrays: Sequence[Values],
     *,
     names: Sequence[str] | None = None,
     start: Array | None = None,

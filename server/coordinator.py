@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fedsparse.algorithms.base import AskedOtherwiseError
 from fedsparse.algorithms.driver import Driver, Sites
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.arrays import Array, to_triangle
@@ -16,7 +17,7 @@ from fedsparse.errors import ProtocolError, RefusedError, ResumeError
 from fedsparse.ledger.writer import Recorder
 from fedsparse.observer import Observer
 from fedsparse.privacy import attestation, members, noise, secure_sum
-from fedsparse.privacy.fixed_point import ring_for
+from fedsparse.privacy.fixed_point import GenotypeRing, ring_for
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import Job
@@ -31,7 +32,7 @@ from fedsparse.protocol.session import (
     Ready,
     Release,
 )
-from fedsparse.protocol.solving import Triangle, job_sizes
+from fedsparse.protocol.solving import Multiply, Triangle, job_sizes
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
@@ -65,6 +66,15 @@ class Coordinator:
 
     def ask(self, query: Query[ShareT], /) -> ShareT:
         """The sum of the sites' shares. Whether it is secure is nothing an algorithm can tell."""
+        earlier = self._rounds.on_record()
+        if (
+            isinstance(earlier, Multiply)
+            and isinstance(query, Multiply)
+            and not np.array_equal(earlier.z, query.z)
+        ):
+            error = AskedOtherwiseError.in_round(self.rounds + 1)
+            error.z, error.product = earlier.z, self._sum(earlier)[0].product
+            raise error
         return self._sum(query)[0]
 
     def _sum(self, query: Query[ShareT]) -> tuple[ShareT, list[Masked]]:
@@ -126,18 +136,20 @@ class Coordinator:
                     raise ProtocolError(f"its certificate {fault}, so it needs a new one")
             except ProtocolError as error:
                 raise ProtocolError(f"Site {name!r} cannot be trusted: {error}.") from None
-            offers[name] = hello.columns
+            offers[name] = hello
+        self._genotypes = all(hello.alleles for hello in hellos)
         names = columns.agree(offers, common=self._job.common_columns)
-        if len(names) < max(map(len, offers.values())):
+        if len(names) < max(len(hello.columns) for hello in hellos):
             self._server.observer.notice(f"using the {len(names)} columns that all sites have")
         return tuple(hello.member for hello in hellos), names
 
     def _standardise(
         self, roster: tuple[Member, ...], names: tuple[str, ...]
     ) -> tuple[Prepared, Sites]:
-        totals = self.ask(Count(members=roster, columns=names))
+        totals = self.ask(Count(members=roster, columns=names, genotypes=self._genotypes))
         centre = standardise.pooled_means(totals)
-        spread = self.ask(Centre(means=centre))
+        centre = GenotypeRing.rounded(centre) if self._genotypes else centre
+        spread = self.ask(Centre(means=centre, genotypes=self._genotypes))
         rule, variances = standardise.pooled_scaling(totals, spread, scale=self._job.scale)
         if self._job.screen:
             found, masked = self._sum(stated := screen.request(totals, spread))

@@ -66,6 +66,11 @@ class Rounds:
         self.bytes_from_sites += sum(reply.size for reply in payloads.values())
         return [reply for reply in replies.values() if isinstance(reply, schema)]
 
+    def on_record(self) -> Message | None:
+        """What the interrupted run asked in the round that comes next."""
+        recorded = self._past.get(self.count + 1)
+        return recorded[0].message() if recorded else None
+
     def _recall(self, payload: Payload) -> dict[str, Payload]:
         """Record the request, or find it on record along with the replies it has had."""
         recorded = self._past.pop(self.count, [])

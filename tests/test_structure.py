@@ -18,7 +18,8 @@ FORBIDDEN = {
     "clients": ("fedsparse.server", "fedsparse.attacks", "fedsparse.cli"),
     "attacks": ("fedsparse.clients", "fedsparse.server", "fedsparse.cli", "fedsparse.federation"),
     **dict.fromkeys(
-        ("fedsparse/geometry", "fedsparse/problems", "fedsparse/algorithms"), IO + PARTS
+        ("fedsparse/geometry", "fedsparse/problems", "fedsparse/algorithms", "fedsparse/tables"),
+        IO + PARTS,
     ),
     **{f"fedsparse/{n}": PARTS for n in LOWER},
     "fedsparse/launch": ("fedsparse.cli",),
@@ -64,7 +65,7 @@ def test_one_module_holds_flowers_private_names_and_none_pickles():
     ("module", "heavy"),
     [
         ("fedsparse.cli.main", {"numpy", "flwr", "pydantic"}),
-        ("fedsparse.cli.client", {"sklearn", "scipy", "matplotlib", "opendp", "pyarrow"}),
+        ("fedsparse.cli.client", {"sklearn", "scipy", "matplotlib", "opendp", "pyarrow", "h5py"}),
     ],
 )
 def test_heavy_libraries_load_late(module, heavy):

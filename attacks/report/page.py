@@ -15,6 +15,7 @@ from fedsparse.arrays import Array, nonzero_by_size
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import VERDICTS, Adversary, Finding, Findings
 from fedsparse.attacks.report import figures, summary, wording
+from fedsparse.colours import COLOURS
 from fedsparse.ledger.inventory import inventory
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.result import Result
@@ -177,7 +178,7 @@ def _charts(audit: Audit) -> Iterator[dict[str, Any]]:
         series = [
             figures.Series(
                 f.site or "all sites together",
-                figures.COLOURS[sites.index(f.site) % 6 if f.site else -1],
+                COLOURS[sites.index(f.site) % 6 if f.site else -1],
                 f.roc or f.curve,
                 f.baseline_error,
             )

@@ -9,12 +9,14 @@ import numpy as np
 
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array
+from fedsparse.errors import ResumeError
 from fedsparse.geometry.stiefel import polar, subspace_distance
 from fedsparse.problems.sparse_pca import Gram, SparsePCA
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query, Share, ShareT
 from fedsparse.protocol.result import StopReason
 from fedsparse.protocol.solving import Multiply, Product
+from fedsparse.tables.base import Centred
 
 
 class Ask(Protocol):
@@ -30,12 +32,19 @@ class StopSolvingError(Exception):
         self.reason = reason
 
 
+class AskedOtherwiseError(ResumeError):
+    """In this round the interrupted run asked for another product, which is all there is."""
+
+    z: Array
+    product: Array
+
+
 class SiteHalf:
     """Answers queries from one site's standardised table. This one only multiplies."""
 
     queries: ClassVar[tuple[type[Query[Any]], ...]] = (Multiply,)
 
-    def __init__(self, table: Array, job: Job) -> None:
+    def __init__(self, table: Array | Centred, job: Job) -> None:
         self._gram = Gram(table)
         self._job = job
 

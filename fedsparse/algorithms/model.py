@@ -1,7 +1,7 @@
 """A stand-in for the pooled matrix C that the server can multiply by without asking anyone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -40,29 +40,40 @@ class Model:
         Given C's `diagonal`, what B lacks of it is added outside span(V). That is no longer a
         bound, but a better guess at the variance of very sparse loadings.
         """
-        # Modelling C + shift I keeps the inverse finite where V reaches beyond C's range.
-        shift = max(1e-13 * norm(image), 1e-300)
-        image = image + shift * basis
-        core, rotation = np.linalg.eigh(symmetric(basis.T @ image))
-        factor = image @ (rotation / np.sqrt(np.maximum(core, shift)))
-        values, rotation = np.linalg.eigh(factor.T @ factor)
-        values, rotation = values[::-1][:components], rotation[:, ::-1][:, :components]
-        vectors = np.linalg.qr(factor @ rotation)[0]
-
-        def square(features: NDArray[np.intp]) -> Array:
-            return np.asarray(factor[features] @ factor[features].T)
-
+        factor = nystrom_factor(basis, image)
+        bound = cls.from_factor(factor, factor.T @ factor, components)
         if diagonal is None:
-            return cls(lambda z: factor @ (factor.T @ z), values, vectors, square)
+            return bound
+        values = bound.values
         lacking = (diagonal - np.einsum("ij,ij->i", factor, factor)).clip(0, values[-1])[:, None]
 
         def multiply(z: Array) -> Array:
             outside = lacking * (z - basis @ (basis.T @ z))
             return np.asarray(factor @ (factor.T @ z) + outside - basis @ (basis.T @ outside))
 
-        return cls(multiply, values, vectors, square)
+        return replace(bound, multiply=multiply)
+
+    @classmethod
+    def from_factor(cls, factor: Array, gram: Array, components: int) -> Self:
+        """B = FF', given F and F'F."""
+        values, rotation = np.linalg.eigh(gram)
+        values, rotation = values[::-1][:components], rotation[:, ::-1][:, :components]
+        vectors = np.linalg.qr(factor @ rotation)[0]
+
+        def square(features: NDArray[np.intp]) -> Array:
+            return np.asarray(factor[features] @ factor[features].T)
+
+        return cls(lambda z: factor @ (factor.T @ z), values, vectors, square)
 
     @property
     def rank(self) -> int:
         """How many of the leading eigenvalues stand clear of rounding error."""
         return int(np.count_nonzero(self.values > 1e-11 * self.values[0]))
+
+
+def nystrom_factor(basis: Array, image: Array) -> Array:
+    # Modelling C + shift I keeps the inverse finite where V reaches beyond C's range.
+    shift = max(1e-13 * norm(image), 1e-300)
+    image = image + shift * basis
+    core, rotation = np.linalg.eigh(symmetric(basis.T @ image))
+    return np.asarray(image @ (rotation / np.sqrt(np.maximum(core, shift))))

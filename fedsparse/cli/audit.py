@@ -50,7 +50,7 @@ def execute(arguments: Namespace) -> None:
         helpers=[name.strip() for name in arguments.collude.split(",")]
         if arguments.collude
         else (),
-        reading=Settings.of(arguments).reading().model_dump(exclude_unset=True),
+        reading=Settings.of(arguments).reading().given(),
         unsealed=arguments.unsealed,
         record_seconds=arguments.record_seconds,
     )

@@ -13,7 +13,9 @@ from fedsparse.data.reader import read_table
 from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.privacy.authority import Authority
+from fedsparse.runs import traffic
 from fedsparse.runs.disclosure import disclosures, warn_site
+from fedsparse.tables.base import dense, take
 
 _SHOWN_COLUMNS = 30
 
@@ -50,7 +52,8 @@ def execute(arguments: Namespace) -> None:
     if len(values) < policy.min_rows:
         say(f"Note: a site with under {policy.min_rows} rows refuses, unless min_rows is lowered")
     rows: list[tuple[object, ...]] = [("column", "missing", "min", "mean", "max")]
-    for name, column in zip(names[:_SHOWN_COLUMNS], values.T, strict=False):
+    shown = dense(take(values, range(min(len(names), _SHOWN_COLUMNS))))
+    for name, column in zip(names, shown.T, strict=False):
         present = column[~np.isnan(column)]
         figures = [f"{f(present):.6g}" if len(present) else "" for f in (np.min, np.mean, np.max)]
         rows.append((name, len(column) - len(present), *figures))
@@ -62,3 +65,5 @@ def execute(arguments: Namespace) -> None:
     say(f"Nothing has been sent. Joining this {job.algorithm} job would disclose:")
     for line in disclosures(job, len(values), len(names)):
         say(f"- {line}")
+    say()
+    say(traffic.estimate(job, names, genotypes=bool(offer.alleles)))

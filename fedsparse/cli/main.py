@@ -1,6 +1,8 @@
 """The `fedsparse` command: finds the subcommand and turns failures into messages."""
 
 import argparse
+import ctypes
+import gc
 import importlib
 import sys
 from typing import NoReturn
@@ -17,6 +19,7 @@ COMMANDS = {
     "audit": "Attack a run's ledgers, and write a report of what can be rebuilt.",
     "compare": "Run and audit every algorithm on the same files.",
     "transform": "Print the scores of a file's rows as CSV.",
+    "plot": "Draw a result's variances and top features, and a site's own scores.",
     "check": "Show how a file is read, and what joining a job would disclose.",
     "ledger": "Verify, read or export what was sent.",
     "certs": "Make keys and certificates for a job across machines.",
@@ -25,6 +28,7 @@ COMMANDS = {
     "peer": "Take part in a job that has no server.",
     "flower-app": "Write a job as an app for a stock Flower deployment.",
 }
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 def build_parser(command: str | None) -> argparse.ArgumentParser:
@@ -66,7 +70,17 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
+def _tune_memory() -> None:
+    # Imports make many objects that are never freed, and each collection would walk them all.
+    gc.set_threshold(100_000)
+    # glibc would hand each round's arrays back to the system, and fault them in again in the next.
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_TRIM_THRESHOLD, 64 * 2**20)
+        mallopt(_MMAP_THRESHOLD, 32 * 2**20)
+
+
 def main() -> NoReturn:
     unwind_on_stop()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    _tune_memory()
     sys.exit(invoke(sys.argv[1:]))

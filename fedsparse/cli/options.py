@@ -24,6 +24,7 @@ def add_job_flags(parser: ArgumentParser) -> None:
     add("--tol", type=float, help="stationarity residual to reach (default 1e-6; 1e-8 if mu is 0)")
     add("--max-rounds", type=int, metavar="N", help="most exchanges (default 10000)")
     add("--scale", action=BooleanOptionalAction, help="scale columns to unit variance (default)")
+    add("--transform", choices=("log1p", "log-cpm"), help="for counts; applied to each row first")
     add("--missing", choices=("mean", "drop", "error"), help="missing values (default mean)")
     add("--columns", action="append", metavar="LIST", help="names or positions, as age,sex,5-10")
     add("--exclude", action="append", metavar="LIST", help="columns to leave out")
@@ -53,6 +54,8 @@ def add_file_flags(parser: ArgumentParser) -> None:
     add("--decimal", metavar="CHAR", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--layer", metavar="NAME", help="the layer of an .h5ad file, in place of X")
+    add("--raw", action=BooleanOptionalAction, help="the raw matrix of an .h5ad file")
     add("--skip-rows", type=int, metavar="N", help="rows to pass over at the top")
     add("--na", action="append", metavar="LIST", help="more spellings of missing, as --na=-9,x")
 

@@ -13,6 +13,7 @@ from fedsparse.data import numbers
 from fedsparse.data.numbers import Cells, Parsed
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table
+from fedsparse.tables import base
 from fedsparse.text import from_cell, listing
 
 _INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|__index_level_\d+__|index|row\.?names?|\.\.\.1", re.I)
@@ -58,10 +59,12 @@ class Draft:
 
 def build(draft: Draft, options: FileOptions) -> Table:
     columns = draft.columns
+    # Column by column in memory, as it is filled.
+    values = np.empty((len(columns), len(columns[0]))).T
     table = Table(
         source=draft.source,
         names=draft.names,
-        values=np.empty((len(columns[0]), len(columns))),
+        values=values,
         places=draft.places,
         sample_word="column" if options.transpose else "row",
         unsuited={j: column.kind for j, column in draft.foreign.items()},
@@ -75,14 +78,15 @@ def build(draft: Draft, options: FileOptions) -> Table:
         if j in texts:
             found = parsed.pop(j)
             mark = _decimal_mark(found, options.decimal, marks, draft.delimiter)
-            table.values[:, j] = found.values[mark or "."]
+            values[:, j] = found.values[mark or "."]
             _judge_text(table, j, texts[j], found, mark)
         else:
-            table.values[:, j] = numbers.without(column, options.na)
-        if kind := _non_measurement(draft.headers[j], table.values[:, j], j):
+            values[:, j] = numbers.without(column, options.na)
+        if kind := _non_measurement(draft.headers[j], values[:, j], j):
             table.unsuited.setdefault(j, kind)
         if len(table.names[j]) > 1000:
             table.faults[j] = f"the name of column {j + 1} is over 1000 characters. Shorten it."
+    table.labels = {table.names[j]: texts[j] for j in texts.keys() & table.unsuited.keys()}
     _add_hints(table, None if options.transpose else texts.get(0))
     return table
 
@@ -113,7 +117,7 @@ def _judge_text(table: Table, position: int, texts: Cells, found: Parsed, mark: 
     if not misfits and mark:
         return
     cells = texts.tolist()
-    readable = np.count_nonzero(~np.isnan(table.values[:, position]))
+    readable = np.count_nonzero(~np.isnan(found.values[mark or "."]))
     with_units = sum(numbers.has_unit(cells[row]) for row in found.words)
     if misfits:
         row = min(misfits)
@@ -151,7 +155,7 @@ def _non_measurement(header: str, values: Array, position: int) -> str | None:
 
 
 def _add_hints(table: Table, first: Cells | None) -> None:
-    coded = np.isin(np.fmin.reduce(table.values, axis=0), _SENTINELS)
+    coded = np.isin(base.extremes(table.values)[0], _SENTINELS)
     if coded.any():
         names = listing(table.names[j] for j in np.flatnonzero(coded))
         table.notes.append(f"{names} hold -999 or the like; if that means missing, pass --na")

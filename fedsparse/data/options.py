@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fedsparse.protocol.schema import Schema
+from fedsparse.protocol.schema import Schema, added
 
 
 class FileOptions(Schema):
@@ -18,3 +18,11 @@ class FileOptions(Schema):
     skip_rows: Annotated[int, Field(ge=0)] = 0
     na: tuple[str, ...] = ()
     transpose: bool = False
+    layer: str | None = added(None)
+    raw: bool = added(False)
+
+    def given(self) -> dict[str, object]:
+        """What to lay over a run's own options. Either choice of matrix undoes the other."""
+        names = self.model_fields_set
+        names = names | {"layer", "raw"} if names & {"layer", "raw"} else names
+        return {name: getattr(self, name) for name in names}

@@ -3,7 +3,7 @@
 import gzip
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -12,10 +12,12 @@ from fedsparse.data import (
     classify,
     clean,
     delimited,
+    h5ad,
     layout,
     npy,
     numbers,
     parquet,
+    plink,
     rowwise,
     workbook,
 )
@@ -27,35 +29,67 @@ from fedsparse.errors import InputError
 from fedsparse.protocol import limits
 from fedsparse.storage import read_bytes
 
+_GZIP = b"\x1f\x8b"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_table(path: Path, options: FileOptions | None = None) -> Table:
     options = options or FileOptions()
-    with _naming(path) as content:
-        table = classify.build(_draft(content, str(path), options, None), options)
+    with _naming(path):
+        if omics := _omics(path, options):
+            _check_size(*omics.values.shape[::-1])
+            return omics
+    content = read_bytes(path)
+    with _naming(path):
+        table = classify.build(_draft(_unzipped(content), str(path), options, None), options)
     table.reread = partial(_read_row_by_row, path, options)
     return table
 
 
 def _read_row_by_row(path: Path, options: FileOptions, names: Sequence[str]) -> Table:
-    with _naming(path) as content:
-        return rowwise.build(_draft(content, str(path), options, names), options, names)
+    content = read_bytes(path)
+    with _naming(path):
+        return rowwise.build(_draft(_unzipped(content), str(path), options, names), options, names)
+
+
+def _omics(path: Path, options: FileOptions) -> Table | None:
+    """These are read from the disk in place, and nothing in them is guessed from the rows."""
+    head, zipped = _head(path)
+    plink.refuse_relatives(path, head)
+    cells = head.startswith(h5ad.MAGIC)
+    if not cells and (options.layer or options.raw):
+        raise InputError("--layer and --raw are for .h5ad files. Drop them.")
+    if not (cells or head.startswith(plink.MAGIC)):
+        return None
+    if zipped:
+        raise InputError("this format cannot be read gzipped. Unpack it with gunzip.")
+    if options.transpose or options.na:
+        raise InputError("its format fixes its layout and its gaps. Drop --transpose and --na.")
+    return h5ad.read(path, options) if cells else plink.read(path)
+
+
+def _head(path: Path) -> tuple[bytes, bool]:
+    """The first bytes, and whether they were gzipped. Any fault is left to the full read."""
+    with suppress(OSError, EOFError, zlib.error):
+        # A pipe can be read only once.
+        if path.is_file():
+            with path.open("rb") as file:
+                zipped = file.peek(2).startswith(_GZIP)
+                return (gzip.GzipFile(fileobj=file) if zipped else file).read(32), zipped
+    return b"", False
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[bytes]:
-    """The file's content. An error in reading it gets the file's name."""
-    content = read_bytes(path)
+def _naming(path: Path) -> Iterator[None]:
     try:
-        yield _unzipped(content)
+        yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def _unzipped(content: bytes) -> bytes:
     try:
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+        return gzip.decompress(content) if content.startswith(_GZIP) else content
     except (OSError, EOFError, zlib.error):
         raise InputError("its gzip data is cut off or damaged. Copy it again.") from None
 

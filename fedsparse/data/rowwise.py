@@ -157,10 +157,11 @@ def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
     """Only the named columns. Without --decimal, the mark is a point wherever that is plain."""
     wanted = keys(names)
     kept = [j for j, name in enumerate(draft.names) if key(name) in wanted]
+    values = np.empty((len(draft.columns[0]), len(kept)))
     table = Table(
         source=draft.source,
         names=[draft.names[j] for j in kept],
-        values=np.empty((len(draft.columns[0]), len(kept))),
+        values=values,
         places=draft.places,
         sample_word="column" if options.transpose else "row",
         notes=draft.notes,
@@ -171,7 +172,7 @@ def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
             table.faults[position] = draft.foreign[j].fault
         if column.dtype.kind == "T":
             column = _read(table, position, column.tolist(), options, draft.delimiter)
-        table.values[:, position] = numbers.without(column, options.na)
+        values[:, position] = numbers.without(column, options.na)
     return table
 
 

@@ -9,11 +9,13 @@ from fedsparse.errors import InputError, ProtocolError
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Dominance, Screen, Spread, Standardise, Totals
+from fedsparse.tables import base
+from fedsparse.tables.base import Values
 
 SHARE = 0.2
 
 
-def exposed(table: Array, rule: Standardise | None, *, scaled: bool) -> NDArray[np.intp]:
+def exposed(table: Values, rule: Standardise | None, *, scaled: bool) -> NDArray[np.intp]:
     """The columns that one of these rows dominates, the worst first.
 
     Where the pooled spread is not known, these rows' own stands in. Among a few dozen rows one
@@ -26,7 +28,8 @@ def exposed(table: Array, rule: Standardise | None, *, scaled: bool) -> NDArray[
         squares = standardise.spread(table, means).squares * (rule.scales != 0 if rule else 1)
         squares[squares <= len(table) * (1e-14 * means) ** 2] = 0
         bar = float(np.clip(20 / len(table), SHARE, 0.45))
-    furthest = np.fmax(np.fmax.reduce(table) - means, means - np.fmin.reduce(table))
+    least, greatest = base.extremes(table)
+    furthest = np.fmax(greatest - means, means - least)
     shares = np.nan_to_num(furthest) ** 2 / np.where(squares > 0, squares, np.inf)
     return np.argsort(-shares, kind="stable")[: np.count_nonzero(shares > bar)]
 
@@ -48,10 +51,10 @@ def pooled(query: Screen, centre: Array) -> tuple[Array, Array]:
     return standardise.corrected(centre, query.counts, scatter)
 
 
-def share(table: Array, query: Screen, centre: Array) -> Dominance:
+def share(table: Values, query: Screen, centre: Array) -> Dominance:
     means, squares = pooled(query, centre)
     limit = np.sqrt(SHARE * np.where(squares > 0, squares, np.inf))
-    counts = np.count_nonzero(np.abs(table - means) > limit, axis=0).astype(np.float64)
+    counts = base.total(table, lambda x, j: np.abs(x - means[j]) > limit[j])
     return Dominance(checks=np.zeros(limits.CHECKS), counts=counts)
 
 

@@ -7,21 +7,25 @@ from fedsparse.errors import InputError, ProtocolError
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Spread, Standardise, Totals
+from fedsparse.tables import base
+from fedsparse.tables.base import Centred, Compact, Values
 
 
-def totals(table: Array) -> Totals:
-    return Totals(
-        rows=np.array(float(len(table))),
-        counts=np.count_nonzero(~np.isnan(table), axis=0).astype(np.float64),
-        sums=np.nansum(table, axis=0),
-    )
+def totals(table: Values) -> Totals:
+    sums = table.total(lambda x, _: x) if isinstance(table, Compact) else np.nansum(table, axis=0)
+    return Totals(rows=np.array(float(len(table))), counts=base.counts(table), sums=sums)
 
 
 def pooled_means(total: Totals) -> Array:
     return total.sums / np.maximum(total.counts, 1)
 
 
-def spread(table: Array, means: Array) -> Spread:
+def spread(table: Values, means: Array) -> Spread:
+    if isinstance(table, Compact):
+        return Spread(
+            deviations=table.total(lambda x, j: x - means[j]),
+            squares=table.total(lambda x, j: (x - means[j]) ** 2),
+        )
     centred = _centre(table, means)
     return Spread(deviations=centred.sum(axis=0), squares=np.einsum("ij,ij->j", centred, centred))
 
@@ -94,8 +98,19 @@ def standardised(table: Array, rule: Standardise) -> Array:
     return result
 
 
-def scores(table: Array, means: Array, scales: Array, loadings: Array) -> Array:
+def operator(table: Values, rule: Standardise) -> Array | Centred:
+    """The same, but a compact table stays so."""
+    if not isinstance(table, Compact):
+        return standardised(table, rule)
+    varies = np.flatnonzero(rule.scales)
+    weights = 1 / (rule.scales[varies] * np.sqrt(rule.rows - 1))
+    return table.take(varies).centred(rule.means[varies], weights)
+
+
+def scores(table: Values, means: Array, scales: Array, loadings: Array) -> Array:
     """Summed row by row: a matrix product's last bits would depend on the size of the batch."""
+    if isinstance(table, Compact):
+        return table.centred(means, 1 / scales).times(loadings)
     rows = _centre(table, means) / scales
     return np.stack([(rows * component).sum(axis=1) for component in loadings.T], axis=1)
 

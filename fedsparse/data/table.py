@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,6 +11,8 @@ from fedsparse.arrays import Array
 from fedsparse.data.columns import key
 from fedsparse.errors import InputError
 from fedsparse.protocol import limits
+from fedsparse.tables import base
+from fedsparse.tables.base import Compact, Mask, Values
 from fedsparse.text import listing
 
 _POSITIONS = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
@@ -28,7 +30,7 @@ def span(text: str, columns: int) -> range:
 class Table:
     source: str
     names: list[str]
-    values: Array
+    values: Values
     """Samples by all columns. NaN where a value is missing or is not a number."""
     places: Sequence[int] = ()
     """Where each sample stands in the file."""
@@ -37,6 +39,12 @@ class Table:
     """Columns that are left out unless asked for, and what they seem to be."""
     faults: dict[int, str] = field(default_factory=dict)
     """Columns that cannot be used, and why."""
+    ambiguous: frozenset[int] = frozenset()
+    """Faulty columns that cannot be matched across sites, which --common-columns leaves out."""
+    alleles: Mapping[str, str] = field(default_factory=dict)
+    """For each variant's name, the allele that is not counted."""
+    labels: Mapping[str, Iterable[object]] = field(default_factory=dict)
+    """What else the file says of each sample. It is only ever used to colour a picture."""
     notes: list[str] = field(default_factory=list)
     reread: Callable[[Sequence[str]], "Table"] | None = None
     """Set if the table comes from a file whose layout may have been guessed."""
@@ -56,8 +64,10 @@ class Table:
             {new: known[old] for new, old in enumerate(columns) if old in known}
             for known in (self.unsuited, self.faults)
         )
-        names, values = [self.names[j] for j in columns], self.values.take(columns, axis=1)
-        return replace(self, names=names, values=values, unsuited=unsuited, faults=faults)
+        names, values = [self.names[j] for j in columns], base.take(self.values, columns)
+        kept = replace(self, names=names, values=values, unsuited=unsuited, faults=faults)
+        kept.ambiguous = frozenset(new for new, old in enumerate(columns) if old in self.ambiguous)
+        return kept
 
     def row_by_row(self, names: Sequence[str]) -> "Table":
         """These columns, read so that no row has a say in how another is read."""
@@ -93,29 +103,42 @@ class Table:
             )
         return self.find(names)
 
-    def matrix(self, chosen: Sequence[int], missing: str) -> Array:
+    def labels_in(self, name: str) -> list[object]:
+        """Each sample's entry in a column of any kind."""
+        for own, labels in self.labels.items():
+            if key(own) == key(name):
+                return list(labels)
+        if not (found := self.find([name], required=False)):
+            known = listing(dict.fromkeys([*self.labels, *self.names]), 12)
+            raise self._error(f"there is no column {name!r}. Pick one of {known}.")
+        own = self.names[found[0]]
+        return list(self.labels.get(own, base.dense(base.take(self.values, found[:1])).ravel()))
+
+    def matrix(self, chosen: Sequence[int], missing: str) -> Values:
         """The chosen columns, checked. Missing values stay NaN unless their rows are dropped."""
+        for column in chosen:
+            if column in self.faults:
+                raise self._error(self.faults[column])
         repeated = Counter(key(self.names[j]) for j in chosen)
         if twice := [self.names[j] for j in chosen if repeated[key(self.names[j])] > 1]:
             raise self._error(
                 f"the headers {listing(twice)} are duplicates, case and spaces aside. "
                 "Rename them, or leave them out with --exclude."
             )
-        for column in chosen:
-            if column in self.faults:
-                raise self._error(self.faults[column])
-        whole = list(chosen) == list(range(len(self.names)))
+        values = base.take(self.values, chosen)
         # One memory layout, so that the same table gives the same bits from any file.
-        values = np.ascontiguousarray(self.values if whole else self.values.take(chosen, axis=1))
-        self._refuse(
-            np.abs(values) > limits.MAGNITUDE,
-            chosen,
-            f"is infinite or beyond {limits.MAGNITUDE:g}. Correct it or leave the cell empty.",
-        )
-        gaps = np.isnan(values)
-        if missing == "error":
-            self._refuse(gaps, chosen, "is missing. Pass --missing mean or --missing drop.")
-        return values[~gaps.any(axis=1)] if missing == "drop" and gaps.any() else values
+        values = values if isinstance(values, Compact) else np.ascontiguousarray(values)
+        if (np.abs(base.extremes(values)) > limits.MAGNITUDE).any():
+            raise self.fault_at(
+                chosen,
+                lambda block: np.abs(block) > limits.MAGNITUDE,
+                f"is infinite or beyond {limits.MAGNITUDE:g}. Correct it or leave the cell empty.",
+            )
+        if missing == "error" and base.incomplete(values).any():
+            raise self.fault_at(
+                chosen, np.isnan, "is missing. Pass --missing mean or --missing drop."
+            )
+        return base.complete_rows(values) if missing == "drop" else values
 
     def notices(self, chosen: Sequence[int], missing: str) -> list[str]:
         """What the user should know about how the chosen columns were read."""
@@ -124,12 +147,11 @@ class Table:
         for column in sorted(self.unsuited.keys() - set(chosen)):
             left_out.setdefault(self.unsuited[column], []).append(self.names[column])
         notices += [f"left out as {kind}: {listing(names)}" for kind, names in left_out.items()]
-        gaps = np.isnan(self.values)[:, chosen]
-        if gaps.any() and missing == "drop":
-            dropped = np.count_nonzero(gaps.any(axis=1))
-            notices.append(f"dropped {dropped} of {len(gaps)} rows for missing values")
-        elif gaps.any():
-            counts = gaps.sum(axis=0)
+        counts = (len(self.values) - base.counts(self.values)[list(chosen)]).astype(int)
+        if counts.any() and missing == "drop":
+            dropped = np.count_nonzero(base.incomplete(base.take(self.values, chosen)))
+            notices.append(f"dropped {dropped} of {len(self.values)} rows for missing values")
+        elif counts.any():
             worst = [k for k in np.argsort(-counts, kind="stable") if counts[k]]
             detail = ", ".join(f"{counts[k]} in {self.names[chosen[k]]!r}" for k in worst[:8])
             more = f" and {len(worst) - 8} more columns" if len(worst) > 8 else ""
@@ -142,10 +164,11 @@ class Table:
         feature_word = "column" if self.sample_word == "row" else "row"
         return f"{self.sample_word} {place}, {feature_word} {self.names[column]!r}"
 
-    def _refuse(self, bad: np.ndarray, chosen: Sequence[int], complaint: str) -> None:
-        if bad.any():
-            row, column = divmod(int(bad.argmax()), len(chosen))
-            raise self._error(f"the value in {self.locate(row, chosen[column])} {complaint}")
+    def fault_at(
+        self, chosen: Sequence[int], test: Callable[[Array], Mask], complaint: str
+    ) -> InputError:
+        row, column = base.first(base.take(self.values, chosen), test)
+        return self._error(f"the value in {self.locate(row, chosen[column])} {complaint}")
 
     def _error(self, text: str) -> InputError:
         return InputError(f"{self.source}: {text}")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from fedsparse.ledger.reader import Entry
 from fedsparse.protocol.message import KINDS
+from fedsparse.protocol.schema import meanings
 from fedsparse.protocol.session import Masked
 
 
@@ -52,8 +53,8 @@ def _measure(value: object) -> tuple[int, int]:
 
 
 def _meaning(kind: object, field: str, masked: bool) -> str:
-    fields = KINDS[kind].model_fields if isinstance(kind, str) and kind in KINDS else {}
+    fields = meanings(KINDS[kind]) if isinstance(kind, str) and kind in KINDS else {}
     if masked:
-        hidden = " ".join(info.description or "" for info in fields.values())
+        hidden = " ".join(fields.values())
         return f"Masked, so that only the sum over all sites can be read. Underneath: {hidden}"
-    return (fields[field].description or "") if field in fields else "Not part of the protocol."
+    return fields.get(field, "Not part of the protocol.")

@@ -9,13 +9,15 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.privacy import attestation
-from fedsparse.privacy.exact_rows import ColumnSums, Integers, WideGram, as_integers
+from fedsparse.privacy.exact_rows import ColumnSums, Integers, as_integers
 from fedsparse.privacy.fixed_point import ExactRing, Words, ring_for
 from fedsparse.privacy.secure_sum import Masker, keystream
-from fedsparse.privacy.wide import Wide
+from fedsparse.privacy.wide_gram import WideGram
 from fedsparse.protocol.message import Query, Share, Sizes
 from fedsparse.protocol.session import Count, Masked, Screen, Standardise
 from fedsparse.protocol.solving import Multiply, SendGram
+from fedsparse.tables.base import Values
+from fedsparse.tables.wide import Wide
 
 NOISE_STEPS = 4.0
 # An honest load is at most 1, but for the rounding of the means.
@@ -24,7 +26,7 @@ _MEAN_EXCESS = 4096.0
 
 
 class Contribution:
-    def __init__(self, table: Array, masker: Masker, secret: str, sites: int) -> None:
+    def __init__(self, table: Values, masker: Masker, secret: str, sites: int) -> None:
         self._table, self._masker, self._sites = table, masker, sites
         self._secret = bytes.fromhex(secret)
         self._total_variance = 0.0

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from fedsparse.arrays import Array
 from fedsparse.errors import ProtocolError
 from fedsparse.privacy.exact_rows import FRACTION_BITS, Integers
-from fedsparse.privacy.wide import Wide
 from fedsparse.protocol.message import Layout, Query, Share, Sizes
+from fedsparse.protocol.session import Centre, Count
+from fedsparse.tables.wide import Wide
 
 Words: TypeAlias = NDArray[np.uint64]
 Values: TypeAlias = dict[str, NDArray[Any]]
@@ -28,7 +29,8 @@ def ring_for(query: Query[Any], sizes: Sizes, sites: int, total_variance: float)
     share: type[Share] = query.share()
     layout = share.layout(query.share_sizes(sizes))
     if share.encoding == "exact":
-        return ExactRing(layout, sites)
+        narrow = isinstance(query, Count | Centre) and query.genotypes
+        return (GenotypeRing if narrow else ExactRing)(layout, sites)
     return GridRing(layout, sites, query.bounds(total_variance))
 
 
@@ -107,6 +109,7 @@ class ExactRing:
     _ONE = 1 << FRACTION_BITS
     _OFFSET = 1 << 2100
     _FULL = (1 << 8 * _BYTES) - 1
+    _DROPPED = 0
 
     def __init__(self, layout: list[Layout], sites: int) -> None:
         self._layout, self._sites = layout, sites
@@ -118,7 +121,7 @@ class ExactRing:
         for field in self._layout:
             for value in values[field.name].tolist():
                 # Only a dishonest request can cause a carry. Keeping it keeps the sum linear.
-                carry += value + self._OFFSET
+                carry += (value >> self._DROPPED) + self._OFFSET
                 parts += (carry & self._FULL).to_bytes(self._BYTES, "little")
                 carry >>= bits
         return np.frombuffer(parts + (carry % 2**64).to_bytes(8, "little"), np.uint64)
@@ -141,8 +144,9 @@ class ExactRing:
         _require_clean(int(total[-1]))
         offset = self._sites * self._OFFSET
         try:
-            rows = total[:-1].reshape(self._count, -1)
-            flat = np.array([(self._read(row) - offset) / self._ONE for row in rows])
+            data, step, read = total[:-1].tobytes(), self._BYTES, int.from_bytes
+            numbers = (read(data[k : k + step], "little") for k in range(0, len(data), step))
+            flat = np.array([(number - offset) / self._ONE for number in numbers])
         except OverflowError:
             raise ProtocolError("The secure sum overflowed. Rescale the largest columns.") from None
         return _split(flat, self._layout)
@@ -155,3 +159,19 @@ class ExactRing:
     def _store(words: Words, value: int) -> None:
         value &= (1 << 8 * words.nbytes) - 1
         words[:] = np.frombuffer(value.to_bytes(words.nbytes, "little"), np.uint64)
+
+
+class GenotypeRing(ExactRing):
+    """Exact too, where the values are 0, 1 or 2 and the means pass `rounded` unchanged."""
+
+    _PLACES = 60
+    WORDS = 3
+    _BYTES = 8 * WORDS
+    _ONE = 1 << 2 * _PLACES
+    _OFFSET = 1 << 180
+    _FULL = (1 << 8 * _BYTES) - 1
+    _DROPPED = FRACTION_BITS - 2 * _PLACES
+
+    @classmethod
+    def rounded(cls, means: Array) -> Array:
+        return np.asarray(np.rint(means.clip(0, 2) * 2.0**cls._PLACES) / 2.0**cls._PLACES)

@@ -6,7 +6,7 @@ and draws the noise; its generator is seeded by the operating system and takes n
 """
 
 import math
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from fedsparse.arrays import Array, from_triangle, to_triangle
 from fedsparse.data import standardise
 from fedsparse.protocol.job import Privacy
 from fedsparse.protocol.session import Moments, Standardise
+from fedsparse.tables.base import Values, blocks
 
 GRID = 1024
 
@@ -65,10 +66,10 @@ def on_grid(table: Array, privacy: Privacy) -> Array:
     return np.asarray(np.rint(GRID * np.hstack([np.ones((len(table), 1)), unit])))
 
 
-def release(table: Array, privacy: Privacy, sites: int) -> Moments:
-    rows = on_grid(table, privacy)
-    # Whole numbers under 2^53, so the floating-point product is exact.
-    exact = to_triangle(rows.T @ rows).astype(np.int64)
+def release(table: Values, privacy: Privacy, sites: int) -> Moments:
+    parts = (on_grid(block, privacy) for block in blocks(table))
+    # Whole numbers under 2^53, so the floating-point products are exact.
+    exact = reduce(np.add, (to_triangle(rows.T @ rows).astype(np.int64) for rows in parts))
     return Moments(moments=np.array(_gaussian(site_scale(privacy, sites))(exact), np.float64))
 
 

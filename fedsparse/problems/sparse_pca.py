@@ -1,7 +1,7 @@
 """Sparse PCA: minimise -tr(Z'CZ)/2 + mu r(Z) over n x p matrices Z with orthonormal columns."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -9,20 +9,24 @@ from fedsparse.arrays import Array, inner, norm
 from fedsparse.geometry.penalties import Penalty
 from fedsparse.geometry.proximal import TangentProx
 from fedsparse.geometry.stiefel import symmetric
+from fedsparse.tables.base import Centred
 
 
 class Gram:
     """Multiplies by C = A'A for a table A (rows x features), in the cheaper of the two ways."""
 
-    def __init__(self, table: Array) -> None:
+    def __init__(self, table: Array | Centred) -> None:
         self._table = table
         self._forgone = 0
 
     @cached_property
     def matrix(self) -> Array:
-        return self._table.T @ self._table
+        blocks = self._table.blocks() if isinstance(self._table, Centred) else [self._table]
+        return reduce(np.add, (block.T @ block for block in blocks))
 
     def __call__(self, block: Array) -> Array:
+        if isinstance(self._table, Centred):
+            return self._table.gram(block)
         rows, features = self._table.shape
         # Forming C pays only after many products, so wait until it would have paid already.
         self._forgone += (2 * rows - features) * block.shape[1]

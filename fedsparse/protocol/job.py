@@ -14,6 +14,8 @@ _INDISPENSABLE_ROUNDS = 6
 Protocol = Literal[1, "fedsparse 0.2 or later"]
 Columns = Annotated[tuple[ColumnName, ...], Field(max_length=limits.FEATURES)]
 
+Alleles = Columns
+
 
 class Bound(Schema):
     """A column's public range. It must be chosen without looking at the data."""
@@ -98,6 +100,8 @@ class Job(Schema):
     """Columns to leave out."""
     common_columns: bool = False
     """Where sites' columns differ, use those that all have."""
+    transform: Literal["log1p", "log-cpm"] | None = added(None)
+    """Applied to each row at its site, before anything else."""
     missing: Literal["mean", "drop", "error"] = "mean"
     """What to do about a missing value."""
     scale: bool = True
@@ -185,7 +189,8 @@ class Job(Schema):
     @property
     def protocol(self) -> Protocol:
         """What its parties must run. An earlier release quotes this text when it refuses."""
-        return "fedsparse 0.2 or later" if self.screen or self.nonzeros else 1
+        newer = self.screen or self.nonzeros or self.transform
+        return "fedsparse 0.2 or later" if newer else 1
 
     @property
     def format_version(self) -> Literal[1, 2]:

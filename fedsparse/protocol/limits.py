@@ -1,6 +1,6 @@
 """Sizes beyond which a job or a message is refused before anything is allocated for it."""
 
-FEATURES = 200_000
+FEATURES = 700_000
 GRAM_FEATURES = 8_000
 COMPONENTS = 200
 SITES = 1_000

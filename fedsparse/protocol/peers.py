@@ -4,9 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fedsparse.protocol.job import Columns, Job, Protocol
+from fedsparse.protocol.job import Alleles, Columns, Job, Protocol
 from fedsparse.protocol.message import Message, Share
-from fedsparse.protocol.schema import Hex32, Pem, SiteName
+from fedsparse.protocol.schema import Hex32, Pem, SiteName, added
 from fedsparse.protocol.session import Number, Rule
 from fedsparse.protocol.solving import Frame
 
@@ -31,6 +31,8 @@ class ColumnList(Message):
     kind = "column-list"
     columns: Columns
     """The names of the columns that the sender and the peers beyond it all have."""
+    alleles: Alleles = added(())
+    """If they are variants, each one's other allele."""
 
 
 class Launch(Share):

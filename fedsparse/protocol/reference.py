@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import Bound, Job, Peers, Privacy
 from fedsparse.protocol.message import KINDS, Message, Query, array_fields
-from fedsparse.protocol.schema import Schema
+from fedsparse.protocol.schema import Schema, meanings
 from fedsparse.protocol.session import Attestation, Member
 
 _INTRODUCTION = """\
@@ -46,9 +46,9 @@ def _section(title: str, schema: type[Schema]) -> Iterator[str]:
         return
     arrays = array_fields(schema) if issubclass(schema, Message) else {}
     yield from ("| Field | Array | Meaning |", "|---|---|---|")
-    for name, field in schema.model_fields.items():
+    for name, meaning in meanings(schema).items():
         shape = (" x ".join(arrays[name].names) or "one number") if name in arrays else ""
-        yield f"| `{name}` | {shape} | {field.description} |"
+        yield f"| `{name}` | {shape} | {meaning} |"
     yield ""
 
 

@@ -1,5 +1,9 @@
 """The base of all schemas."""
 
+import ast
+import inspect
+from functools import cache
+from itertools import pairwise
 from typing import Annotated, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
@@ -16,9 +20,22 @@ class Schema(BaseModel):
         extra="forbid",
         frozen=True,
         allow_inf_nan=False,
-        use_attribute_docstrings=True,
         defer_build=True,
     )
+
+
+@cache
+def meanings(schema: type[Schema]) -> dict[str, str]:
+    """Each field's docstring. Pydantic would read them at import, which slows every start."""
+    found = {}
+    for owner in reversed(schema.__mro__):
+        if issubclass(owner, Schema) and "[" not in owner.__name__:
+            (definition,) = ast.parse(inspect.getsource(owner)).body
+            for field, text in pairwise(getattr(definition, "body", ())):
+                match field, text:
+                    case ast.AnnAssign(target=ast.Name(name)), ast.Expr(ast.Constant(str(words))):
+                        found[name] = inspect.cleandoc(words)
+    return {name: found.get(name, "") for name in schema.model_fields}
 
 
 def added(default: Default) -> Default:

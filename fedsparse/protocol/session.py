@@ -9,7 +9,7 @@ from pydantic import Field
 
 from fedsparse.arrays import Array
 from fedsparse.protocol import limits
-from fedsparse.protocol.job import Columns, Job, Protocol
+from fedsparse.protocol.job import Alleles, Columns, Job, Protocol
 from fedsparse.protocol.message import Axes, Message, Query, Share
 from fedsparse.protocol.schema import Hex32, Pem, Schema, SiteName, added
 
@@ -73,6 +73,8 @@ class Hello(Message):
     """The site's certificate and a signed one-time public key. Not derived from its data."""
     columns: Columns
     """The names of the columns that the site offers."""
+    alleles: Alleles = added(())
+    """If they are variants, each one's other allele, which sorts after the counted one."""
 
 
 class Refusal(Message):
@@ -111,6 +113,8 @@ class Count(Roster, Query[Totals]):
     """The server names the participants and asks for counts and sums."""
 
     kind = "count"
+    genotypes: bool = added(False)
+    """Every site offered variants, so the set-up sums need only three words a value."""
 
 
 class Spread(Share):
@@ -128,6 +132,8 @@ class Centre(Query[Spread]):
     """The server asks for the scatter about the pooled means."""
 
     kind = "centre"
+    genotypes: bool = added(False)
+    """As in the count. The means are then from 0 to 2, and whole numbers of 2^-60."""
     means: PerColumn
     """Each column's pooled mean."""
 

@@ -13,12 +13,14 @@ from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table
 from fedsparse.protocol.schema import Hex32, Schema
 from fedsparse.storage import read_json, write_json
+from fedsparse.tables.base import Compact, blocks
 
 FILE = "checkpoint.json"
 
 
 class Checkpoint(Schema):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 1
+    """2 if `reading` has an option that release 0.1 lacks."""
     reading: FileOptions
     """How the site's file was read, so that an audit can read it the same way."""
     token: Hex32
@@ -30,12 +32,17 @@ class Checkpoint(Schema):
 
     @classmethod
     def create(cls, table: Table, reading: FileOptions, secret: str) -> Self:
-        token = secrets.token_hex(32)
-        return cls(reading=reading, token=token, secret=secret, data=_digest(table, secret))
+        return cls(
+            format_version=2 if reading.layer or reading.raw else 1,
+            reading=reading,
+            token=secrets.token_hex(32),
+            secret=secret,
+            data=_digest(table, secret),
+        )
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        return read_json(folder / FILE, cls)
+        return read_json(folder / FILE, cls, newest=2)
 
     def save(self, folder: Path) -> None:
         write_json(folder / FILE, self, private=True)
@@ -50,5 +57,8 @@ class Checkpoint(Schema):
 def _digest(table: Table, secret: str) -> str:
     names = json.dumps([table.names, sorted(table.unsuited)]).encode()
     digest = hmac.new(bytes.fromhex(secret), names, hashlib.sha256)
-    digest.update(np.ascontiguousarray(table.values).data)
+    digest.update(" ".join(table.alleles.values()).encode())
+    values = table.values
+    for part in values.stored() if isinstance(values, Compact) else blocks(values):
+        digest.update(np.ascontiguousarray(part).data)
     return digest.hexdigest()

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from fedsparse.algorithms.peers.graph import Graph
-from fedsparse.arrays import Array
 from fedsparse.data import screen
 from fedsparse.observer import Observer
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Standardise
+from fedsparse.tables.base import Values
 from fedsparse.text import listing
 
 _MATRIX = "matrix of feature-by-feature products"
@@ -61,7 +61,7 @@ def few_rows(job: Job, rows: int, features: int) -> str | None:
 
 
 def warn_site(
-    observer: Observer, job: Job, names: Sequence[str], table: Array, rule: Standardise | None
+    observer: Observer, job: Job, names: Sequence[str], table: Values, rule: Standardise | None
 ) -> None:
     """What the job exposes of the people at this site. With no `rule`, by its own rows alone."""
     if job.privacy:

@@ -18,11 +18,12 @@ import hostile
 from fedsparse.clients.gate import Gate
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.privacy import contribution, secure_sum
-from fedsparse.privacy.exact_rows import ColumnSums, WideGram
+from fedsparse.privacy.exact_rows import ColumnSums
 from fedsparse.privacy.fixed_point import ring_for
-from fedsparse.privacy.wide import Wide
+from fedsparse.privacy.wide_gram import WideGram
 from fedsparse.protocol.session import Centre, Finish, Standardise
 from fedsparse.protocol.solving import Multiply, Product, job_sizes
+from fedsparse.tables.wide import Wide
 from hostile import DIVISIONS, RULES, Puppets
 
 exact = np.vectorize(Fraction, otypes=[object])

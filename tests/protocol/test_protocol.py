@@ -10,6 +10,7 @@ from fedsparse.privacy.authority import Authority
 from fedsparse.privacy.identity import Certificate
 from fedsparse.protocol import reference, wire
 from fedsparse.protocol.message import KINDS, Message
+from fedsparse.protocol.schema import meanings
 from fedsparse.protocol.solving import Dssal1Step, job_sizes
 from fedsparse.protocol.wire import Payload
 from support import ROOT
@@ -96,5 +97,5 @@ def test_damaged_certificates_never_crash(place, text):
 
 
 def test_every_field_is_described_and_the_reference_is_current():
-    assert all(f.description for schema in KINDS.values() for f in schema.model_fields.values())
+    assert all(text for schema in KINDS.values() for text in meanings(schema).values())
     assert (ROOT / "docs" / "messages.md").read_text() == reference.render(), "run `make docs`"

@@ -40,6 +40,17 @@ class Wide(NamedTuple):
         (a, b), (c, d) = _halves(self.high), _halves(factor)
         return Wide(high, (((a * c - high) + a * d + b * c) + b * d) + self.low * factor)
 
+    def times_wide(self, factor: "Wide") -> "Wide":
+        product = self.times(factor.high)
+        return Wide(product.high, product.low + self.high * factor.low)
+
+    def plus(self, other: "Wide") -> "Wide":
+        some = Wide.sum_of(self.high, other.high)
+        return Wide.sum_of(some.high, some.low + self.low + other.low)
+
+    def minus(self, other: "Wide") -> "Wide":
+        return self.plus(other.map(np.negative))
+
     def map(self, change: Callable[[Array], Array]) -> "Wide":
         """For a change that loses nothing: a selection, or a power of two."""
         return Wide(change(self.high), change(self.low))
@@ -53,7 +64,7 @@ def _halves(values: Array) -> tuple[Array, Array]:
 
 def column_slices(block: Wide) -> Slices:
     """For the right of a product."""
-    return _slices(block, lambda rest: np.einsum("ij,ij->j", rest, rest))
+    return slices(block, lambda rest: np.einsum("ij,ij->j", rest, rest))
 
 
 def matrix_slices(matrix: Wide) -> Slices:
@@ -62,10 +73,10 @@ def matrix_slices(matrix: Wide) -> Slices:
     def longest(rest: Array) -> Array:
         return np.asarray(max(np.einsum(f"ij,ij->{a}", rest, rest).max() for a in "ij"))
 
-    return _slices(matrix, longest)
+    return slices(matrix, longest)
 
 
-def _slices(values: Wide, squared_lengths: Callable[[Array], Array]) -> Slices:
+def slices(values: Wide, squared_lengths: Callable[[Array], Array]) -> Slices:
     """Three parts that add up to the values. The first two multiply each other without rounding."""
     parts, rest = [], values.high.copy()
     for _ in range(2):
@@ -78,6 +89,23 @@ def _slices(values: Wide, squared_lengths: Callable[[Array], Array]) -> Slices:
         parts.append(part)
     rest += values.low
     return parts[0], parts[1], rest
+
+
+def two_slices(block: Wide) -> Array:
+    """Side by side. Any sum of the first one's entries, each taken up to twice, is exact."""
+    length = np.maximum(np.abs(block.high).sum(axis=0), 1e-200)
+    shifter = np.ldexp(1.5, np.frexp(length)[1] + 1)
+    first = (block.high + shifter) - shifter
+    return np.hstack([first, (block.high - first) + block.low])
+
+
+def joined(products: Array) -> Wide:
+    """From the products of `two_slices`."""
+    return Wide.sum_of(*np.hsplit(products, 2))
+
+
+def column_sums(block: Wide) -> Wide:
+    return joined(two_slices(block).sum(axis=0, keepdims=True))
 
 
 def transposed(matrix: Slices) -> Slices:

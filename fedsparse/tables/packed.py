@@ -1,0 +1,182 @@
+"""Genotypes at two bits each, as PLINK stores them: one variant a row, four people a byte."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedsparse.arrays import Array
+from fedsparse.tables import wide
+from fedsparse.tables.base import Centred, Compact, Mask, Places, Term
+from fedsparse.tables.wide import Wide
+
+Bytes: TypeAlias = NDArray[np.uint8]
+
+_SHIFTS = np.array([0, 2, 4, 6], np.uint8)
+CODES: Bytes = (np.arange(256)[:, None] >> _SHIFTS & 3).astype(np.uint8)
+"""Each byte's four codes. They stand for 2, a gap, 1 and 0."""
+_VALUES = np.array([2, np.nan, 1, 0])[CODES]
+_DOSES, _GAPS = np.nan_to_num(_VALUES), np.isnan(_VALUES).astype(np.float64)
+_LEVELS = np.array([[0.0], [1.0], [2.0]])
+# A decoded tile, of this many variants by four times this many people, stays in the cache.
+_TILE_VARIANTS, _TILE_BYTES = 256, 128
+_BAND_BYTES = 2**18
+# Up to these, the gaps are listed. More of them are quicker, or smaller, decoded like the rest.
+_LISTED_SHARE, _MOST_LISTED = 0.02, 2**22
+
+
+def pack(codes: Bytes) -> Bytes:
+    """From one code a person. Spare places get the code of 0."""
+    padded = np.pad(codes, ((0, 0), (0, -codes.shape[1] % 4)), constant_values=3)
+    return np.asarray(np.bitwise_or.reduce(padded.reshape(len(codes), -1, 4) << _SHIFTS, axis=2))
+
+
+class Packed(Compact):
+    """Choosing or ordering variants changes only `order`, so the file is held once."""
+
+    def __init__(self, data: Bytes, people: int, order: NDArray[np.intp]) -> None:
+        """The spare places in each row's last byte must hold the code of 0."""
+        self._data, self._order = data, order
+        self.shape = people, len(order)
+
+    def take(self, columns: Places) -> Self:
+        taken = type(self)(self._data, len(self), self._order[columns])
+        taken.tally = self.tally[:, columns]
+        return taken
+
+    def keep(self, rows: Mask) -> Self:
+        kept = np.empty((self.shape[1], -(-int(rows.sum()) // 4)), np.uint8)
+        for band, data in self._bands() if rows.any() else ():
+            kept[band] = pack(CODES[data].reshape(len(data), -1)[:, np.flatnonzero(rows)])
+        return type(self)(kept, int(rows.sum()), np.arange(self.shape[1]))
+
+    def dense(self, start: int, stop: int) -> Array:
+        data = self._data[:, start // 4 : -(-stop // 4)][self._order]
+        values = _VALUES.take(data, axis=0).reshape(len(data), -1)
+        return np.ascontiguousarray(values[:, start % 4 : start % 4 + stop - start].T)
+
+    @cached_property
+    def tally(self) -> Array:
+        """How many people have 0, 1 and 2, for each variant."""
+        found = np.empty((3, self.shape[1]))
+        for band, data in self._bands():
+            low, high = data & 0x55, data >> 1 & 0x55
+            lows, highs, both = (
+                np.bitwise_count(bits).sum(axis=1, dtype=np.int32)
+                for bits in (low, high, low & high)
+            )
+            places = 4 * data.shape[1]
+            found[:, band] = both - (places - len(self)), highs - both, places - lows - highs + both
+        return found
+
+    def total(self, term: Term) -> Array:
+        terms = np.where(self.tally > 0, term(_LEVELS, slice(None)), 0)
+        return np.asarray((terms * self.tally).sum(axis=0))
+
+    def extremes(self) -> tuple[Array, Array]:
+        seen = np.where(self.tally > 0, _LEVELS, np.nan)
+        return np.fmin.reduce(seen), np.fmax.reduce(seen)
+
+    def incomplete(self) -> Mask:
+        marks = np.zeros(self._data.shape[1], np.uint8)
+        for _, data in self._bands():
+            marks |= np.bitwise_or.reduce(_gap_bits(data))
+        return np.asarray(CODES[marks].ravel()[: len(self)] == 1)
+
+    def stored(self) -> Iterator[NDArray[Any]]:
+        yield np.array(self.shape)
+        yield from (data for _, data in self._bands())
+
+    def centred(self, means: Array, weights: Array) -> Centred:
+        return _Centred(self, means, weights)
+
+    def doses_times(self, block: Array, *, transposed: bool) -> Array:
+        """The table with zeros in its gaps, or its transpose, times a block."""
+        return self._decoded_times(_DOSES, block, transposed)
+
+    def gaps_times(self, block: Array, *, transposed: bool) -> Array:
+        """The same for the table that has ones in the gaps and zeros elsewhere."""
+        gaps = len(self) * self.shape[1] - self.tally.sum()
+        if not gaps:
+            return np.zeros((self.shape[transposed], block.shape[1]))
+        if gaps > min(_LISTED_SHARE * len(self) * self.shape[1], _MOST_LISTED):
+            return self._decoded_times(_GAPS, block, transposed)
+        return np.asarray((self._gaps if transposed else self._gaps.T) @ block)
+
+    @cached_property
+    def _gaps(self) -> Any:
+        from scipy.sparse import csr_array
+
+        people = []
+        for _, data in self._bands():
+            places = np.flatnonzero(marks := _gap_bits(data).ravel())
+            which, within = np.nonzero(CODES[marks[places]])
+            people.append((4 * (places[which] % data.shape[1]) + within).astype(np.int32))
+        ends = np.r_[0, np.cumsum(len(self) - self.tally.sum(axis=0))].astype(np.int32)
+        return csr_array((np.ones(ends[-1]), np.concatenate(people), ends), self.shape[::-1])
+
+    def _decoded_times(self, meaning: Array, block: Array, transposed: bool) -> Array:
+        places = 4 * self._data.shape[1]
+        if transposed:
+            block = np.pad(block, ((0, places - len(self)), (0, 0)))
+        result = np.zeros((self.shape[1] if transposed else places, block.shape[1]))
+        space = np.empty(4 * _TILE_VARIANTS * _TILE_BYTES)
+        for band, data in self._bands(_TILE_VARIANTS):
+            for start in range(0, data.shape[1], _TILE_BYTES):
+                part = data[:, start : start + _TILE_BYTES]
+                tile = space[: 4 * part.size].reshape(*part.shape, 4)
+                meaning.take(part, axis=0, out=tile, mode="clip")
+                tile = tile.reshape(len(part), -1)
+                people = slice(4 * start, 4 * start + tile.shape[1])
+                if transposed:
+                    result[band] += tile @ block[people]
+                else:
+                    result[people] += tile.T @ block[band]
+        return result[: self.shape[transposed]]
+
+    def _bands(self, size: int | None = None) -> Iterator[tuple[slice, Bytes]]:
+        size = size or max(_BAND_BYTES // max(self._data.shape[1], 1), 1)
+        for start in range(0, self.shape[1], size):
+            yield slice(start, start + size), self._data[self._order[start : start + size]]
+
+
+def _gap_bits(data: Bytes) -> Bytes:
+    return np.asarray(data & ~(data >> 1) & 0x55, np.uint8)
+
+
+class _Centred(Centred):
+    """The doses, less the means wherever a value is present. Doses are small whole numbers, so a
+    block needs only two slices: one that is multiplied exactly, and a rest of about 2^-40 of it."""
+
+    _table: Packed
+
+    def __init__(self, table: Packed, means: Array, weights: Array) -> None:
+        super().__init__(table, means, weights)
+        least, greatest = table.extremes()
+        # Where this site's values are all alike, the two terms could cancel to any depth.
+        varies = least < greatest
+        self._scale = np.where(varies, weights, 0)[:, None]
+        offsets = Wide.sum_of(means, np.where(varies, 0, -np.nan_to_num(least)))
+        present = np.where(np.isnan(least), 0, weights)
+        self._offsets = offsets.map(lambda part: (part * present)[:, None])
+
+    def times(self, block: Array) -> Array:
+        return self._scores(block).high
+
+    def wide_gram(self, block: Array) -> Wide:
+        slices = wide.two_slices(self._scores(block))
+        doses = wide.joined(self._table.doses_times(slices, transposed=True))
+        present = wide.joined(self._present_times(slices, transposed=True))
+        shift = present.times_wide(self._offsets)
+        return doses.map(lambda part: part * self._scale).minus(shift)
+
+    def _scores(self, block: Array) -> Wide:
+        slices = wide.two_slices(Wide.of(block * self._scale))
+        doses = wide.joined(self._table.doses_times(slices, transposed=False))
+        shifts = wide.two_slices(self._offsets.times(block))
+        return doses.minus(wide.joined(self._present_times(shifts, transposed=False)))
+
+    def _present_times(self, block: Array, *, transposed: bool) -> Array:
+        return np.asarray(block.sum(axis=0) - self._table.gaps_times(block, transposed=transposed))
