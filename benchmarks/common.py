@@ -19,7 +19,8 @@ from fedsparse.problems.synthetic import subgradient_start
 from fedsparse.protocol.job import Job
 from fedsparse.runs.conclude import Fit
 
-RESULTS = Path(__file__).parent / "results"
+ROOT = Path(__file__).parent.parent
+RESULTS = ROOT / "benchmarks/results"
 
 
 def _public(pattern: str) -> list[Path]:
@@ -38,18 +39,33 @@ def tissue() -> list[np.ndarray]:
     return [part for t in tables for part in np.array_split(t.matrix(t.choose(), "error"), 4)]
 
 
+def hapmap_folder() -> Path | None:
+    return next(iter(_public("hapmap")), None)
+
+
 @cache
-def hapmap() -> list[np.ndarray]:
-    """Four sites by ancestry, decoded straight from PLINK's two-bit codes."""
-    if not _public("hapmap/*.bed"):
-        return []
+def _hapmap() -> tuple[np.ndarray, np.ndarray]:
+    """Decoded straight from PLINK's two-bit codes, and each person's population."""
     (bed,), (labels,) = _public("hapmap/*.bed"), _public("hapmap/populations.csv")
     populations = np.loadtxt(labels, str, delimiter=",", skiprows=1)[:, 1]
     packed = np.fromfile(bed, np.uint8)[3:].reshape(-1, (len(populations) + 3) // 4, 1)
     codes = (packed >> np.uint8([0, 2, 4, 6]) & 3).reshape(len(packed), -1)[:, : len(populations)]
-    table = np.array([2, np.nan, 1, 0])[codes.T]
+    return np.array([2, np.nan, 1, 0])[codes.T], populations
+
+
+def hapmap() -> list[np.ndarray]:
+    """Four sites by ancestry."""
+    if not hapmap_folder():
+        return []
+    table, populations = _hapmap()
     groups = ("YRI LWK MKK ASW", "CHB CHD JPT", "CEU TSI", "GIH MEX")
     return [table[np.isin(populations, group.split())] for group in groups]
+
+
+def population_frequencies() -> np.ndarray:
+    """Of each variant's first allele, in each of HapMap's eleven populations."""
+    table, populations = _hapmap()
+    return np.array([np.nanmean(table[populations == p], 0) / 2 for p in np.unique(populations)])
 
 
 def images_by_digit() -> list[np.ndarray]:

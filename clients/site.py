@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from fedsparse.clients.policy import Policy, refuse
@@ -24,7 +25,7 @@ class Offer:
     table: Table
     missing: str
 
-    @property
+    @cached_property
     def alleles(self) -> tuple[str, ...]:
         known = self.table.alleles
         names = (self.table.names[j] for j in self.table.named(self.columns)) if known else ()

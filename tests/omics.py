@@ -37,7 +37,7 @@ def write_bed(path, doses, rng=None, **properties):
 
 
 def write_hapmap(source: Path, folder: Path, rng=None):
-    """Four sites by ancestry, with each person's population as the family. `rng` stirs the first."""
+    """Four sites by ancestry, with the population as the family. `rng` stirs the first."""
     from bed_reader import open_bed
 
     bed = open_bed(source / "hapmap3.bed")

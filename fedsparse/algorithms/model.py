@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fedsparse.arrays import Array, LinearMap, norm
+from fedsparse.arrays import Array, LinearMap, norm, times
 from fedsparse.geometry.stiefel import symmetric
 
 
@@ -58,12 +58,14 @@ class Model:
         """B = FF', given F and F'F."""
         values, rotation = np.linalg.eigh(gram)
         values, rotation = values[::-1][:components], rotation[:, ::-1][:, :components]
-        vectors = np.linalg.qr(factor @ rotation)[0]
+        vectors = np.linalg.qr(times(factor, rotation))[0]
 
         def square(features: NDArray[np.intp]) -> Array:
             return np.asarray(factor[features] @ factor[features].T)
 
-        return cls(lambda z: factor @ (factor.T @ z), values, vectors, square)
+        return cls(
+            lambda z: np.ascontiguousarray(times(factor, factor.T @ z)), values, vectors, square
+        )
 
     @property
     def rank(self) -> int:

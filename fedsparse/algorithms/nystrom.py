@@ -44,14 +44,35 @@ class _Server(ServerHalf):
         self._rng = np.random.default_rng([job.seed, 1])
 
     def warm_up(self, pca: SparsePCA, z: Array) -> Iterator[Iterate]:
-        return islice(self.iterate(pca, z), 2)
+        return islice(self._plain(pca, z, 0.0), 3)
 
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
+        return self._penalised(problem, z) if problem.mu else self._plain(problem, z, self._tol)
+
+    def _plain(self, pca: SparsePCA, z: Array, tol: float) -> Iterator[Iterate]:
+        """Block Davidson: ask about the residuals of the basis's own best directions."""
+        seen, p = self._seen, self._job.components
+        self.product(z)
+        while True:
+            values, leading, product = seen.leading(self._width)
+            z, errors = np.ascontiguousarray(leading[:, :p]), product - leading * values
+            lengths = np.linalg.norm(errors, axis=0)
+            # Directions that are settled would only add to what the sites work out and send.
+            unsettled = lengths > max(0.03 * tol * values[p - 1], 1e-14 * values[0])
+            yield Iterate(z, pca.residual(z, np.ascontiguousarray(product[:, :p])))
+            self._make_room(leading)
+            block = seen.unseen(errors[:, unsettled] / lengths[unsettled], 1e-6)
+            if block.size:
+                self._ask_about(block)
+            else:
+                yield Iterate(z, 0.0)
+
+    def _penalised(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
         residual = problem.residual(z, self.product(z))
         idle = 0
         while True:
             asked, model = self._asked, self._seen.model(self._job.components)
-            z = self._solve(problem, model, z, residual) if problem.mu else model.vectors
+            z = self._solve(problem, model, z, residual)
             residual = problem.residual(z, self.product(z))
             # Steps that ask nothing are not ended by the round limit.
             idle = idle + 1 if self._asked == asked else 0
@@ -68,17 +89,25 @@ class _Server(ServerHalf):
         """One round, and none if Z lies within the basis."""
         seen = self._seen
         while (block := seen.unseen(z, _SEEN)).size:
-            if seen.size + self._width > self._capacity:
-                seen.shrink(z, self._capacity // 2)
-                block = seen.unseen(z, _SEEN)
-            block = self._fill(block)
-            self._asked += 1
-            try:
-                seen.add(block, super().product(block))
+            if self._ask_about(self._fill(seen.unseen(z, _SEEN) if self._make_room(z) else block)):
                 break
-            except AskedOtherwiseError as earlier:
-                self._adopt(earlier.z, earlier.product)
-        return seen.image @ (seen.basis.T @ z)
+        return seen.product(z)
+
+    def _make_room(self, z: Array) -> bool:
+        full: bool = self._seen.size + self._width > self._capacity
+        if full:
+            self._seen.shrink(z, self._capacity // 2)
+        return full
+
+    def _ask_about(self, block: Array) -> bool:
+        """False if the round went to what an interrupted run had asked instead."""
+        self._asked += 1
+        try:
+            self._seen.add(block, super().product(block))
+        except AskedOtherwiseError as earlier:
+            self._adopt(earlier.z, earlier.product)
+            return False
+        return True
 
     def model(self) -> Model:
         seen = self._seen

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fedsparse.algorithms.model import Model, nystrom_factor
-from fedsparse.arrays import Array
+from fedsparse.arrays import Array, norm, times
 from fedsparse.geometry.stiefel import polar, symmetric
 
 # Small matrices of inner products stand in for tall ones only this far above their rounding error.
@@ -21,7 +21,7 @@ class Subspace:
     def _reset(self, basis: Array, image: Array) -> None:
         self.size = basis.shape[1]
         self._store[0, :, : self.size], self._store[1, :, : self.size] = basis, image
-        self._core, self._lengths = symmetric(basis.T @ image), image.T @ image
+        self._core, self._lengths = symmetric(basis.T @ image), np.empty((0, 0))
         self._factored = 0
         self._factor_gram = np.empty((0, 0))
 
@@ -37,35 +37,50 @@ class Subspace:
         """`block` is orthonormal, and orthogonal to the basis."""
         new = np.s_[self.size : self.size + block.shape[1]]
         self._store[0, :, new], self._store[1, :, new], self.size = block, product, new.stop
-        across = np.hstack([block, product]).T @ self.image
-        core, lengths = np.vsplit(across, 2)
-        self._core, self._lengths = _bordered(self._core, core), _bordered(self._lengths, lengths)
+        self._core = _bordered(self._core, block.T @ self.image)
+
+    def leading(self, count: int) -> tuple[Array, Array, Array]:
+        """The directions of most variance within the basis: those variances, Z and CZ."""
+        values, mixes = np.linalg.eigh(self._core)
+        mixes = mixes[:, ::-1][:, :count].copy()
+        return values[::-1][:count], times(self.basis, mixes), times(self.image, mixes)
+
+    def product(self, z: Array) -> Array:
+        """CZ, for a Z within the basis."""
+        return np.ascontiguousarray(times(self.image, (z.T @ self.basis).T))
 
     def shrink(self, z: Array, size: int) -> None:
         """Keep what the basis holds of Z, and then this many directions of most variance."""
         leading = np.linalg.eigh(self._core)[1][:, ::-1]
         keep = np.linalg.qr(np.hstack([self.basis.T @ z, leading[:, :size]]))[0]
-        self._reset(self.basis @ keep, self.image @ keep)
+        self._reset(times(self.basis, keep), times(self.image, keep))
 
     def unseen(self, block: Array, floor: float, besides: Array | None = None) -> Array:
         """Orthonormal directions of `block` outside the basis, the longest first."""
 
         def outside(part: Array) -> Array:
-            part = part - self.basis @ (self.basis.T @ part)
+            part = part - times(self.basis, (part.T @ self.basis).T)
             return part if besides is None else part - besides @ (besides.T @ part)
 
-        left, lengths, _ = np.linalg.svd(outside(block), full_matrices=False)
+        if norm(block := outside(block)) <= floor:
+            return block[:, :0]
+        squares, mixes = np.linalg.eigh(block.T @ block)
+        if squares[0] > max(_CLEAR * squares[-1], floor**2):
+            left, lengths = times(block, (mixes / np.sqrt(squares))[:, ::-1]), np.sqrt(squares)
+        else:
+            left, lengths, _ = np.linalg.svd(block, full_matrices=False)
         left = left[:, lengths > floor]
         # Normalising a short remainder magnifies what rounding left of the basis in it.
         return polar(outside(left)) if left.size else left
 
     def leads(self, count: int, besides: Array) -> Array:
         """Up to this many directions in which C leads furthest out of the basis and `besides`."""
+        self._lengths = _bordered(self._lengths, self.image[:, len(self._lengths) :].T @ self.image)
         within = np.vstack([self._core, besides.T @ self.image])
         squares, mixes = np.linalg.eigh(self._lengths - within.T @ within)
         largest = max(float(self._lengths.diagonal().max()), 1e-300)
         clear = squares[-count:][0] > _CLEAR * largest
-        hints = self.image @ mixes[:, -count:] if clear else self.image
+        hints = times(self.image, mixes[:, -count:]) if clear else self.image
         return self.unseen(hints / np.sqrt(largest), 1e-10, besides)[:, :count]
 
     def model(self, components: int) -> Model:
@@ -79,9 +94,9 @@ class Subspace:
     def _extend_factor(self) -> bool:
         """One step of a block Cholesky factorisation, unless V reaches beyond C's range."""
         new, factor = np.s_[self._factored : self.size], self._store[2, :, : self._factored]
-        rest = self.image[:, new] - factor @ (factor.T @ self.basis[:, new])
+        rest = self.image[:, new] - times(factor, (self.basis[:, new].T @ factor).T)
         values, rotation = np.linalg.eigh(symmetric(self.basis[:, new].T @ rest))
-        if not values[0] > 1e-6 * np.sqrt(self._lengths.diagonal().max()):
+        if not values[0] > 1e-6 * self._core.diagonal().max():
             return False
         added = self._store[2, :, new] = rest @ (rotation / np.sqrt(values))
         self._factor_gram = _bordered(self._factor_gram, added.T @ self._store[2, :, : self.size])

@@ -48,9 +48,11 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def invoke(argv: list[str]) -> int:
+def invoke(argv: list[str], *, fresh: bool = False) -> int:
+    """A `fresh` process has done nothing else, so its children can be copies of it."""
     try:
         arguments = build_parser(argv[0] if argv else None).parse_args(argv or ["--help"])
+        arguments.entry = invoke if fresh else None
         return int(arguments.execute(arguments) or 0)
     except FedsparseError as error:
         return _fail(str(error), error.exit_status)
@@ -83,4 +85,4 @@ def main() -> NoReturn:
     unwind_on_stop()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     _tune_memory()
-    sys.exit(invoke(sys.argv[1:]))
+    sys.exit(invoke(sys.argv[1:], fresh=True))

@@ -35,6 +35,7 @@ def execute(arguments: Namespace) -> int:
         patience=Patience(arguments.timeout, arguments.reconnect),
         in_process=arguments.in_process,
         resume=arguments.resume,
+        entry=arguments.entry,
     )
     folders.prepare(plan.folder, resume=plan.resume, overwrite=arguments.overwrite)
     with Terminal() as terminal:

@@ -33,8 +33,7 @@ class Terminal(Observer):
 
     def __enter__(self) -> Self:
         if self._progress and sys.stderr.isatty():
-            self._status = Status("starting", console=self._console)
-            self._status.start()
+            self._status = Status("", console=self._console)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -58,6 +57,8 @@ class Terminal(Observer):
             self._shown = time.monotonic()
             if self._status:
                 self._status.update(Text(printable(text)))
+                # Not before: its thread would keep `run` from forking.
+                self._status.start()
             else:
                 self.notice(text)
 

@@ -9,11 +9,15 @@ from fedsparse.errors import InputError, ProtocolError
 from fedsparse.text import from_cell, listing
 
 
-@lru_cache(maxsize=2**20)
 def key(name: str) -> str:
     """Names match whatever their case, spacing or Unicode form."""
     if name.isascii() and name.isidentifier():
         return name.lower()
+    return _folded(name)
+
+
+@lru_cache(maxsize=2**20)
+def _folded(name: str) -> str:
     return "".join(unicodedata.normalize("NFC", from_cell(name.strip())).casefold().split())
 
 
@@ -22,7 +26,7 @@ def keys(names: Iterable[str]) -> set[str]:
 
 
 def require_offered(asked: Sequence[str], offered: Sequence[str]) -> None:
-    if not asked or len(keys(asked)) < len(asked) or not keys(asked) <= keys(offered):
+    if not asked or len(wanted := keys(asked)) < len(asked) or not wanted <= keys(offered):
         raise ProtocolError("columns were asked for that this site did not offer")
 
 

@@ -52,8 +52,9 @@ def read(path: Path) -> Table:
     variants, people = (_lines(path.with_suffix(suffix)) for suffix in (".bim", ".fam"))
     data = _genotypes(path, len(variants), len(people))
     pairs = [[variant[4].upper(), variant[5].upper()] for variant in variants]
-    for row in (row for row, (first, second) in enumerate(pairs) if first > second):
-        data[row] = _SWAPPED.take(data[row])
+    swapped = np.flatnonzero([first > second for first, second in pairs])
+    for rows in np.array_split(swapped, data.size // 2**18 + 1):
+        data[rows] = _SWAPPED.take(data[rows])
     data[:, -1] |= _spare(len(people))
     order = sorted(range(len(variants)), key=lambda row: _place(variants[row]))
     variants, pairs = [variants[row] for row in order], [sorted(pairs[row]) for row in order]

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -75,14 +76,11 @@ class Table:
 
     def find(self, wanted: Sequence[str], *, required: bool = True) -> list[int]:
         """By name or, failing that, by position or range of positions, counted from 1."""
-        index: dict[str, list[int]] = {}
-        for position, name in enumerate(self.names):
-            index.setdefault(key(name), []).append(position)
         found: list[int] = []
         absent = []
         for name in wanted:
-            if key(name) in index:
-                found += index[key(name)]
+            if known := self._index.get(key(name)):
+                found += known
             elif positions := span(name, len(self.names)):
                 found += positions
             else:
@@ -94,10 +92,18 @@ class Table:
             )
         return list(dict.fromkeys(found))
 
+    @cached_property
+    def _index(self) -> dict[str, list[int]]:
+        index: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            index.setdefault(key(name), []).append(position)
+        return index
+
     def named(self, names: Sequence[str]) -> list[int]:
         """By name alone: a name that another party sent must never be taken for a position."""
-        held = {key(name) for name in self.names}
-        if absent := [name for name in names if key(name) not in held]:
+        if len(self._index) == len(self.names) and list(names) == self.names:
+            return list(range(len(names)))
+        if absent := [name for name in names if key(name) not in self._index]:
             raise self._error(
                 f"it lacks the column(s) {listing(absent)}. Add them, or check the header."
             )
@@ -119,8 +125,9 @@ class Table:
         for column in chosen:
             if column in self.faults:
                 raise self._error(self.faults[column])
-        repeated = Counter(key(self.names[j]) for j in chosen)
-        if twice := [self.names[j] for j in chosen if repeated[key(self.names[j])] > 1]:
+        suspects = chosen if len(self._index) < len(self.names) else ()
+        repeated = Counter(key(self.names[j]) for j in suspects)
+        if twice := [self.names[j] for j in suspects if repeated[key(self.names[j])] > 1]:
             raise self._error(
                 f"the headers {listing(twice)} are duplicates, case and spaces aside. "
                 "Rename them, or leave them out with --exclude."

@@ -8,11 +8,12 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import IO
 
 from fedsparse.errors import FedsparseError, InputError, LinkError, RefusedError
+from fedsparse.launch import forks
 from fedsparse.observer import Observer
 
 # The exit status of a child that stopped only because another party had.
@@ -44,26 +45,31 @@ def free_addresses(count: int) -> list[str]:
 
 
 class Children:
-    def __init__(self, count: int, observer: Observer) -> None:
-        self._observer = observer
-        self._environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, str(thread_share(count)))
-        self._processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._relays: list[threading.Thread] = []
+    """One for each name, started at once. With an `entry`, they may be forks that call it."""
 
-    def start(self, name: str, arguments: Sequence[str]) -> None:
-        self._processes[name] = process = subprocess.Popen(
-            # -P keeps the user's own modules, in the working folder, off the path.
-            [sys.executable, "-P", "-m", "fedsparse", arguments[0], "--supervised", *arguments[1:]],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.PIPE,
-            env=self._environment,
-            # Ctrl-C then reaches the parent alone, which ends the children in order.
-            start_new_session=True,
-        )
-        relay = threading.Thread(target=self._relay, args=(name, process.stderr), daemon=True)
-        self._relays.append(relay)
-        relay.start()
+    def __init__(
+        self, commands: Mapping[str, Sequence[str]], observer: Observer, entry: forks.Entry | None
+    ) -> None:
+        self._observer = observer
+        self._processes: dict[str, subprocess.Popen[bytes] | forks.Fork] = {}
+        self._relays: list[threading.Thread] = []
+        try:
+            self._start(commands, entry if forks.possible() else None)
+        except BaseException:
+            self.close()
+            raise
+
+    def _start(self, commands: Mapping[str, Sequence[str]], entry: forks.Entry | None) -> None:
+        threads, forked = thread_share(len(commands)), list[forks.Fork]()
+        for name, (command, *flags) in commands.items():
+            arguments = [command, "--supervised", *flags]
+            if entry:
+                forked.append(forks.Fork(entry, arguments, threads, forked))
+            self._processes[name] = forked[-1] if entry else _spawn(arguments, threads)
+        for name, process in self._processes.items():
+            relay = threading.Thread(target=self._relay, args=(name, process.stderr), daemon=True)
+            self._relays.append(relay)
+            relay.start()
 
     def _relay(self, name: str, stream: IO[bytes]) -> None:
         with stream:
@@ -113,7 +119,20 @@ class Children:
     def _wait(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline and None in self.statuses().values():
-            time.sleep(0.02)
+            time.sleep(0.005)
+
+
+def _spawn(arguments: Sequence[str], threads: int) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        # -P keeps the user's own modules, in the working folder, off the path.
+        [sys.executable, "-P", "-m", "fedsparse", *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(threads)),
+        # Ctrl-C then reaches the parent alone, which ends the children in order.
+        start_new_session=True,
+    )
 
 
 def death(name: str, status: int) -> FedsparseError:

@@ -16,6 +16,7 @@ from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.federation import run_in_process
 from fedsparse.launch.children import Children, free_addresses, thread_share
+from fedsparse.launch.forks import Entry
 from fedsparse.launch.settings import as_flags, write_job_file
 from fedsparse.ledger.reader import ENTRIES
 from fedsparse.observer import Labelled, Observer
@@ -44,6 +45,8 @@ class Plan:
     patience: Patience = field(default_factory=Patience)
     in_process: bool = False
     resume: bool = False
+    entry: Entry | None = None
+    """Runs a command in this process. Given only where that has not yet used gRPC."""
 
     @property
     def keys(self) -> Path:
@@ -120,15 +123,15 @@ def _as_processes(plan: Plan, observer: Observer) -> Fit:
     server, names = _server(plan, observer), plan.job.sites
     # A child's death is seen directly, so a broken link can be given the full timeout.
     patience = Patience(plan.patience.timeout, plan.patience.timeout)
+    (address,) = free_addresses(1)
+    commands = {name: ["client", f"--server={address}", *_site_flags(plan, name)] for name in names}
     with (
-        closing(Children(len(names), observer)) as children,
+        closing(Children(commands, observer, plan.entry)) as children,
         closing(Links(server.identity, patience, observer, backlog=1)) as links,
         threadpool_limits(thread_share(len(names))),
     ):
-        address = links.listen("127.0.0.1:0", names)
+        links.listen(address, names)
         links.watch = children.require_alive
-        for name in names:
-            children.start(name, ["client", f"--server={address}", *_site_flags(plan, name)])
         try:
             fit = run_server(server, StreamGrid(links, names))
         except (InputError, RefusedError):
@@ -149,9 +152,11 @@ def _as_peers(plan: Plan, observer: Observer) -> Fit:
         f"--job={plan.keys / 'job.toml'}",
         *(f"--neighbour={n}={a}" for n, a in addresses.items()),
     ]
-    with closing(Children(len(names), observer)) as children:
-        for name, address in addresses.items():
-            children.start(name, ["peer", f"--listen={address}", *common, *_site_flags(plan, name)])
+    commands = {
+        name: ["peer", f"--listen={address}", *common, *_site_flags(plan, name)]
+        for name, address in addresses.items()
+    }
+    with closing(Children(commands, observer, plan.entry)) as children:
         ledger = plan.site_folder(names[0]) / ENTRIES
         children.wait_for_all(lambda: observer.progress(f"round {_last_round(ledger)}"))
     fit = Fit.of_peers([Fit(*results.load(plan.site_folder(name))) for name in names])

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from io import FileIO
 from pathlib import Path
@@ -22,7 +23,7 @@ class LedgerFiles:
         self._flushing: Future[None] | None = None
         self._appended = self._flushed = 0.0
 
-    def append(self, entries: bytes, arrays: bytes, *, durable: bool) -> None:
+    def append(self, entries: bytes, arrays: Sequence[bytes], *, durable: bool) -> None:
         """On return the operating system holds both, and with `durable` so does the disk."""
         now = time.monotonic()
         durable = durable or now - self._appended > _FLUSH_SECONDS
@@ -30,8 +31,9 @@ class LedgerFiles:
             # A flush that failed raises here.
             self._flushing = self._flushing.result()
         # Arrays first: a line then always has its arrays.
-        for file, content in ((self._arrays, arrays), (self.entries, entries)):
-            _write(file, content)
+        for file, parts in ((self._arrays, arrays), (self.entries, [entries])):
+            for part in parts:
+                _write(file, part)
             if durable:
                 os.fsync(file.fileno())
         self._appended = time.monotonic()

@@ -122,7 +122,7 @@ class LedgerWriter(Recorder):
         text = b',"signature":""}\n'.join([self._chain(now, *entry) for entry in batch])
         signature = self._identity.sign(SIGNING_PURPOSE, bytes.fromhex(self._prev))
         lines = b'%s,"signature":"%s"}\n' % (text, signature.encode())
-        arrays = b"".join([payload.arrays for _, _, payload in batch])
+        arrays = [payload.arrays for _, _, payload in batch]
         try:
             self._files.append(lines, arrays, durable=durable)
         except OSError as error:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Self, TextIO
 
 import numpy as np
+from pydantic_core import to_json
 
 from fedsparse.arrays import Array
 from fedsparse.data.columns import key
@@ -45,8 +46,16 @@ class Loadings:
     """Features by components."""
 
     def content(self) -> bytes:
-        rows = [[name, *row] for name, row in zip(self.features, self.values.tolist(), strict=True)]
-        return _csv_bytes([["feature", *component_names(self.values.shape[1])], *rows])
+        """What `write_csv` would give. JSON spells most numbers alike, six times as fast."""
+        sizes = np.abs(self.values)
+        alike = ((sizes == 0) | ((sizes >= 1e-4) & (sizes < 1e15))).all(axis=1).tolist()
+        rows = self.values.tolist()
+        numbers = to_json(rows).decode()[2:-2].split("],[")
+        lines = [",".join(["feature", *component_names(self.values.shape[1])])]
+        for name, row, text, quick in zip(self.features, rows, numbers, alike, strict=True):
+            plain = quick and name.isidentifier()
+            lines.append(f"{name},{text}" if plain else _csv_bytes([[name, *row]])[:-1].decode())
+        return "\n".join([*lines, ""]).encode()
 
     def save(self, path: Path) -> None:
         write_whole(path, self.content())

@@ -81,6 +81,7 @@ class Compact(ABC):
 
 
 def take(table: Values, columns: Places) -> Values:
+    columns = np.asarray(columns, np.intp)
     if np.array_equal(columns, np.arange(table.shape[1])):
         return table
     return table.take(columns) if isinstance(table, Compact) else table.take(columns, axis=1)

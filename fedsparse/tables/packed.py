@@ -24,7 +24,7 @@ _LEVELS = np.array([[0.0], [1.0], [2.0]])
 _TILE_VARIANTS, _TILE_BYTES = 256, 128
 _BAND_BYTES = 2**18
 # Up to these, the gaps are listed. More of them are quicker, or smaller, decoded like the rest.
-_LISTED_SHARE, _MOST_LISTED = 0.02, 2**22
+_LISTED_SHARE, _MOST_LISTED = 0.01, 2**22
 
 
 def pack(codes: Bytes) -> Bytes:
@@ -100,28 +100,30 @@ class Packed(Compact):
         """The same for the table that has ones in the gaps and zeros elsewhere."""
         gaps = len(self) * self.shape[1] - self.tally.sum()
         if not gaps:
-            return np.zeros((self.shape[transposed], block.shape[1]))
+            return np.zeros((block.shape[1], self.shape[transposed])).T
         if gaps > min(_LISTED_SHARE * len(self) * self.shape[1], _MOST_LISTED):
             return self._decoded_times(_GAPS, block, transposed)
-        return np.asarray((self._gaps if transposed else self._gaps.T) @ block)
+        into, out_of = self._gaps[:: -1 if transposed else 1]
+        length = self.shape[transposed]
+        sums = [np.bincount(into, part.take(out_of), length) for part in block.T]
+        return np.array(sums, np.float64).T
 
     @cached_property
-    def _gaps(self) -> Any:
-        from scipy.sparse import csr_array
-
-        people = []
-        for _, data in self._bands():
+    def _gaps(self) -> NDArray[np.intp]:
+        """Each one's person and variant."""
+        found = []
+        for band, data in self._bands():
             places = np.flatnonzero(marks := _gap_bits(data).ravel())
             which, within = np.nonzero(CODES[marks[places]])
-            people.append((4 * (places[which] % data.shape[1]) + within).astype(np.int32))
-        ends = np.r_[0, np.cumsum(len(self) - self.tally.sum(axis=0))].astype(np.int32)
-        return csr_array((np.ones(ends[-1]), np.concatenate(people), ends), self.shape[::-1])
+            variants, byte = np.divmod(places[which], data.shape[1])
+            found.append([4 * byte + within, band.start + variants])
+        return np.hstack(found)
 
     def _decoded_times(self, meaning: Array, block: Array, transposed: bool) -> Array:
+        """With the thin factor first, which OpenBLAS multiplies faster."""
         places = 4 * self._data.shape[1]
-        if transposed:
-            block = np.pad(block, ((0, places - len(self)), (0, 0)))
-        result = np.zeros((self.shape[1] if transposed else places, block.shape[1]))
+        thin = np.pad(block.T, ((0, 0), (0, places - len(self)))) if transposed else block.T
+        result = np.zeros((len(thin), self.shape[1] if transposed else places))
         space = np.empty(4 * _TILE_VARIANTS * _TILE_BYTES)
         for band, data in self._bands(_TILE_VARIANTS):
             for start in range(0, data.shape[1], _TILE_BYTES):
@@ -131,10 +133,10 @@ class Packed(Compact):
                 tile = tile.reshape(len(part), -1)
                 people = slice(4 * start, 4 * start + tile.shape[1])
                 if transposed:
-                    result[band] += tile @ block[people]
+                    result[:, band] += thin[:, people] @ tile.T
                 else:
-                    result[people] += tile.T @ block[band]
-        return result[: self.shape[transposed]]
+                    result[:, people] += thin[:, band] @ tile
+        return result[:, : self.shape[transposed]].T
 
     def _bands(self, size: int | None = None) -> Iterator[tuple[slice, Bytes]]:
         size = size or max(_BAND_BYTES // max(self._data.shape[1], 1), 1)
@@ -173,6 +175,8 @@ class _Centred(Centred):
         return doses.map(lambda part: part * self._scale).minus(shift)
 
     def _scores(self, block: Array) -> Wide:
+        # Column by column in memory, so that NumPy's loops run along the variants.
+        block = np.asfortranarray(block)
         slices = wide.two_slices(Wide.of(block * self._scale))
         doses = wide.joined(self._table.doses_times(slices, transposed=False))
         shifts = wide.two_slices(self._offsets.times(block))

@@ -32,13 +32,21 @@ class Wide(NamedTuple):
         """Exact (Knuth)."""
         high = left + right
         taken = high - left
-        return cls(high, (left - (high - taken)) + (right - taken))
+        low = np.asarray(taken - high)
+        low += left
+        taken -= right
+        low -= taken
+        return cls(high, low)
 
     def times(self, factor: Array) -> "Wide":
         """Entry by entry (Dekker)."""
         high = self.high * factor
         (a, b), (c, d) = _halves(self.high), _halves(factor)
-        return Wide(high, (((a * c - high) + a * d + b * c) + b * d) + self.low * factor)
+        low = np.asarray(a * c - high)
+        term = np.empty_like(low)
+        for left, right in ((a, d), (b, c), (b, d), (self.low, factor)):
+            low += np.multiply(left, right, out=term)
+        return Wide(high, low)
 
     def times_wide(self, factor: "Wide") -> "Wide":
         product = self.times(factor.high)
@@ -95,8 +103,13 @@ def two_slices(block: Wide) -> Array:
     """Side by side. Any sum of the first one's entries, each taken up to twice, is exact."""
     length = np.maximum(np.abs(block.high).sum(axis=0), 1e-200)
     shifter = np.ldexp(1.5, np.frexp(length)[1] + 1)
-    first = (block.high + shifter) - shifter
-    return np.hstack([first, (block.high - first) + block.low])
+    both = np.empty((2 * len(shifter), len(block.high))).T
+    first, rest = np.hsplit(both, 2)
+    np.add(block.high, shifter, out=first)
+    first -= shifter
+    np.subtract(block.high, first, out=rest)
+    rest += block.low
+    return both
 
 
 def joined(products: Array) -> Wide:

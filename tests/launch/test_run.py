@@ -60,9 +60,7 @@ def test_a_dead_client_ends_the_run_with_its_name(processes, files, tmp_path):
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_no_child_outlives_the_run_or_opens_a_port(processes, files, tmp_path, how):
     run, children = under_way(processes, files, tmp_path / "out")
-    share = str(max(1, len(psutil.Process().cpu_affinity()) // 3))
     for child in children:
-        assert child.environ()["OPENBLAS_NUM_THREADS"] == share
         assert [link.status for link in child.net_connections()] == ["ESTABLISHED"]
     for link in psutil.Process(run.pid).net_connections():
         assert link.laddr.ip.endswith("127.0.0.1")
@@ -130,3 +128,32 @@ def test_a_stop_during_a_write_or_a_seal_still_leaves_sealed_ledgers(processes, 
     stopped = processes.command(sys.executable, "-c", SIGNALLED_IN_A_WRITE, *arguments)
     assert "Interrupted" in stopped.ends(1)
     assert {ledger.outcome for ledger in verify(tmp_path / "out").ledgers.values()} == {"stopped"}
+
+
+def test_forked_children_share_the_cores_and_no_randomness(processes):
+    code = """
+import os, sys
+from threadpoolctl import threadpool_info
+from fedsparse.launch.children import Children
+from fedsparse.observer import Observer
+from fedsparse.privacy.secure_sum import new_secret
+
+def entry(arguments):
+    print(os.getppid(), threadpool_info()[0]["num_threads"], new_secret(), file=sys.stderr)
+    return 0
+
+class Printer(Observer):
+    def notice(self, text):
+        os.write(1, text.encode() + b"\\n")
+
+new_secret()
+children = Children(dict.fromkeys("abc", ["client"]), Printer(), entry)
+children.wait_for_all(lambda: None)
+children.close()
+"""
+    free = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
+    parent = processes.command(sys.executable, "-c", code, env=free)
+    _, parents, threads, secrets = zip(*map(str.split, parent.ends(0).splitlines()), strict=True)
+    assert set(parents) == {str(parent.pid)}
+    assert set(threads) == {str(max(1, len(psutil.Process().cpu_affinity()) // 3))}
+    assert len(set(secrets)) == 3
