@@ -32,7 +32,7 @@ def write_bed(path, doses, rng=None, **properties):
         columns["allele_1"], columns["allele_2"] = np.where(swap, [second, first], [first, second])
         columns = {name: column[order] for name, column in columns.items()}
     path.parent.mkdir(parents=True, exist_ok=True)
-    to_bed(path, doses, properties=columns | properties)
+    to_bed(path, np.ascontiguousarray(doses), properties=columns | properties)
     return path
 
 

@@ -1,13 +1,24 @@
 """Sites upgrade at different times, so this code must work with the first release's."""
 
 import os
+import sys
 from itertools import cycle
 
 import numpy as np
 import pytest
 
 from deployment import Deployment
-from support import fit, lines_in, read_run, unlike_sites, wait_for, write_table
+from support import (
+    correlation,
+    eigenspace_gap,
+    fit,
+    lines_in,
+    read_run,
+    unlike_sites,
+    wait_for,
+    write_sites,
+    write_table,
+)
 
 
 @pytest.fixture
@@ -70,3 +81,17 @@ def test_for_a_new_option_both_ends_name_the_release_that_it_needs(net, old):
     assert all("fedsparse 0.2 or later" in party.ends(4) for party in (server, behind))
     for client in others:
         client.ends(1)
+
+
+def test_nystrom_goes_on_from_the_products_that_the_first_release_asked_for(
+    processes, cli, old, tmp_path
+):
+    tables = [np.random.default_rng(k).normal(size=(60, 90)) for k in range(3)]
+    files, out = write_sites(tmp_path / "in", tables), tmp_path / "out"
+    job = ("run", *files, "--algorithm", "nystrom", "--mu", 0, "--components", 2, "--in-process")
+    stop = "import fedsparse.algorithms.nystrom as n, fedsparse.cli.main as m; "
+    stop += "n._Server.model = lambda s: m.sys.exit(7); m.main()"
+    processes.command(sys.executable, "-c", stop, *job, "--out", out, **old).ends(7)
+    assert lines_in(out / "server") > 25
+    assert cli(*job, "--out", out, "--resume").status == 0
+    assert eigenspace_gap(correlation(tables), read_run(out)[1]) < 1e-6

@@ -64,6 +64,9 @@ class Iterate:
 class ServerHalf(ABC):
     """Sees sums over the sites, and nothing else of them."""
 
+    solves_alone: ClassVar[bool] = False
+    """Whether it solves exactly on its model, so that a rough start is enough."""
+
     def __init__(self, ask: Ask, job: Job, variances: Array) -> None:
         self._ask = ask
         self._job = job

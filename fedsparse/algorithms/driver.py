@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fedsparse.algorithms import counted, local
+from fedsparse.algorithms import counted, local, sketch
 from fedsparse.algorithms.base import MakeSolver, StopSolvingError
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array
@@ -74,6 +74,7 @@ class Driver:
         # The last rounds are kept for evaluating the loadings and handing them out.
         self._last_round: float = job.round_limit - 2 * rounds_per_sum - 1
         self._solver = solver(self._ask, job, variances)
+        self._search = sketch if self._solver.solves_alone else local
 
     def run(self, start: Array | None) -> Solution:
         if self._job.nonzeros:
@@ -83,7 +84,7 @@ class Driver:
             self._begin(start)
             for _ in range(_SPARSITY_ATTEMPTS):
                 solutions.append(self._converge())
-                if not self._retune(solutions[-1]):
+                if not self._retune(*solutions[::-1]):
                     break
         except StopSolvingError as stop:
             if not solutions:
@@ -146,11 +147,11 @@ class Driver:
         found = []
         if self._job.mu is None:
             self._observer.progress("choosing mu")
-            mu, z = local.choose_mu(self._penalty, model, self._job.sparsity, start)
+            mu, z = self._search.choose_mu(self._penalty, model, self._job.sparsity, start)
             self._problem, found = SparsePCA(self._penalty, mu), [z]
         if start is None:
             self._observer.progress("choosing a start")
-            self._latest = local.best_start(self._problem, model, self._rng, *found)
+            self._latest = self._search.best_start(self._problem, model, self._rng, *found)
 
     def _warm_up(self) -> None:
         """Find the leading subspace roughly, with the algorithm's own messages and no penalty."""
@@ -191,14 +192,17 @@ class Driver:
         target = self._job.sparsity
         return 0.0 if target is None else abs(sparsity(solution.loadings) - target)
 
-    def _retune(self, solution: Solution) -> bool:
+    def _retune(self, solution: Solution, *earlier: Solution) -> bool:
         """If --sparsity was missed and another mu promises better, move to it."""
         if self._miss(solution) <= max(SPARSITY_SLACK, 0.5 / solution.loadings.size):
             return False
+        # Where the share jumps past the target, retuning only goes from one side to the other.
+        if earlier and self._miss(solution) > 0.8 * min(map(self._miss, earlier)):
+            return False
         model = self._solver.model()
-        mu, self._latest = local.choose_mu(
+        mu, self._latest = self._search.choose_mu(
             self._penalty, model, self._job.sparsity, solution.loadings
         )
-        moved = abs(mu - self._problem.mu) > 1e-3 * mu
+        moved: bool = abs(mu - self._problem.mu) > 1e-3 * mu
         self._problem = SparsePCA(self._penalty, mu)
         return moved

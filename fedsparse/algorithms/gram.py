@@ -22,6 +22,8 @@ class _Site(SiteHalf):
 
 
 class _Server(ServerHalf):
+    solves_alone = True
+
     @cached_property
     def _model(self) -> Model:
         return Model.from_matrix(

@@ -45,7 +45,7 @@ def best_start(problem: SparsePCA, model: Model, rng: np.random.Generator, *othe
     starts = [*others, model.vectors]
     if p > 1 and isinstance(problem.penalty, L1):
         starts.insert(len(others), varimax(model.vectors))
-        starts += _sparse_rotations(problem, model, rng)
+        starts += sparse_rotations(problem, model, rng, rotation_trials(*model.vectors.shape))
         starts += [model.vectors @ random_frame(rng, p, p) for _ in range(_RANDOM_STARTS)]
     found = [polar(solve(problem, model, z, _ROUGH, 300)) for z in starts]
     values = np.array([problem.objective(z, model.multiply(z)) for z in found])
@@ -53,14 +53,19 @@ def best_start(problem: SparsePCA, model: Model, rng: np.random.Generator, *othe
     return found[int(np.argmax(values <= values.min() + 1e-6 * abs(values.min())))]
 
 
-def _sparse_rotations(problem: SparsePCA, model: Model, rng: np.random.Generator) -> list[Array]:
+def rotation_trials(n: int, p: int) -> int:
+    return int(np.clip(1e7 / (n * p * p), 8, min(6 * p, 60)))
+
+
+def sparse_rotations(
+    problem: SparsePCA, model: Model, rng: np.random.Generator, trials: int
+) -> list[Array]:
     """Local minima differ mostly by a rotation, and rotations alone are cheap to search: first
     from random ones, then by stirring a few columns of the best so far."""
     basis = model.vectors
     n, p = basis.shape
     widest = 0.5 / np.sqrt(n)
     thresholds = np.geomspace(widest, min(widest, problem.mu / model.values.mean()), 4)
-    trials = int(np.clip(1e7 / (n * p * p), 8, min(6 * p, 60)))
     found: dict[float, Array] = {}
     for trial in range(trials):
         size = p if trial < trials // 3 else min(p, 4)
@@ -84,20 +89,37 @@ def choose_mu(
     if target == 0:
         return 0.0, model.vectors
     start = varimax(model.vectors) if z is None else z
-    goal = _DEFAULT_SPARSITY if target is None else target
-    floor = _DEFAULT_VARIANCE_KEPT * model.values.sum() if target is None else 0.0
-    # An entry survives about where |CZ| exceeds mu, which gives the first guess.
-    mu = float(np.quantile(np.abs(model.multiply(start)), goal)) + 1e-9 * float(model.values[0])
-    low, high = 0.0, np.inf
-    best = (np.inf, 0.0, start)
+    goal = Goal(model, target, start)
+    mu = goal.first_guess
     for _ in range(16):
-        y = solve(SparsePCA(penalty, mu), model, start, _ROUGH / 3, 500)
-        miss = sparsity(y) - goal
-        affordable = adjusted_variances(y.T @ model.multiply(y)).sum() >= floor
-        if affordable and abs(miss) < best[0]:
-            best = (abs(miss), mu, polar(y))
-        low, high = (mu, high) if affordable and miss < 0 else (low, mu)
-        if best[0] <= max(0.003, 0.5 / y.size) or high < 1.005 * low:
+        goal.judge(mu, solve(SparsePCA(penalty, mu), model, start, _ROUGH / 3, 500))
+        if goal.ended:
             break
+        low, high = goal.low, goal.high
         mu = 2 * low if high == np.inf else high / 2 if low == 0 else float(np.sqrt(low * high))
-    return best[1], best[2]
+    return goal.best
+
+
+class Goal:
+    """The share of zeros to reach, and the bracket on mu that the trials so far give."""
+
+    def __init__(self, model: Model, target: float | None, start: Array) -> None:
+        self._model, self._least_miss = model, np.inf
+        self._floor = _DEFAULT_VARIANCE_KEPT * model.values.sum() if target is None else 0.0
+        self.share = _DEFAULT_SPARSITY if target is None else target
+        # An entry survives about where |CZ| exceeds mu.
+        self.first_guess = float(np.quantile(np.abs(model.multiply(start)), self.share))
+        self.first_guess += 1e-9 * float(model.values[0])
+        self.low, self.high, self.best, self.ended = 0.0, np.inf, (0.0, start), False
+
+    def judge(self, mu: float, y: Array) -> float:
+        """Gives the excess of zeros."""
+        miss = sparsity(y) - self.share
+        affordable = adjusted_variances(y.T @ self._model.multiply(y)).sum() >= self._floor
+        if affordable and abs(miss) < self._least_miss:
+            self._least_miss, self.best = abs(miss), (mu, polar(y))
+        self.low, self.high = (mu, self.high) if affordable and miss < 0 else (self.low, mu)
+        sparsest = mu == self.low and np.count_nonzero(y) <= y.shape[1]
+        near = self._least_miss <= max(0.003, 0.5 / y.size)
+        self.ended = near or sparsest or self.high < 1.005 * self.low
+        return miss

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from fedsparse.arrays import Array, LinearMap, norm, times
 from fedsparse.geometry.stiefel import symmetric
@@ -26,7 +27,9 @@ class Model:
         from scipy.linalg import eigh
 
         n = len(matrix)
-        values, vectors = eigh(matrix, subset_by_index=(n - components, n - 1))
+        # SciPy brings a BLAS of its own, whose threads would fight NumPy's over a small matrix.
+        with threadpool_limits(1 if n < 1500 else None):
+            values, vectors = eigh(matrix, subset_by_index=(n - components, n - 1))
         return cls(
             lambda z: matrix @ z, values[::-1], vectors[:, ::-1], lambda s: matrix[np.ix_(s, s)]
         )

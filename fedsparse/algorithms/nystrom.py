@@ -34,6 +34,8 @@ _SEEN = 1e-12
 
 
 class _Server(ServerHalf):
+    solves_alone = True
+
     def __init__(self, ask: Ask, job: Job, variances: Array) -> None:
         super().__init__(ask, job, variances)
         n_features = len(variances)

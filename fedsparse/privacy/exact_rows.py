@@ -47,14 +47,14 @@ class ColumnSums:
                 self._add(values[:, None], partial(_by_column, columns, table.shape[1]))
         else:
             for block in base.blocks(table, _BLOCK_ROWS * table.shape[1]):
-                self._add(block, lambda terms: terms.sum(axis=0))
+                self._add(block, _by_block)
 
-    def _add(self, block: Array, add_up: Callable[[Array], NDArray[Any]]) -> None:
+    def _add(self, block: Array, add_up: Callable[..., NDArray[Any]]) -> None:
         limbs = _limbs(block)
         for index, (limb, shift) in enumerate(limbs):
             self._sums += _whole(add_up(limb), shift)
             for place, (other, its_shift) in enumerate(limbs[index:]):
-                self._squares += _whole(add_up(limb * other), shift + its_shift + (place > 0))
+                self._squares += _whole(add_up(limb, other), shift + its_shift + (place > 0))
 
     def totals(self) -> dict[str, Integers]:
         return {
@@ -73,21 +73,27 @@ class ColumnSums:
         }
 
 
-def _by_column(columns: NDArray[np.intp], count: int, terms: Array) -> NDArray[np.int64]:
+def _by_block(*factors: Array) -> Array:
+    return np.asarray(np.einsum(",".join(["ij"] * len(factors)) + "->j", *factors))
+
+
+def _by_column(columns: NDArray[np.intp], count: int, *factors: Array) -> NDArray[np.int64]:
     """A batch has at most 2^20 terms, each under 2^42."""
     sums = np.zeros(count, np.int64)
-    np.add.at(sums, columns, terms[:, 0].astype(np.int64))
+    np.add.at(sums, columns, np.prod(factors, axis=0)[:, 0].astype(np.int64))
     return sums
 
 
 def _limbs(block: Array) -> list[tuple[Array, NDArray[np.int32]]]:
     """Small whole numbers and each column's shift, which add up to the block times 2^537."""
-    rest = np.rint(np.where(np.isnan(block), 0, block) * 2.0**_PLACES)
-    limbs = []
+    rest = block * 2.0**_PLACES
+    rest[np.isnan(rest)] = 0
+    limbs, scaled = [], np.empty_like(np.rint(rest, out=rest))
     while (largest := np.maximum(rest.max(axis=0, initial=0), -rest.min(axis=0, initial=0))).any():
         shift = np.maximum(np.frexp(largest)[1] - _LIMB_BITS, 0)
-        limb = np.trunc(rest * np.ldexp(1.0, -shift))
-        rest -= limb * np.ldexp(1.0, shift)
+        limb = rest * np.ldexp(1.0, -shift)
+        np.trunc(limb, out=limb)
+        rest -= np.multiply(limb, np.ldexp(1.0, shift), out=scaled)
         limbs.append((limb, shift))
     return limbs
 

@@ -23,6 +23,7 @@ Ring: TypeAlias = "GridRing | ExactRing"
 
 # Values are rounded this many at a time, so that the work stays in the processor's cache.
 _BATCH = 2**14
+_ALL_ONES = 2**64 - 1
 
 
 def ring_for(query: Query[Any], sizes: Sizes, sites: int, total_variance: float) -> Ring:
@@ -59,6 +60,13 @@ def _rounded(high: Array, low: Array, noise: Array) -> NDArray[np.int64]:
     whole, more = np.rint(lower), np.rint(low)
     whole += more + np.rint((lower - whole) + (low - more) + noise)
     return np.asarray((upper.astype(np.int64) << 32) + whole.astype(np.int64))
+
+
+def _rippled(made: NDArray[np.bool_], passes: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Which words of a long integer receive a carry, given those that make one or pass one on."""
+    if passes.any():
+        made = made[np.maximum.accumulate(np.where(passes, 0, np.arange(len(made))))]
+    return np.concatenate([[False], made[:-1]])
 
 
 class GridRing:
@@ -135,10 +143,13 @@ class ExactRing:
         return np.array([(total >> shift & cls._FULL) - offset for shift in shifts], object)
 
     def add(self, total: Words, other: Words) -> None:
-        self._store(total, self._read(total) + self._read(other))
+        total += other
+        total += _rippled(total < other, total == _ALL_ONES)
 
     def subtract(self, total: Words, other: Words) -> None:
-        self._store(total, self._read(total) - self._read(other))
+        borrows = total < other
+        total -= other
+        total -= _rippled(borrows, total == 0)
 
     def decode(self, total: Words) -> Values:
         _require_clean(int(total[-1]))
@@ -150,15 +161,6 @@ class ExactRing:
         except OverflowError:
             raise ProtocolError("The secure sum overflowed. Rescale the largest columns.") from None
         return _split(flat, self._layout)
-
-    @staticmethod
-    def _read(words: Words) -> int:
-        return int.from_bytes(words.tobytes(), "little")
-
-    @staticmethod
-    def _store(words: Words, value: int) -> None:
-        value &= (1 << 8 * words.nbytes) - 1
-        words[:] = np.frombuffer(value.to_bytes(words.nbytes, "little"), np.uint64)
 
 
 class GenotypeRing(ExactRing):

@@ -10,7 +10,7 @@ from fedsparse.tables import base, wide
 from fedsparse.tables.base import Centred, Compact, Values
 from fedsparse.tables.wide import Slices, Wide
 
-_BLOCK_COLUMNS, _BLOCK_ROWS = 256, 2048
+_BLOCK_COLUMNS, _BLOCK_ROWS = 128, 2048
 
 
 class WideGram:
