@@ -4,6 +4,7 @@ Needs plink2 on the PATH, with a fast BLAS (Debian: plink2 and libopenblas0-pthr
 """
 
 import compileall
+import io
 import json
 import shutil
 import statistics
@@ -65,6 +66,14 @@ def compare(files: list[Path], pooled: Path, repeats: int, *flags: str) -> dict:
     }
 
 
+def agreement(pooled: Path) -> list[float]:
+    command = ("transform", pooled.with_name("out"), pooled.with_suffix(".bed"))
+    text = subprocess.check_output([sys.executable, "-m", "fedsparse", *command], text=True)
+    ours = np.loadtxt(io.StringIO(text), delimiter=",", skiprows=1)
+    theirs = np.loadtxt(pooled.with_suffix(".eigenvec"), usecols=range(2, 12))
+    return np.abs(np.corrcoef(ours.T, theirs.T).diagonal(10)).round(4).tolist()
+
+
 def simulate(folder: Path, people: int) -> list[Path]:
     """Four sites and their pooled file. Each site draws from a few of the eleven populations."""
     rng, frequencies = np.random.default_rng(0), population_frequencies().astype(np.float32)
@@ -116,6 +125,7 @@ def main() -> None:
             for path in source.glob("hapmap3.*"):
                 shutil.copyfile(path, folder / path.name)
             figures["HapMap"] = compare(write_hapmap(source, folder), folder / "hapmap3", 7)
+            figures["HapMap"]["correlations with plink2's scores"] = agreement(folder / "hapmap3")
             for people in (4000, 40_000):
                 files = simulate(folder, people)
                 figures[f"{people} people"] = compare(files, folder / "pooled", 1, "approx")

@@ -48,7 +48,9 @@ def run_client(site: Site, address: str, patience: Patience, *, resume: bool) ->
         try:
             # Stays after the last answer until the server hangs up, in case that answer is lost.
             grids.serve(resident_app(gate), links, stop_on_refusal)
-        except LinkError:
+        except LinkError as error:
+            if site.table.alleles and gate.rounds == 1:
+                error.args = (f"{error} PLINK files need fedsparse 0.2 or later at the server.",)
             if not (gate.finished or gate.objection):
                 raise
         if gate.objection:

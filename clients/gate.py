@@ -53,6 +53,10 @@ class Gate:
         self._close_if_done()
 
     @property
+    def rounds(self) -> int:
+        return self._conversation.rounds if self._conversation else 0
+
+    @property
     def objection(self) -> RefusedError | None:
         """Why the run is void, where saying so, or hanging up, would tell the server too much."""
         return self._conversation.objection if self._conversation else None
