@@ -34,7 +34,9 @@ class _Spend(Schema):
     roster: Hex32 | None = None
     """The digest of the request, which holds every site's one-time key and so names the run."""
     release: Hex32 | None = None
-    """The digest of the message that held the release."""
+    """The digest of the message that held the first release."""
+    later: tuple[Hex32, ...] = ()
+    """Those of the later ones, which the same charge covers."""
     rows: tuple[Annotated[int, Field(ge=0, lt=2**53)], ...] = ()
     """The smallest hashes of the rows, whole and on the released columns. By these the table
     is known under another name."""
@@ -85,23 +87,31 @@ class Budget:
                     f"it needs {needed:g}, and {sum(spent):g} of {allowed:g} is spent{where}",
                 )
 
-    def require_undrawn(self) -> None:
+    def require_undrawn(self, index: int = 0) -> None:
         """A second draw would let the server average away noise that all sites rely on."""
-        if self._claim.token in _read(self._path):
+        spend = _read(self._path).get(self._claim.token)
+        if spend and index <= len(spend.later):
             raise self._drawn()
         self.check()
 
-    def spend(self, release: bytes) -> None:
-        """On disk before it returns. Spending again on the same release changes nothing."""
+    def spend(self, release: bytes, index: int = 0) -> None:
+        """On disk before it returns. The first release is charged for all; the rest are noted."""
         if not self._path:
             return
         claim = self._claim
         with _locked(self._path.parent):
             own = _read(self._path)
-            if claim.token in own:
-                if own[claim.token].release not in (None, release.hex()):
+            if spend := own.get(claim.token):
+                known = (spend.release, *spend.later)
+                if index >= len(known):
+                    later = (*spend.later, release.hex())
+                    own[claim.token] = spend.model_copy(update={"later": later})
+                    write_json(self._path, _Account(spent=own), private=True)
+                elif known[index] not in (None, release.hex()):
                     raise self._drawn()
                 return
+            if index:
+                raise refuse("epsilon_budget", f"{self._path} lost this run's entry. Restore it")
             self.check()
             own[claim.token] = _Spend(
                 epsilon=claim.privacy.epsilon,

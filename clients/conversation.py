@@ -6,19 +6,21 @@ from typing import Any
 import numpy as np
 
 from fedsparse.algorithms.base import SiteHalf
-from fedsparse.algorithms.registry import SERVER_ALGORITHMS
-from fedsparse.clients.budget import Budget, Claim
+from fedsparse.algorithms.registry import PRIVATE, SERVER_ALGORITHMS
+from fedsparse.clients.journal import Journal
 from fedsparse.clients.policy import refuse
+from fedsparse.clients.releases import Releases
 from fedsparse.clients.site import Site
 from fedsparse.data import screen, standardise
 from fedsparse.data.columns import require_offered
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.geometry.stiefel import orthonormality_error
-from fedsparse.privacy import attestation, members, noise, secure_sum
+from fedsparse.privacy import attestation, members, secure_sum
 from fedsparse.privacy.contribution import Contribution
 from fedsparse.privacy.fixed_point import GenotypeRing
 from fedsparse.protocol import limits
 from fedsparse.protocol.message import Message, Query, Share, Sizes
+from fedsparse.protocol.private import Clipped
 from fedsparse.protocol.session import (
     Centre,
     Count,
@@ -32,7 +34,6 @@ from fedsparse.protocol.session import (
     Standardise,
 )
 from fedsparse.protocol.solving import Dssal1Step, Multiply, SendGram, job_sizes
-from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.disclosure import warn_site
 from fedsparse.runs.loadings import Loadings
 
@@ -40,7 +41,8 @@ from fedsparse.runs.loadings import Loadings
 class Conversation:
     """Its state follows from the requests alone, so reading them again restores it."""
 
-    def __init__(self, site: Site, checkpoint: Checkpoint) -> None:
+    def __init__(self, site: Site, journal: Journal) -> None:
+        self._journal, checkpoint = journal, journal.checkpoint
         assert checkpoint.secret is not None
         self._site, self._secret = site, checkpoint.secret
         self._exchange_key = secure_sum.exchange_key(self._secret)
@@ -49,7 +51,7 @@ class Conversation:
         self._sizes: Sizes = {}
         self._history = b""
         self._contribution: Contribution | None = None
-        self._unpaid = False
+        self._releases: Releases | None = None
         self.rounds = 0
         self.loadings: Loadings | None = None
         self.objection: RefusedError | None = None
@@ -95,9 +97,13 @@ class Conversation:
                 self._greet(request, digest)
             case Roster():
                 self._join(request)
-                if self._job.privacy:
-                    self._budget.roster, self._unpaid = digest.hex(), True
-                self._expected = (Finish,) if self._job.privacy else (Centre,)
+                if self._releases:
+                    self._releases.join(self._columns, self._values, digest)
+                self._expected = self._releases.expected if self._releases else (Centre,)
+            case Clipped():
+                assert self._releases is not None
+                self._releases.advance(request)
+                self._expected = self._releases.expected
             case Centre():
                 standardise.require_possible_means(request.means)
                 self._centre = request.means
@@ -117,23 +123,24 @@ class Conversation:
 
     def pay(self, reply: bytes) -> None:
         """Charge a private release, by the digest of the reply that holds it, before it is sent."""
-        if self._unpaid:
-            self._budget.spend(reply)
-            self._unpaid = False
+        if self._releases:
+            self._releases.pay(reply)
+
+    @property
+    def unpaid(self) -> bool:
+        return bool(self._releases and self._releases.unpaid)
 
     def _greet(self, invite: Invite, digest: bytes) -> None:
         site, job = self._site, invite.job
         self._job, self._run, self._invitation = job, invite.run, digest
-        if site.name not in job.sites or job.algorithm not in SERVER_ALGORITHMS:
+        if site.name not in job.sites or job.algorithm not in (*SERVER_ALGORITHMS, PRIVATE):
             raise ProtocolError("the job does not name this site and a server algorithm")
         self._offer = site.offer(job)
         self._offered = self._offer.columns
+        self._journal.note_totalled(self._offer.totalled)
         if job.privacy:
-            tables = site.table.values, self._offer.values(self._offered)
-            claim = Claim(self._token, invite.run, job.privacy, tables)
-            self._budget = Budget(site.policy, site.name, claim)
-            self._budget.check()
-        self._expected = (Release,) if job.privacy else (Count,)
+            self._releases = Releases(site, self._offer, invite, self._token)
+        self._expected = self._releases.expected if self._releases else (Count,)
 
     def _join(self, roster: Roster) -> None:
         site, job = self._site, self._job
@@ -153,8 +160,6 @@ class Conversation:
         site.policy.check_pins(certificates)
         self._certificates = list(certificates.values())
         require_offered(roster.columns, self._offered)
-        if job.privacy and roster.columns != self._offered:
-            raise ProtocolError("the roster's columns are not those that the noise is sized for")
         self._columns, self._values = roster.columns, self._offer.values(roster.columns)
         self._sizes = job_sizes(len(roster.columns), len(roster.columns), job.components)
         if job.secure_aggregation:
@@ -236,10 +241,9 @@ class Conversation:
                 return standardise.spread(self._values, query.means)
             case Screen():
                 return self._dominance
-            case Release():
-                assert self._job.privacy is not None
-                self._budget.require_undrawn()
-                return noise.release(self._values, self._job.privacy, len(self._job.sites))
+            case Release() | Clipped():
+                assert self._releases is not None
+                return self._releases.draw(query)
             case Dssal1Step():
                 return self._stepped
         return self._half.answer(query)

@@ -15,7 +15,7 @@ from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import Invite, Refusal, Rule
 from fedsparse.protocol.wire import Payload
 
-# The set-up rounds, and under differential privacy the release, always wait for the disk.
+# The set-up rounds, and under differential privacy each release, always wait for the disk.
 _DURABLE_ROUNDS = 4
 
 
@@ -45,7 +45,7 @@ class Gate:
         if self.finished:
             self._journal.close("finished")
             return
-        self._conversation = Conversation(self._site, self._journal.checkpoint)
+        self._conversation = Conversation(self._site, self._journal)
         for request, reply in pairs:
             with np.errstate(all="ignore"):
                 self._conversation.absorb(request.round, request.message(), request.message_digest)
@@ -61,6 +61,10 @@ class Gate:
         """Why the run is void, where saying so, or hanging up, would tell the server too much."""
         return self._conversation.objection if self._conversation else None
 
+    @property
+    def _owes(self) -> bool:
+        return bool(self._conversation and self._conversation.unpaid)
+
     def handle(self, payload: Payload) -> Payload:
         """The bytes to send back, which the ledger by now holds."""
         if self._last and payload == self._last[0]:
@@ -71,7 +75,7 @@ class Gate:
         number, answer = self._answer(payload)
         reply = wire.encode(number, answer)
         self._ledger.record("sent", [SERVER], reply)
-        self._ledger.commit(durable=number <= _DURABLE_ROUNDS)
+        self._ledger.commit(durable=number <= _DURABLE_ROUNDS or self._owes)
         if self._conversation and not self.failure:
             self._conversation.pay(reply.digest)
         self._last = payload, reply

@@ -34,6 +34,13 @@ class Journal:
             checkpoint.save(self._folder)
         return checkpoint
 
+    def note_totalled(self, names: tuple[str, ...]) -> None:
+        if names != self.checkpoint.totalled:
+            change = {"format_version": 2, "totalled": names}
+            self.checkpoint = self.checkpoint.model_copy(update=change)
+            if self._folder:
+                self.checkpoint.save(self._folder)
+
     def close(self, outcome: Outcome, found: Loadings | None = None, result: bytes = b"") -> None:
         """The seal comes before the secret is erased, so a crash between them loses nothing."""
         if self._folder and found:

@@ -66,7 +66,7 @@ def run_peer(peer: Peer, channel: Channel) -> Fit:
     outcome: Outcome = "stopped"
     saved = b""
     try:
-        fit = _Course(peer, gate).run()
+        fit = _Course(peer, gate).run(journal)
         journal.ledger.commit(durable=True)
         if site.folder:
             saved = results.save(
@@ -114,9 +114,10 @@ class _Course:
             raise ProtocolError("The peers do not hold the same loadings. Check their --start.")
         return Product(product=total.product)
 
-    def run(self) -> Fit:
+    def run(self, journal: Journal) -> Fit:
         job, network = self._job, self._network
         offer = self._site.offer(job)
+        journal.note_totalled(offer.totalled)
         self._greet()
         began = time.monotonic()
         prepared, table = self._standardise(offer, self._agree_columns(offer))

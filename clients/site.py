@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from shlex import quote
 
 from fedsparse.clients.policy import Policy, refuse
+from fedsparse.data import counts
 from fedsparse.data.columns import key, keys
-from fedsparse.data.counts import transformed
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table, span
+from fedsparse.errors import InputError
 from fedsparse.observer import Observer
+from fedsparse.privacy import ranges
+from fedsparse.privacy.clipping import MOST_ROWS
 from fedsparse.privacy.identity import Identity
-from fedsparse.protocol.job import Job
+from fedsparse.protocol.job import Job, Privacy
 from fedsparse.tables.base import Values
 from fedsparse.text import listing
 
@@ -24,6 +28,8 @@ class Offer:
     columns: tuple[str, ...]
     table: Table
     missing: str
+    totalled: tuple[str, ...] = ()
+    """With log-cpm, the columns in each row's total. Their names stay at the site."""
 
     @cached_property
     def alleles(self) -> tuple[str, ...]:
@@ -52,22 +58,44 @@ class Site:
     def offer(self, job: Job) -> Offer:
         """Once the job has passed the policy, and the data their checks."""
         self.policy.check_job(job, self.name)
-        if job.privacy:
-            names = tuple(bound.column for bound in job.privacy.bounds)
+        privacy = job.privacy
+        if privacy and privacy.bounds and not (job.columns or job.exclude):
+            names = tuple(bound.column for bound in privacy.bounds)
             self.policy.check_columns(names)
             table = self.table.row_by_row(names)
             chosen = table.named(names)
+            self._note_unbounded(names)
         else:
-            table = self._allowed(job)
+            table = self._allowed(self.table.row_by_row(()) if privacy else self.table, job)
             chosen = self._matchable(table, table.choose(job.columns, job.exclude), job)
             names = tuple(table.names[column] for column in chosen)
-        table = transformed(table, job, chosen)
+        if privacy:
+            self._require_ranges(privacy, table, names)
+        unknown = [name for name in job.exclude if not self.table.find([name], required=False)]
+        if unknown:
+            self.observer.notice(f"nothing to exclude here under the name {listing(unknown)}")
+        totalled = counts.in_total(table, job, chosen)
+        table = counts.transformed(table, job, chosen, totalled)
         rows = len(table.matrix(chosen, job.missing))
-        missing = "middle" if job.privacy and job.missing == "mean" else job.missing
+        middle = privacy and job.algorithm == "gram" and job.missing == "mean"
+        missing = "middle" if middle else job.missing
         for notice in table.notices(chosen, missing):
             self.observer.notice(notice)
         self.policy.check_rows(rows)
-        return Offer(names, table, job.missing)
+        return Offer(names, table, job.missing, tuple(table.names[j] for j in totalled))
+
+    def _note_unbounded(self, bounded: Sequence[str]) -> None:
+        table, known = self.table, keys(bounded)
+        rest = (name for j, name in enumerate(table.names) if j not in table.unsuited)
+        if left_out := listing(name for name in rest if key(name) not in known):
+            self.observer.notice(f"left out, as the bounds give them no range: {left_out}")
+
+    def _require_ranges(self, privacy: Privacy, table: Table, names: Sequence[str]) -> None:
+        if not (privacy.bounds or privacy.common or table.alleles):
+            raise ranges.lacking(file=quote(table.source))
+        ranges.ranges(privacy, names)
+        if len(table.values) > MOST_ROWS:
+            raise InputError(f"With --epsilon a site holds at most {MOST_ROWS:,} rows. Split it.")
 
     def _matchable(self, table: Table, chosen: list[int], job: Job) -> list[int]:
         kept = [column for column in chosen if column not in table.ambiguous]
@@ -77,9 +105,8 @@ class Site:
         self.observer.notice(f"left out, as they cannot be matched across sites: {listing(names)}")
         return kept
 
-    def _allowed(self, job: Job) -> Table:
+    def _allowed(self, table: Table, job: Job) -> Table:
         """The table as if it lacked the withheld columns, so that no answer can depend on them."""
-        table = self.table
         if self.policy.columns is None:
             return table
         allowed = keys(self.policy.columns)

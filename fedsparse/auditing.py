@@ -18,7 +18,7 @@ from fedsparse.attacks.views.peers import PeerTranscript
 from fedsparse.attacks.views.server import Transcript
 from fedsparse.attacks.views.view import Public
 from fedsparse.clients.gate import Gate
-from fedsparse.data.counts import transformed
+from fedsparse.data.counts import as_the_site_did
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.data.table import Table
@@ -66,9 +66,12 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     tables = {}
     for site, source in sources.items():
         observer.progress(f"reading the data of {site!r}")
-        tables[site] = _read(source, _reading(site, record, evidence), public)
-    reading = _reading(next(iter(sources), sites[0]), record, evidence)
-    holdout = [_read(source, reading, public) for source in evidence.holdout]
+        tables[site] = _read(source, site, record, evidence, public, observer)
+    first = next(iter(sources), sites[0])
+    reading = _reading(first, record, evidence)
+    holdout = [
+        _read(source, first, record, evidence, public, observer) for source in evidence.holdout
+    ]
     truth = Truth(public, tables, np.vstack(holdout) if holdout else None)
     audit = Audit(record, truth, observer, evidence.record_seconds)
     if truth.has(sites) and all(isinstance(source, Path) for source in sources.values()):
@@ -118,15 +121,28 @@ def _match(files: Sequence[Path] | Mapping[str, Source], record: Record) -> Mapp
     return named | found
 
 
+def _checkpoint(site: str, record: Record) -> Checkpoint | None:
+    if site in record.ledgers and (record.ledgers[site].folder / checkpoint.FILE).exists():
+        return Checkpoint.load(record.ledgers[site].folder)
+    return None
+
+
 def _reading(site: str, record: Record, evidence: Evidence) -> FileOptions:
     """As the run read the file, where the site's checkpoint is at hand to say how."""
-    reading = FileOptions()
-    if site in record.ledgers and (record.ledgers[site].folder / checkpoint.FILE).exists():
-        reading = Checkpoint.load(record.ledgers[site].folder).reading
-    return reading.model_copy(update=evidence.reading)
+    own = _checkpoint(site, record)
+    return (own.reading if own else FileOptions()).model_copy(update=evidence.reading)
 
 
-def _read(source: Source, reading: FileOptions, public: Public) -> Array:
+def _read(
+    source: Source,
+    site: str,
+    record: Record,
+    evidence: Evidence,
+    public: Public,
+    observer: Observer,
+) -> Array:
+    """As this site read its own."""
+    own, reading = _checkpoint(site, record), _reading(site, record, evidence)
     if isinstance(source, Path):
         table = read_table(source, reading)
     elif source.ndim == 2 and source.shape[1] == len(public.columns):
@@ -136,7 +152,9 @@ def _read(source: Source, reading: FileOptions, public: Public) -> Array:
             f"An array has shape {source.shape}. Give the run's {len(public.columns)} columns."
         )
     chosen = table.named(public.columns)
-    values = dense(transformed(table, public.job, chosen).matrix(chosen, public.job.missing))
+    totals = [own.totalled] if own and own.totalled and isinstance(source, Path) else []
+    table = as_the_site_did(table, public.job, chosen, totals, observer)
+    values = dense(table.matrix(chosen, public.job.missing))
     if not len(values):
         raise InputError(f"{table.source} has no complete row. Give the file that the run used.")
     return values

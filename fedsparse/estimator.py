@@ -13,12 +13,14 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
-from fedsparse.algorithms.registry import SERVER_ALGORITHMS
+from fedsparse.algorithms.registry import PRIVATE, SERVER_ALGORITHMS
 from fedsparse.arrays import Array
 from fedsparse.data import standardise
+from fedsparse.data.bounds import bounds_from
+from fedsparse.data.layout import numbered
 from fedsparse.errors import InputError
 from fedsparse.federation import fit_arrays
-from fedsparse.protocol.job import Job
+from fedsparse.protocol.job import Job, Privacy, Releases
 from fedsparse.protocol.schema import explain
 from fedsparse.runs import folders
 from fedsparse.tables.base import Values
@@ -48,13 +50,18 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         In place of those, the most features in every component, or in each.
     penalty : {"l1", "l21"}
         Whether single loadings or whole features become zero.
-    algorithm : {"nystrom", "gram", "dssal1", "manpg-ada", "soc"}
+    algorithm : {"nystrom", "gram", "private", "dssal1", "manpg-ada", "soc"}
     scale : bool
         Scale each feature to unit variance.
     secure_aggregation : bool
         Mask the sites' messages, if there are two or more sites.
     screen : bool
         Give zero loadings to every feature in which one row stands far out.
+    epsilon, delta : float, optional
+        Differential privacy for each row, by the algorithm "private" unless "gram" is given.
+    bounds : pair, array or mapping, optional
+        With `epsilon`, the public ranges: (low, high) for all features, a pair for each, two
+        arrays (lows, highs), or a mapping from a data frame's labels to pairs.
     tol : float, optional
         The stationarity residual to reach.
     max_rounds : int
@@ -73,6 +80,8 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     mu_, objective_ : float
     n_rounds_ : int
     converged_ : bool
+    noise_components_ : array of bool, of shape (n_components,)
+        Which components "private" cannot tell from its noise.
     """
 
     _labels: list[Any] | None = None
@@ -89,6 +98,9 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         scale: bool = True,
         secure_aggregation: bool = True,
         screen: bool = False,
+        epsilon: float | None = None,
+        delta: float = 1e-6,
+        bounds: Any = None,
         tol: float | None = None,
         max_rounds: int = 10_000,
         random_state: Any = 0,
@@ -103,6 +115,9 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.scale = scale
         self.secure_aggregation = secure_aggregation
         self.screen = screen
+        self.epsilon = epsilon
+        self.delta = delta
+        self.bounds = bounds
         self.tol = tol
         self.max_rounds = max_rounds
         self.random_state = random_state
@@ -112,18 +127,15 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         """X is one table (samples x features) with a label in `sites` for each row, or a list of
         tables, one for each site. One table with no labels is a single site."""
         tables = self._split(X, sites)
-        names = getattr(self, "feature_names_in_", None)
+        own = getattr(self, "feature_names_in_", None)
+        # Names matter only in a kept ledger, and there they must differ by more than case.
+        names = list(own) if self.folder and own is not None else numbered(tables[0].shape[1])
         try:
-            job = self._job(tables)
+            job = self._job(tables, names)
             if self.folder:
                 folders.set_aside(Path(self.folder), "earlier")
-            # Names matter only in a kept ledger, and there they must differ by more than case.
-            fit = fit_arrays(
-                job,
-                tables,
-                names=list(names) if self.folder and names is not None else None,
-                folder=Path(self.folder) if self.folder else None,
-            )
+            folder = Path(self.folder) if self.folder else None
+            fit = fit_arrays(job, tables, names=names, folder=folder)
         except InputError as error:
             raise ValueError(str(error)) from None
         result = fit.result
@@ -134,6 +146,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.mean_, self.scale_ = np.array(result.means), np.array(result.scales)
         self.mu_, self.objective_ = result.mu, result.objective
         self.n_rounds_, self.converged_ = result.rounds, result.converged
+        self.noise_components_ = np.isin(range(1, job.components + 1), result.noise_components)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, *, sites: Any = None) -> Any:
@@ -195,27 +208,48 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         labels = np.unique(np.asarray(sites, str), return_inverse=True)[1]
         return [_kept(table[labels == label]) for label in range(labels.max() + 1)]
 
-    def _job(self, tables: Sequence[Values]) -> Job:
-        if self.algorithm not in SERVER_ALGORITHMS:
-            raise ValueError(f"algorithm must be one of {', '.join(SERVER_ALGORITHMS)}.")
+    def _job(self, tables: Sequence[Values], names: Sequence[str]) -> Job:
+        if self.algorithm not in (known := (*SERVER_ALGORITHMS, PRIVATE)):
+            raise ValueError(f"algorithm must be one of {', '.join(known)}.")
+        private = self.epsilon is not None
+        algorithm = PRIVATE if private and self.algorithm == "nystrom" else self.algorithm
+        secure = self.secure_aggregation and len(tables) > 1
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
-        most = min(3, tables[0].shape[1], max(sum(map(len, tables)) - 1, 1))
+        most = min(3, len(names), 3 if private else max(sum(map(len, tables)) - 1, 1))
         counts = () if self.n_nonzeros is None else np.atleast_1d(self.n_nonzeros).tolist()
         most = len(counts) if len(counts) > 1 else most
-        same = ("mu", "sparsity", "penalty", "algorithm", "scale", "screen", "tol", "max_rounds")
+        same = ("mu", "sparsity", "penalty", "scale", "screen", "tol", "max_rounds")
         try:
             return Job(
                 sites=tuple(f"site{number}" for number in range(1, len(tables) + 1)),
                 components=most if self.n_components is None else self.n_components,
-                secure_aggregation=self.secure_aggregation and len(tables) > 1,
+                algorithm=algorithm,
+                secure_aggregation=secure,
+                privacy=self._privacy(algorithm, names, 1 if secure else len(tables) - 1),
                 seed=int(seed),
                 nonzeros=tuple(counts),
                 **{name: getattr(self, name) for name in same},
             )
         except ValidationError as error:
             raise ValueError(explain(error)) from None
+
+    def _privacy(self, algorithm: str, names: Sequence[str], colluders: int) -> Privacy | None:
+        if self.epsilon is None and self.bounds is None:
+            return None
+        if self.epsilon is None or self.bounds is None:
+            raise ValueError(
+                "epsilon and bounds go together. Take the bounds from public knowledge: any that "
+                "were read from the data would leak."
+            )
+        return Privacy(
+            epsilon=self.epsilon,
+            delta=self.delta,
+            colluders=colluders,
+            bounds=bounds_from(self.bounds, names, self._labels),
+            releases=Releases() if algorithm == PRIVATE else None,
+        )
 
 
 def _kept(table: Any) -> Values:

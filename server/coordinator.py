@@ -4,24 +4,27 @@ import secrets
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from fedsparse.algorithms.base import AskedOtherwiseError
-from fedsparse.algorithms.driver import Driver, Sites
-from fedsparse.algorithms.registry import SERVER_ALGORITHMS
-from fedsparse.arrays import Array, to_triangle
+from fedsparse.algorithms.base import AskedOtherwiseError, MakeSolver
+from fedsparse.algorithms.driver import Driver
+from fedsparse.algorithms.gram import solver_on
+from fedsparse.algorithms.model import Model
+from fedsparse.algorithms.registry import PRIVATE, SERVER_ALGORITHMS
+from fedsparse.arrays import from_triangle, to_triangle
 from fedsparse.data import columns, screen, standardise
 from fedsparse.errors import ProtocolError, RefusedError, ResumeError
 from fedsparse.ledger.writer import Recorder
 from fedsparse.observer import Observer
-from fedsparse.privacy import attestation, members, noise, secure_sum
+from fedsparse.privacy import attestation, members, noise, ranges, secure_sum
+from fedsparse.privacy.estimation import Estimator, Released
 from fedsparse.privacy.fixed_point import GenotypeRing, ring_for
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query, ShareT, Sizes, add
+from fedsparse.protocol.private import Begin, Clipped
 from fedsparse.protocol.session import (
     Centre,
     Count,
@@ -32,7 +35,7 @@ from fedsparse.protocol.session import (
     Ready,
     Release,
 )
-from fedsparse.protocol.solving import Multiply, Triangle, job_sizes
+from fedsparse.protocol.solving import Multiply, job_sizes
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
@@ -95,11 +98,21 @@ class Coordinator:
             self._server.start.rows_for(names)
         self._sizes = job_sizes(len(names), len(names), job.components)
         observer.progress("standardising")
-        prepared, sites = (self._release if job.privacy else self._standardise)(roster, names)
+        released = None
+        if job.algorithm == PRIVATE:
+            released = self._release_in_turn(roster, names)
+            prepared = Prepared(names, released.rule, released.variances)
+            solver = solver_on(released.model(job.components))
+        elif job.privacy:
+            prepared, solver = self._release_once(roster, names)
+        else:
+            prepared = self._standardise(roster, names)
+            solver = SERVER_ALGORITHMS[job.algorithm].server
         start = align_start(self._server.start, prepared, job)
-        algorithm = SERVER_ALGORITHMS[job.algorithm].server
-        driver = Driver(algorithm, sites, align_job(job, prepared), prepared.variances, observer)
+        driver = Driver(solver, self, align_job(job, prepared), prepared.variances, observer)
         fit = Fit.of(driver.run(start), prepared, job)
+        if released:
+            fit = fit.marking(released.noise_components(fit.loadings.values))
         self._rounds.exchange(fit.finish(), Ready, {})
         return fit.costing(
             rounds=self.rounds,
@@ -143,9 +156,7 @@ class Coordinator:
             self._server.observer.notice(f"using the {len(names)} columns that all sites have")
         return tuple(hello.member for hello in hellos), names
 
-    def _standardise(
-        self, roster: tuple[Member, ...], names: tuple[str, ...]
-    ) -> tuple[Prepared, Sites]:
+    def _standardise(self, roster: tuple[Member, ...], names: tuple[str, ...]) -> Prepared:
         totals = self.ask(Count(members=roster, columns=names, genotypes=self._genotypes))
         centre = standardise.pooled_means(totals)
         centre = GenotypeRing.rounded(centre) if self._genotypes else centre
@@ -161,24 +172,28 @@ class Coordinator:
         self._rounds.exchange(rule, Ready, {})
         self._sizes = job_sizes(len(names), rule.features, self._job.components)
         self._total_variance = rule.total_variance
-        return Prepared(names, rule, variances), self
+        return Prepared(names, rule, variances)
 
-    def _release(
+    def _release_once(
         self, roster: tuple[Member, ...], names: tuple[str, ...]
-    ) -> tuple[Prepared, Sites]:
+    ) -> tuple[Prepared, MakeSolver]:
         job = self._job
         assert job.privacy is not None
         moments = self.ask(Release(members=roster, columns=names))
-        rule, matrix = noise.interpret(moments, job.privacy, len(job.sites), scale=job.scale)
-        return Prepared(names, rule, np.diag(matrix)), _Released(matrix, self.rounds)
+        privacy = ranges.listed(job.privacy, names)
+        rule, matrix = noise.interpret(moments, privacy, len(job.sites), scale=job.scale)
+        # Symmetric to the bit, as a matrix that sites had sent would be.
+        model = Model.from_matrix(from_triangle(to_triangle(matrix)), job.components)
+        return Prepared(names, rule, np.diag(matrix)), solver_on(model)
 
-
-@dataclass(frozen=True)
-class _Released:
-    """Stands in for the sites once they have made their one release."""
-
-    matrix: Array
-    rounds: int
-
-    def ask(self, query: Query[Any], /) -> Any:
-        return Triangle(triangle=to_triangle(self.matrix))
+    def _release_in_turn(self, roster: tuple[Member, ...], names: tuple[str, ...]) -> Released:
+        assert self._job.privacy is not None
+        estimator = Estimator(self._job, *ranges.ranges(self._job.privacy, names))
+        self._rounds.exchange(Begin(members=roster, columns=names), Ready, {})
+        while estimator.released is None:
+            # What was asked before stands, whatever this machine would make of the sums now.
+            earlier = self._rounds.on_record()
+            query = earlier if isinstance(earlier, Clipped) else estimator.next_query()
+            self._server.observer.progress(f"round {self.rounds + 1}: the sites are adding noise")
+            estimator.absorb(query, self.ask(query))
+        return estimator.released

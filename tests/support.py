@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+from scipy import optimize
 from scipy.optimize import lsq_linear
 
 from fedsparse.federation import fit_arrays
@@ -206,3 +207,15 @@ class Processes:
                 process.kill()
         for process in self._started:
             process.wait()
+
+
+def needed_sigma(epsilon, delta):
+    """For sensitivity 1, by the conversion of Canonne, Kamath and Steinke from zCDP."""
+
+    def log_delta(rho):
+        def bound(a):
+            return (a - 1) * (a * rho - epsilon) + a * np.log1p(-1 / a) - np.log(a - 1)
+
+        return optimize.minimize_scalar(bound, bounds=(1.0001, 2000), method="bounded").fun
+
+    return (2 * optimize.brentq(lambda rho: log_delta(rho) - np.log(delta), 1e-5, 5)) ** -0.5

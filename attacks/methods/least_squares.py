@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from fedsparse.arrays import Array, from_triangle, norm
+from fedsparse.attacks.methods import noisy
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, Stage, checkpoints
 from fedsparse.attacks.views.view import View
 from fedsparse.geometry.stiefel import orthonormality_error, symmetric
-from fedsparse.privacy import noise
+from fedsparse.privacy import noise, ranges
 from fedsparse.protocol.session import Release
 from fedsparse.protocol.solving import Dssal1Step, Multiply, SendGram
 
@@ -26,7 +27,11 @@ def plain(view: View) -> Iterator[Stage]:
             yield Stage(1, number, Estimate.of_matrix(from_triangle(share.triangle)))
         return
     privacy, rule = view.public.job.privacy, view.public.rule
+    if privacy and privacy.releases:
+        yield noisy.matrix(view)
+        return
     if privacy and rule:
+        privacy = ranges.listed(privacy, view.public.columns)
         for number, _, share in view.read(view.of_kind(Release)[:1]):
             yield Stage(1, number, Estimate.of_matrix(noise.as_gram(share, privacy, rule)))
         return

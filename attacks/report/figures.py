@@ -68,11 +68,14 @@ def roc_curves(series: Sequence[Series]) -> str:
     return _svg(figure)
 
 
-def accuracy_curve(points: Sequence[tuple[float, float]]) -> str:
+def accuracy_curve(points: Sequence[tuple[float, float, float, float]]) -> str:
+    """Each is an epsilon, and the low, middle and high of its draws."""
     figure, axes = _axes("epsilon (higher is less private)", "variance kept")
-    axes.plot(*np.array(points).T, "o-", color=COLOURS[0])
+    epsilons, low, middle, high = np.array(points).T
+    axes.fill_between(epsilons, low, high, color=COLOURS[0], alpha=0.25, linewidth=0)
+    axes.plot(epsilons, middle, "o-", color=COLOURS[0])
     axes.set_ylim(0, 1.05)
-    _log_ticks(axes, [epsilon for epsilon, _ in points])
+    _log_ticks(axes, epsilons.tolist())
     return _svg(figure)
 
 

@@ -44,8 +44,8 @@ class Comparison:
     story: Sequence[str] = ()
     methods: Sequence[str] = ()
     """The story's technical part, which stays off the first page."""
-    accuracy: Sequence[tuple[float, float]] = ()
-    """The variance that private loadings keep, by epsilon."""
+    accuracy: Sequence[tuple[float, float, float, float]] = ()
+    """The variance that private loadings keep: an epsilon, and its least, median and most."""
     gallery: Sequence[tuple[str, Array]] = ()
     """Rows of square images, each with its caption."""
     credit: str = ""
@@ -127,6 +127,7 @@ def _describe(audit: Audit, shown: Shown) -> dict[str, Any]:
         "table": summary.table(audit),
         "ran": wording.what_was_run(audit),
         "left": wording.what_left(audit),
+        "bound": wording.beside_the_bound(audit),
         "untested": list(wording.not_tested(audit)),
         "advice": list(wording.advice(audit)),
         "warnings": audit.warnings,

@@ -202,6 +202,7 @@ def as_lines(audit: Audit) -> Iterator[str]:
         yield from (
             f"  {QUESTIONS[a.question]}: {a.text}" for a in row if a.verdict != "not-applicable"
         )
+    yield from filter(None, [wording.beside_the_bound(audit)])
     yield "Not tested:"
     yield from (f"  {gap}" for gap in wording.not_tested(audit))
     yield "What to change:"

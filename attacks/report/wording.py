@@ -1,11 +1,11 @@
 """The report's fixed words, and a run in plain sentences."""
 
+import math
 import shlex
 from collections.abc import Iterator
 
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import Adversary, Verdict
-from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
 from fedsparse.text import listing, size
 
@@ -58,7 +58,8 @@ def what_left(audit: Audit) -> str:
     job = audit.public.job
     sent = [[e.size * len(e.parties) for e in audit.record.sent_by(site)] for site in job.sites]
     if job.privacy:
-        what = "one table of totals over its people, with random noise added"
+        what = "a few tables" if job.privacy.releases else "one table"
+        what += " of totals over its people, with random noise added"
     else:
         what = (
             "totals over its people: counts, averages, spreads, and how the columns vary together"
@@ -71,6 +72,24 @@ def what_left(audit: Audit) -> str:
         f"No row was sent as such. Each site sent the names of its columns, and {what} (at most "
         f"{size(max(map(sum, sent)))}). {how} Every site was told the result."
     )
+
+
+def beside_the_bound(audit: Audit) -> str:
+    """What differential privacy allows any attack, and what these achieved."""
+    if not (privacy := audit.public.job.privacy):
+        return ""
+    # At epsilon 50 the bound is all of them already.
+    most = min(math.exp(min(privacy.epsilon, 50)) * 0.01 + privacy.delta, 1)
+    text = (
+        f"At epsilon {privacy.epsilon:g}, no test that wrongly flags 1% of outsiders can find more "
+        f"than {math.ceil(1000 * most) / 10:g}% of the people who took part, on average."
+    )
+    pooled = [f for f in audit.findings if f.site is None]
+    if caught := [f.tpr_at_1pct_fpr for f in pooled if f.tpr_at_1pct_fpr is not None]:
+        text += f" The best test here found {max(caught):.1%}"
+        text += ", which few or unlike held-out rows can cause." if max(caught) > most else "."
+    rebuilt = max((f.records or 0 for f in audit.findings), default=0)
+    return f"{text} These attacks rebuilt {_count(rebuilt, 'record')}."
 
 
 def not_tested(audit: Audit) -> Iterator[str]:
@@ -115,11 +134,9 @@ def advice(audit: Audit) -> Iterator[tuple[str, str]]:
         lead = "Only differential privacy limits what anyone can learn about one person."
     else:
         lead = "With so few people for so many columns, only differential privacy protects them."
-    wide = len(audit.public.columns) > limits.GRAM_FEATURES
-    which = f"up to {limits.GRAM_FEATURES:,} of the columns" if wide else "the columns"
     yield (
-        f"{lead} It needs public ranges for {which}, and costs accuracy:",
-        _command(audit, "--algorithm", "gram", "--epsilon", "1", "--bounds", "RANGES.csv"),
+        f"{lead} It needs many rows and, but for genotypes, public ranges for the columns:",
+        _command(audit, "--epsilon", "1", "--bounds", "RANGES.csv", *_columns(job)),
     )
     if len(job.sites) < 3:
         yield "Add sites: of two, each can subtract its own part and learn the other's.", ""
@@ -139,6 +156,7 @@ def _command(audit: Audit, *changes: str) -> str:
     flags = [word for k, v in kept.items() if v is not None for word in (f"--{k}", f"{v:g}")]
     flags += ["--nonzeros", ",".join(map(str, job.nonzeros))] * bool(job.nonzeros)
     flags += ["--penalty", job.penalty] * (job.penalty != "l1") + ["--no-scale"] * (not job.scale)
+    flags += ["--transform", job.transform] if job.transform else []
     flags += ["--missing", "drop"] * (job.missing == "drop")
     given = audit.arguments if 0 < len(shlex.join(audit.arguments)) <= 160 else ["FILE..."]
     return shlex.join(["fedsparse", "run", *given, *changes, *flags, "--out", "NEW"])

@@ -29,6 +29,7 @@ def of_site(public: Public, record: Record) -> SiteView:
         for entry in book.messages:
             fields = array_fields(KINDS.get(entry.kind, Message))
             blocks = [name for name, axes in fields.items() if axes.names[:1] == ("features",)]
+            blocks += fields.keys() & {"directions"}
             if entry.event == event and blocks:
                 message = entry.message()
                 yield from (getattr(message, name) for name in blocks)

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
+from fedsparse.attacks.views.releases import read_releases
 from fedsparse.attacks.views.view import Exchange, Public, View
 from fedsparse.errors import InputError
 from fedsparse.ledger.reader import Entry
 from fedsparse.ledger.verify import Record
-from fedsparse.privacy import noise
+from fedsparse.privacy import noise, ranges
 from fedsparse.protocol.message import KINDS, Message, Query, Share
+from fedsparse.protocol.private import Begin
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import Finish, Masked, Release, Roster, Standardise
 
@@ -55,8 +57,13 @@ class Transcript:
         if isinstance(roster, Release) and self.job.privacy and self.complete:
             replies = [min(self._replies[site].items())[1].message() for site in self.sites]
             moments = Public(self.job, roster.columns, None, None).total(roster, replies)
-            rule, _ = noise.interpret(moments, self.job.privacy, len(replies), scale=self.job.scale)
-        elif isinstance(roster, Release) and finish:
+            privacy = ranges.listed(self.job.privacy, roster.columns)
+            rule, _ = noise.interpret(moments, privacy, len(replies), scale=self.job.scale)
+        elif isinstance(roster, Begin) and self.complete:
+            early = Public(self.job, roster.columns, None, None)
+            sums = self._view(self.sites, self.sites, early.total, public=early)
+            rule = read_releases(sums).rule if sums.exchanges else None
+        elif self.job.privacy and finish:
             # Sites are not told the noisy count, and nothing that they can check depends on it.
             total = float(len(roster.columns))
             rule = Standardise(
@@ -71,6 +78,7 @@ class Transcript:
         combine: Callable[[Query[Any], list[Message]], Share],
         *,
         masked: bool = False,
+        public: Public | None = None,
     ) -> View:
         def exchange(number: int) -> Exchange:
             def load() -> tuple[Query[Any], Share]:
@@ -86,7 +94,8 @@ class Transcript:
             return Exchange(number, entries[0].kind, cache(load) if kept else load)
 
         answered = set(self._requests).intersection(*(self._replies[site] for site in sources))
-        return View(self.public, tuple(about), masked, [exchange(k) for k in sorted(answered)])
+        exchanges = [exchange(k) for k in sorted(answered)]
+        return View(public or self.public, tuple(about), masked, exchanges)
 
     def site_to_server(self, site: str) -> View:
         """One site's answers as the server received them."""

@@ -5,11 +5,12 @@ from functools import cached_property
 from typing import Any
 
 from fedsparse.algorithms import local
-from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
+from fedsparse.algorithms.base import Algorithm, Ask, Iterate, MakeSolver, ServerHalf, SiteHalf
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array, from_triangle, to_triangle
 from fedsparse.geometry.stiefel import polar
 from fedsparse.problems.sparse_pca import SparsePCA
+from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query, Share
 from fedsparse.protocol.solving import SendGram, Triangle
 
@@ -50,6 +51,17 @@ class _Server(ServerHalf):
 
     def bound(self) -> Model:
         return self._model
+
+
+def solver_on(model: Model) -> MakeSolver:
+    """For a matrix that is at hand already, so that nobody is asked."""
+
+    def make(ask: Ask, job: Job, variances: Array) -> ServerHalf:
+        solver = _Server(ask, job, variances)
+        solver._model = model
+        return solver
+
+    return make
 
 
 GRAM = Algorithm(_Site, _Server)

@@ -26,7 +26,9 @@ PEER_METHODS: dict[str, type[methods.Method]] = {
     "dprgt": methods.Dprgt,
     "dprgd": methods.Dprgd,
 }
-ALGORITHM_NAMES = (*SERVER_ALGORITHMS, *PEER_METHODS)
+# Its sums are no products of C, so it has no halves of the usual kind: see privacy/estimation.py.
+PRIVATE = "private"
+ALGORITHM_NAMES = (*SERVER_ALGORITHMS, PRIVATE, *PEER_METHODS)
 
 
 def takes_penalty(algorithm: str) -> bool:

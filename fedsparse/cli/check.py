@@ -10,11 +10,13 @@ from fedsparse.cli.terminal import say, say_table
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.data.reader import read_table
+from fedsparse.errors import InputError
 from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.privacy.authority import Authority
 from fedsparse.runs import traffic
-from fedsparse.runs.disclosure import disclosures, warn_site
+from fedsparse.runs.disclosure import disclosures, expectation, warn_site
+from fedsparse.runs.loadings import save_csv
 from fedsparse.tables.base import dense, take
 
 _SHOWN_COLUMNS = 30
@@ -31,12 +33,20 @@ class _Printer(Observer):
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE")
     parser.add_argument("--policy", type=Path, metavar="FILE", help="check the job against it too")
+    add = parser.add_argument
+    add("--rows", type=int, metavar="N", help="with --epsilon: the rows at all sites together")
+    add("--template", type=Path, metavar="NEW", help="only write a bounds file to fill in")
     options.add_job_flags(parser)
     options.add_file_flags(parser)
 
 
 def execute(arguments: Namespace) -> None:
     settings = Settings.of(arguments)
+    if arguments.template:
+        _write_template(arguments, settings)
+        return
+    if arguments.rows is not None and not 0 < arguments.rows < 10**12:
+        raise InputError("--rows must be a positive number of rows.")
     job = settings.job(settings.given.get("sites", ["this site", "a second", "a third"]))
     reading = settings.reading()
     table = read_table(arguments.file, reading)
@@ -67,3 +77,20 @@ def execute(arguments: Namespace) -> None:
         say(f"- {line}")
     say()
     say(traffic.estimate(job, names, genotypes=bool(offer.alleles)))
+    if job.privacy and job.privacy.releases:
+        text, too_few = expectation(job, arguments.rows or len(values) * len(job.sites), len(names))
+        (site.observer.warning if too_few else say)(text)
+        if not arguments.rows:
+            say(f"That assumes {len(job.sites)} sites of this size. --rows N gives another total.")
+
+
+def _write_template(arguments: Namespace, settings: Settings) -> None:
+    """The ranges stay blank, as any that were read from the data would leak."""
+    if arguments.template.exists():
+        raise InputError(f"{arguments.template} exists. Give --template a new name.")
+    table = read_table(arguments.file, settings.reading())
+    chosen = table.choose(settings.given.get("columns", ()), settings.given.get("exclude", ()))
+    save_csv(
+        arguments.template, [("column", "low", "high"), *((table.names[j], "", "") for j in chosen)]
+    )
+    say(f"Wrote {arguments.template}. Fill in each range from public knowledge, not from the data.")

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
-from fedsparse.algorithms.registry import ALGORITHM_NAMES, PEER_METHODS
+from fedsparse.algorithms.registry import PEER_METHODS, SERVER_ALGORITHMS
 from fedsparse.attacks.audit import Audit
 from fedsparse.auditing import Evidence, audit_folder
 from fedsparse.cli import options
@@ -24,7 +24,8 @@ def configure(parser: ArgumentParser) -> None:
     add("files", nargs="+", type=Path, metavar="FILE", help="one table for each site")
     add("--out", type=Path, required=True, metavar="DIR", help="folder for the runs and the report")
     add("--overwrite", action="store_true", help="delete an earlier comparison's runs")
-    add("--algorithms", metavar="LIST", default=",".join(ALGORITHM_NAMES), help="default: all")
+    exact = ",".join([*SERVER_ALGORITHMS, *PEER_METHODS])
+    add("--algorithms", metavar="LIST", default=exact, help="default: all but private")
     add("--no-matrices", action="store_true", help="show no site's matrix, for wider circulation")
     add("--in-process", action="store_true", help="accepted for symmetry: these runs always are")
     options.add_job_flags(parser)

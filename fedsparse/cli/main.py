@@ -4,6 +4,7 @@ import argparse
 import ctypes
 import gc
 import importlib
+import re
 import sys
 from typing import NoReturn
 
@@ -51,7 +52,7 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
 def invoke(argv: list[str], *, fresh: bool = False) -> int:
     """A `fresh` process has done nothing else, so its children can be copies of it."""
     try:
-        arguments = build_parser(argv[0] if argv else None).parse_args(argv or ["--help"])
+        arguments = build_parser(argv[0] if argv else None).parse_args(_joined(argv) or ["--help"])
         arguments.entry = invoke if fresh else None
         return int(arguments.execute(arguments) or 0)
     except FedsparseError as error:
@@ -65,6 +66,15 @@ def invoke(argv: list[str], *, fresh: bool = False) -> int:
         return _fail(f"{place}{error.strerror or error}. {remedy}", 2 if bad_path else 1)
     except MemoryError:
         return _fail("Out of memory. Use fewer columns, or a larger machine.", 1)
+
+
+def _joined(argv: list[str]) -> list[str]:
+    """argparse would take the range in `--bounds -3:3` for a flag."""
+    words: list[str] = []
+    for word in argv:
+        signed = words[-1:] == ["--bounds"] and re.match(r"-[\d.]", word)
+        words.append(f"{words.pop()}={word}" if signed else word)
+    return words
 
 
 def _fail(message: str, status: int) -> int:

@@ -32,9 +32,14 @@ def add_job_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("protection", argument_default=SUPPRESS).add_argument
     add("--secure-aggregation", action=BooleanOptionalAction, help="sums only (default)")
     add("--screen", action=BooleanOptionalAction, help="leave out columns that one row dominates")
-    add("--epsilon", type=float, help="differential privacy; needs --algorithm gram and --bounds")
+    add("--epsilon", type=float, help="differential privacy, by --algorithm private unless gram")
     add("--delta", type=float, help="its slack (default 1e-6)")
-    add("--bounds", type=Path, metavar="FILE", help="public ranges, as CSV: column,low,high")
+    add(
+        "--bounds",
+        type=Path,
+        metavar="RANGES",
+        help="public: LOW:HIGH, or a CSV of column,low,high",
+    )
     add("--colluders", type=int, metavar="N", help="sites the noise must withstand (default 1)")
     add = parser.add_argument_group("peers", argument_default=SUPPRESS).add_argument
     add("--topology", help="ring (default), grid, complete, erdos-renyi:PROB, or a file of edges")

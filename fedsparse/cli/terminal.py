@@ -108,6 +108,8 @@ def summarise(fit: Fit, folder: object) -> int:
         used = nonzero_by_size(column)
         terms = ", ".join(f"{result.features[j]} {column[j]:+.2f}" for j in used[:_SHOWN_FEATURES])
         more = f" and {len(used) - _SHOWN_FEATURES} more" if len(used) > _SHOWN_FEATURES else ""
-        say(f"PC{k + 1} explains {result.explained_variance_ratio[k]:.1%}: {terms}{more}")
+        share = f"explains {result.explained_variance_ratio[k]:.1%}"
+        share = "cannot be told from noise" if k + 1 in result.noise_components else share
+        say(f"PC{k + 1} {share}: {terms}{more}")
     say(f"Results and ledgers are in {folder}")
     return 0 if result.converged else NOT_CONVERGED

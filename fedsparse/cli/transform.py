@@ -28,7 +28,7 @@ def execute(arguments: Namespace) -> None:
 def read_as_the_run_did(arguments: Namespace) -> Table:
     """Unless a flag says otherwise."""
     given = Settings.of(arguments).reading().given()
-    reading = reading_of(arguments.folder).model_copy(update=given)
+    reading = reading_of(arguments.folder, arguments.file).model_copy(update=given)
     if reading.model_dump(exclude_defaults=True).keys() - given.keys():
         Terminal().notice(f"reading as the run did: {' '.join(as_flags(reading))}")
     return read_table(arguments.file, reading)

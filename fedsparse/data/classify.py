@@ -135,19 +135,24 @@ def _judge_text(table: Table, position: int, texts: Cells, found: Parsed, mark: 
         table.unsuited[position] = "dates" if dated else "text"
 
 
-def _non_measurement(header: str, values: Array, position: int) -> str | None:
+def by_name(header: str, position: int) -> str | None:
+    """What a column seems to be, if it is no measurement, from its header alone."""
     header = header.strip()
-    by_name = _IDENTIFIER.fullmatch(header) or (
-        _INDEX.fullmatch(header) and (header or not position)
-    )
-    dated = _DATE.fullmatch(header)
+    if _DATE.fullmatch(header):
+        return "dates"
+    indexed = _INDEX.fullmatch(header) and (header or not position)
+    return "identifiers" if indexed or _IDENTIFIER.fullmatch(header) else None
+
+
+def _non_measurement(header: str, values: Array, position: int) -> str | None:
+    named = by_name(header, position)
     counter = len(values) >= 8 and values[-1] == values[0] + len(values) - 1
-    if not (by_name or dated or counter):
+    if not (named or counter):
         return None
     present = values[np.isfinite(values)]
-    if dated:
+    if named == "dates":
         return "dates" if (present > 10_000).all() else None
-    if by_name and (present == np.rint(present)).all():
+    if named and (present == np.rint(present)).all():
         return "identifiers"
     if counter and len(present) == len(values) and (np.diff(values) == 1).all():
         return "row counters"

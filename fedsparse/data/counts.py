@@ -5,23 +5,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from fedsparse.data.columns import key, keys
 from fedsparse.data.table import Table
 from fedsparse.errors import InputError
+from fedsparse.observer import Observer
 from fedsparse.protocol.job import Job
 from fedsparse.tables import base
 from fedsparse.tables.packed import Packed
 from fedsparse.tables.sparse import Sparse
+from fedsparse.text import listing
 
 
-def transformed(table: Table, job: Job, used: Sequence[int]) -> Table:
-    """Only the `used` columns need make sense afterwards."""
+def transformed(
+    table: Table, job: Job, used: Sequence[int], counted: Sequence[int] | None = None
+) -> Table:
+    """Only the `used` columns need make sense afterwards. A row's total is over the `counted`."""
     if job.transform is None:
         return table
     if isinstance(table.values, Packed):
         raise InputError(f"{table.source} holds genotypes, not counts. Drop --transform.")
-    # A row's total is over all its counts, so choosing a few columns does not change their values.
-    counted = sorted({*used, *_counts(table, job)})
+    counted = in_total(table, job, used) if counted is None else counted
     checked = counted if job.transform == "log-cpm" else used
+    table.require_readable(checked)
     if (base.extremes(table.values)[0][list(checked)] < 0).any():
         complaint = f"is negative, so it is no count. Drop --transform {job.transform}."
         raise table.fault_at(checked, lambda block: block < 0, complaint)
@@ -38,8 +43,32 @@ def transformed(table: Table, job: Job, used: Sequence[int]) -> Table:
         return replace(table, values=np.log1p(base.dense(table.values) * factors[:, None]))
 
 
-def _counts(table: Table, job: Job) -> list[int]:
-    """Under differential privacy, no row may have a say in which columns these are."""
-    if job.privacy:
+def in_total(table: Table, job: Job, used: Sequence[int]) -> list[int]:
+    """All of a row's counts, so that choosing a few columns does not change their values."""
+    if job.transform != "log-cpm":
+        return []
+    if job.privacy and job.privacy.bounds and not (job.columns or job.exclude):
         return table.named([bound.column for bound in job.privacy.bounds])
-    return table.choose((), job.exclude)
+    return sorted({*used, *table.choose((), job.exclude)})
+
+
+def as_the_site_did(
+    table: Table, job: Job, used: Sequence[int], totals: Sequence[Sequence[str]], observer: Observer
+) -> Table:
+    """For a finished run. `totals` holds the columns that each site on record took totals over."""
+    if job.transform != "log-cpm":
+        return transformed(table, job, used)
+    held = keys(table.names)
+    if fitting := [names for names in totals if keys(names) <= held]:
+        return transformed(table, job, used, table.named(max(fitting, key=len)))
+    if totals:
+        absent = listing(name for name in totals[0] if key(name) not in held)
+        raise InputError(
+            f"{table.source} lacks {absent}, which the run counted in each row's total for "
+            "log-cpm. Give a file with all the counts."
+        )
+    observer.notice(
+        f"each row's total is taken over {len(in_total(table, job, used))} columns of "
+        f"{table.source}; the results hold only if the sites counted the same ones"
+    )
+    return transformed(table, job, used)

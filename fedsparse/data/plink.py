@@ -101,7 +101,9 @@ def _genotypes(path: Path, variants: int, people: int) -> Bytes:
         )
     data = np.fromfile(path, np.uint8, offset=3).reshape(variants, width)
     # The size shows the number of people only to within four. The last byte shows the rest.
-    last, blank = CODES[data[:, -1]], (CODES[data[:, 0]] == 0).mean() < 0.5 and variants >= 100
+    last = CODES[data[:, -1]]
+    # Padding reads as one code at every variant, which is believed only if others come near that.
+    blank = np.count_nonzero(CODES[data[:, 0]], axis=0).min() >= 20
     spare, final = last[:, people % 4 or 4 :], last[:, (people - 1) % 4]
     if (spare != spare[0]).any() or (blank and people > 4 and not final.any()):
         raise InputError(f"it does not hold the {people} people that its .fam lists. {_SET}")

@@ -2,6 +2,7 @@
 
 If reading succeeds, a row's values follow from that row, the header, the options and the job's
 column names. Whatever the usual reader would settle by looking at other rows is an error here.
+Where the job names no columns, `names` is empty and the first row alone says what they are.
 """
 
 import csv
@@ -12,7 +13,7 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.data import delimited, layout, numbers
-from fedsparse.data.classify import Draft
+from fedsparse.data.classify import Draft, by_name
 from fedsparse.data.columns import key, keys
 from fedsparse.data.delimited import Row
 from fedsparse.data.options import FileOptions
@@ -44,7 +45,7 @@ def _headers_delimiter(
     lines: Sequence[tuple[int, str]], names: Sequence[str], options: FileOptions
 ) -> Iterator[str]:
     wanted = keys(names)
-    for number, line in lines[: 0 if options.transpose else _reach(names, options)]:
+    for number, line in lines[: 0 if options.transpose or not names else _reach(names, options)]:
         if key(names[0]).strip('"') in key(line.replace('""', '"')):
             for delimiter in delimited.DELIMITERS:
                 if delimiter in line and wanted <= keys(_cells(number, line, delimiter, False)):
@@ -109,7 +110,7 @@ def arrange(
     wanted = keys(names)
     reached = enumerate(rows[: _reach(names, options)])
     tops = (k for k, (_, cells) in reached if wanted <= keys(map(numbers.shown, cells)))
-    top = next(tops, 0 if options.header and rows else None)
+    top = next(tops, 0 if options.header and rows else None) if names else _own_top(rows, options)
     header, body = (None, rows) if top is None else (rows[top][1], rows[top + 1 :])
     if header is None or len(header) > 1:
         body = [row for row in body if not _is_remark(row[1])]
@@ -125,6 +126,21 @@ def arrange(
     elif cells.shape[1] < len(header) or (cells[:, len(header) :] != "").any():
         raise InputError(f"its header does not fit its rows. {WHY} Give each column a name.")
     return layout.Layout(header, cells[:, : len(header)], [number for number, _ in body])
+
+
+def _own_top(rows: list[Row], options: FileOptions) -> int | None:
+    """The first row that is no remark is the header, unless it holds only numbers."""
+    top = next((k for k, (_, cells) in enumerate(rows) if not _is_remark(cells)), 0)
+    if options.header is not None or not rows:
+        return top if options.header and rows else None
+    first, *rest = map(numbers.is_word, cells := rows[top][1])
+    if all(rest) and (first or not cells[0]):
+        return top
+    if first or any(rest):
+        raise InputError(
+            f"its first row could be names or data. {WHY} Pass --header or --no-header."
+        )
+    return None
 
 
 def _is_remark(cells: list[str]) -> bool:
@@ -156,7 +172,7 @@ def _transposed(rows: list[Row]) -> list[Row]:
 def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
     """Only the named columns. Without --decimal, the mark is a point wherever that is plain."""
     wanted = keys(names)
-    kept = [j for j, name in enumerate(draft.names) if key(name) in wanted]
+    kept = [j for j, name in enumerate(draft.names) if key(name) in wanted or not names]
     values = np.empty((len(draft.columns[0]), len(kept)))
     table = Table(
         source=draft.source,
@@ -168,6 +184,8 @@ def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
     )
     for position, j in enumerate(kept):
         column = draft.columns[j]
+        if kind := draft.foreign[j].kind if j in draft.foreign else by_name(draft.headers[j], j):
+            table.unsuited |= {} if names else {position: kind}
         if j in draft.foreign and draft.foreign[j].fault:
             table.faults[position] = draft.foreign[j].fault
         if column.dtype.kind == "T":
@@ -192,8 +210,8 @@ def _read(
         table.faults[position] = (
             f"{place} depends on the decimal mark. {WHY} Pass --decimal . or --decimal , to say."
             if found and not options.decimal
-            else f"{place} is not a number with the decimal mark {mark!r}. Correct it, or mark it "
-            "as missing with --na."
+            else f"{place} is not a number with the decimal mark {mark!r}. Correct it, mark it "
+            "as missing with --na, or leave the column out with --exclude."
         )
         break
     return values

@@ -71,7 +71,7 @@ class Table:
         return kept
 
     def row_by_row(self, names: Sequence[str]) -> "Table":
-        """These columns, read so that no row has a say in how another is read."""
+        """These columns, or else all, read so that no row has a say in how another is read."""
         return self.reread(names) if self.reread else self
 
     def find(self, wanted: Sequence[str], *, required: bool = True) -> list[int]:
@@ -79,7 +79,7 @@ class Table:
         found: list[int] = []
         absent = []
         for name in wanted:
-            if known := self._index.get(key(name)):
+            if known := self._index.get(key(name)) or self._variants.get(key(name)):
                 found += known
             elif positions := span(name, len(self.names)):
                 found += positions
@@ -98,6 +98,23 @@ class Table:
         for position, name in enumerate(self.names):
             index.setdefault(key(name), []).append(position)
         return index
+
+    @cached_property
+    def _variants(self) -> dict[str, list[int]]:
+        """By the bare ID, which is what users' lists of variants hold."""
+        index: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names if self.alleles else ()):
+            index.setdefault(key(name).rpartition("_")[0], []).append(position)
+        return index
+
+    def require_alleles(self, chosen: Sequence[int], other: Mapping[str, str]) -> None:
+        """`other` holds a run's allele that is not counted, by the key of each variant's name."""
+        for name in (self.names[j] for j in chosen if self.alleles):
+            if other.get(key(name), self.alleles[name]) != self.alleles[name]:
+                raise self._error(
+                    f"{name!r} has the other allele {self.alleles[name]}, and in the run it had "
+                    f"{other[key(name)]}. Put the file on the run's strand and genome build."
+                )
 
     def named(self, names: Sequence[str]) -> list[int]:
         """By name alone: a name that another party sent must never be taken for a position."""
@@ -120,11 +137,17 @@ class Table:
         own = self.names[found[0]]
         return list(self.labels.get(own, base.dense(base.take(self.values, found[:1])).ravel()))
 
+    def require_readable(self, chosen: Sequence[int]) -> None:
+        for column in chosen:
+            # An ambiguous name is no reason to leave its counts out of a total.
+            if column in self.faults and column not in self.ambiguous:
+                raise self._error(self.faults[column])
+
     def matrix(self, chosen: Sequence[int], missing: str) -> Values:
         """The chosen columns, checked. Missing values stay NaN unless their rows are dropped."""
-        for column in chosen:
-            if column in self.faults:
-                raise self._error(self.faults[column])
+        self.require_readable(chosen)
+        for column in self.ambiguous.intersection(chosen):
+            raise self._error(self.faults[column])
         suspects = chosen if len(self._index) < len(self.names) else ()
         repeated = Counter(key(self.names[j]) for j in suspects)
         if twice := [self.names[j] for j in suspects if repeated[key(self.names[j])] > 1]:

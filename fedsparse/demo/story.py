@@ -17,14 +17,14 @@ from fedsparse.demo.sites import Sites
 from fedsparse.federation import fit_arrays
 from fedsparse.launch.local import Plan, launch
 from fedsparse.observer import Observer, Progress
-from fedsparse.protocol.job import Job, Privacy
+from fedsparse.protocol.job import Job, Privacy, Releases
 from fedsparse.runs import folders
 from fedsparse.runs.conclude import Fit
 
 # The run that the story recommends is the folder's own; the others lie beneath it.
 MAIN = "nystrom-protected"
 _SMALL, _SMALL_PRIVATE = "digits-protected", "digits-private"
-_EPSILONS = (1, 3, 10, 30, 100, 300)
+_EPSILONS, _DRAWS = (0.3, 0.5, 1, 3, 10), 7
 _CREDIT = (
     "The records shown are public: handwritten digits, by Alpaydin and Kaynak. The other runs use "
     "the breast cancer data of Wolberg, Street and Mangasarian."
@@ -57,7 +57,7 @@ def tell(out: Path, observer: Observer, *, overwrite: bool) -> Told:
             fits[name] = launch(Plan(job, files, places[name]), Progress(observer, name))
             audits[name] = audit_folder(places[name], evidence, Progress(observer, name))
     observer.notice("measuring what differential privacy costs")
-    accuracy = _accuracy(tumours, fits["gram-private"].result.job, fits[MAIN].loadings.values)
+    accuracy = _accuracy(tumours, fits["private"].result.job, fits[MAIN].loadings.values)
     results = {name: fit.result for name, fit in fits.items()}
     story, methods, gallery = _people(audits), _methods(audits), list(_gallery(audits))
     comparison = page.Comparison(results, story, methods, accuracy, gallery, _CREDIT)
@@ -66,8 +66,8 @@ def tell(out: Path, observer: Observer, *, overwrite: bool) -> Told:
 
 
 def _private(job: Job, sites: Sites) -> Job:
-    privacy = Privacy(epsilon=3, colluders=1, bounds=sites.bounds)
-    return job.model_copy(update={"algorithm": "gram", "privacy": privacy})
+    privacy = Privacy(epsilon=3, colluders=1, bounds=sites.bounds, releases=Releases())
+    return job.model_copy(update={"algorithm": "private", "privacy": privacy})
 
 
 def _small_jobs(sites: Sites) -> dict[str, Job]:
@@ -83,7 +83,7 @@ def _jobs(sites: Sites) -> dict[str, Job]:
         "dssal1": plain,
         "dssal1-protected": secure,
         MAIN: secure.model_copy(update={"algorithm": "nystrom"}),
-        "gram-private": _private(secure, sites),
+        "private": _private(secure, sites),
     }
 
 
@@ -111,18 +111,19 @@ def _gallery(audits: Mapping[str, Audit]) -> Iterator[tuple[str, Array]]:
     )
 
 
-def _accuracy(sites: Sites, job: Job, exact: Array) -> list[tuple[float, float]]:
+def _accuracy(sites: Sites, job: Job, exact: Array) -> list[tuple[float, float, float, float]]:
     assert job.privacy is not None
     tables = list(sites.tables.values())
     matrix = np.corrcoef(np.vstack(tables), rowvar=False)
     points = []
     for epsilon in _EPSILONS:
         privacy = job.privacy.model_copy(update={"epsilon": float(epsilon)})
-        found = fit_arrays(job.model_copy(update={"privacy": privacy}), tables, names=sites.columns)
-        z = found.loadings.values
-        points.append(
-            (float(epsilon), float(np.vdot(z, matrix @ z) / np.vdot(exact, matrix @ exact)))
+        drawn = job.model_copy(update={"privacy": privacy})
+        draws = (
+            fit_arrays(drawn, tables, names=sites.columns).loadings.values for _ in range(_DRAWS)
         )
+        kept = [float(np.vdot(z, matrix @ z) / np.vdot(exact, matrix @ exact)) for z in draws]
+        points.append((float(epsilon), min(kept), float(np.median(kept)), max(kept)))
     return points
 
 

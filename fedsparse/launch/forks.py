@@ -7,7 +7,7 @@ import threading
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from signal import SIGKILL
+from signal import SIG_IGN, SIGCHLD, SIGKILL, getsignal
 from typing import IO, NoReturn
 
 from threadpoolctl import threadpool_limits
@@ -17,7 +17,8 @@ Entry = Callable[[list[str]], int]
 
 def possible() -> bool:
     """A lock that another thread holds would stay locked in the copy. macOS forbids it anyway."""
-    return sys.platform == "linux" and threading.active_count() == 1
+    collectable = getsignal(SIGCHLD) is not SIG_IGN
+    return sys.platform == "linux" and threading.active_count() == 1 and collectable
 
 
 class Fork:

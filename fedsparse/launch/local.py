@@ -5,6 +5,7 @@ import shutil
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
+from shlex import quote
 
 import tomli_w
 from threadpoolctl import threadpool_limits
@@ -20,6 +21,7 @@ from fedsparse.launch.forks import Entry
 from fedsparse.launch.settings import as_flags, write_job_file
 from fedsparse.ledger.reader import ENTRIES
 from fedsparse.observer import Labelled, Observer
+from fedsparse.privacy import ranges
 from fedsparse.privacy.authority import Authority
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job
@@ -62,6 +64,10 @@ def launch(plan: Plan, observer: Observer) -> Fit:
         fit.result.job.require_same(plan.job)
         observer.notice("this run had already finished")
         return fit
+    if (privacy := plan.job.privacy) and not (privacy.bounds or privacy.common):
+        for path in plan.files.values():
+            if path.suffix != ".bed":
+                raise ranges.lacking(file=quote(str(path)))
     apart = _as_peers if plan.job.peers else _as_processes
     fit = (_in_process if plan.in_process else apart)(plan, observer)
     shutil.rmtree(plan.keys)

@@ -15,11 +15,11 @@ from fedsparse.algorithms.registry import (
     require_penalty_taken,
     takes_penalty,
 )
-from fedsparse.data.bounds import read_bounds
+from fedsparse.data.bounds import as_range, read_bounds
 from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
 from fedsparse.launch.topology import build_graph, is_named
-from fedsparse.protocol.job import Job
+from fedsparse.protocol.job import Job, Releases
 from fedsparse.protocol.schema import explain
 from fedsparse.runs.loadings import Loadings, save_csv
 from fedsparse.storage import read_toml, write_whole
@@ -92,7 +92,8 @@ class Settings:
         counts = fields.get("nonzeros")
         if isinstance(counts, list) and len(counts) > 1:
             fields.setdefault("components", len(counts))
-        if fields.setdefault("algorithm", "nystrom" if counts else "dssal1") not in ALGORITHM_NAMES:
+        usual = "private" if "epsilon" in self.given else "nystrom" if counts else "dssal1"
+        if fields.setdefault("algorithm", usual) not in ALGORITHM_NAMES:
             raise InputError(
                 f"{fields['algorithm']!r} is no algorithm. Use {', '.join(ALGORITHM_NAMES)}."
             )
@@ -131,17 +132,14 @@ class Settings:
 def _privacy(fields: dict[str, Any], algorithm: str, colluders: int) -> dict[str, Any]:
     if "epsilon" not in fields:
         raise InputError(f"--{next(iter(fields))} has no effect without --epsilon. Add it.")
-    if algorithm != "gram":
-        raise InputError(
-            f"--epsilon cannot protect {algorithm}, which touches the data in every round. "
-            "Pass --algorithm gram."
-        )
+    privacy = {"colluders": colluders, **fields}
+    if algorithm == "private":
+        privacy["releases"] = Releases()
     if "bounds" not in fields:
-        raise InputError(
-            "--epsilon needs --bounds FILE, with a row name,low,high for each column. Choose the "
-            "ranges from public knowledge: ranges taken from the data would leak."
-        )
-    return {"colluders": colluders, **fields, "bounds": read_bounds(fields["bounds"])}
+        return privacy
+    if common := as_range(privacy.pop("bounds")):
+        return privacy | {"common": common}
+    return privacy | {"bounds": read_bounds(fields["bounds"])}
 
 
 def _read_job_file(path: Path) -> dict[str, Any]:
@@ -152,7 +150,8 @@ def _read_job_file(path: Path) -> dict[str, Any]:
     if unknown := sorted(stored.keys() - _KEYS):
         raise InputError(f"{path}: {unknown[0]!r} is not a job option. Check its spelling.")
     for name in stored.keys() & _PATHS:
-        stored[name] = path.parent / str(stored[name])
+        if not (name == "bounds" and as_range(stored[name])):
+            stored[name] = path.parent / str(stored[name])
     if not is_named(topology := str(stored.get("topology", "ring"))):
         stored["topology"] = str(path.parent / topology)
     return stored
@@ -166,7 +165,11 @@ def write_job_file(path: Path, job: Job, start: Loadings | None) -> None:
         fields["topology"] = "edges.csv"
         lines = (f"{job.sites[a]},{job.sites[b]}\n" for a, b in fields.pop("edges"))
         write_whole(path.with_name("edges.csv"), "".join(lines).encode())
-    if job.privacy:
+    for name in ("releases", "common", "bounds"):
+        fields.pop(name, None)
+    if job.privacy and job.privacy.common:
+        fields["bounds"] = f"{job.privacy.common.low!r}:{job.privacy.common.high!r}"
+    elif job.privacy and job.privacy.bounds:
         fields["bounds"] = "bounds.csv"
         rows = [(bound.column, bound.low, bound.high) for bound in job.privacy.bounds]
         save_csv(path.with_name("bounds.csv"), [("column", "low", "high"), *rows])

@@ -11,6 +11,7 @@ from fedsparse.errors import InputError, LedgerError
 from fedsparse.ledger.reader import Ledger
 from fedsparse.ledger.verify import Record
 from fedsparse.protocol.peers import ColumnList
+from fedsparse.protocol.private import Begin
 from fedsparse.protocol.result import Result
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import Count, Finish, Release, Standardise
@@ -34,7 +35,7 @@ def check_outputs(record: Record, roots: Sequence[Path]) -> Iterator[str]:
         finish = _last(book, Finish.kind)
         if finish is None:
             raise LedgerError(f"{present[0]} is not from this run: {book.folder} has no result.")
-        columns = _last(book, Count.kind, Release.kind, ColumnList.kind).columns
+        columns = _last(book, Count.kind, Release.kind, Begin.kind, ColumnList.kind).columns
         found = Loadings(columns, finish.loadings)
         if present[0].name == loadings.FILE and read_bytes(present[0]) != found.content():
             raise LedgerError(f"{present[0]} was edited: it is not what {book.folder} records.")
@@ -92,6 +93,7 @@ def _recorded(
         "screened_features": (),
         "algorithm": record.job.algorithm,
         "converged": finish.converged,
+        "noise_components": finish.noise_components,
         "features": found.features,
         "sparsity": float(np.mean(found.values == 0)),
         "rounds": max(entry.round for entry in book.messages),

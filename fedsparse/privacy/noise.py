@@ -10,6 +10,7 @@ from functools import cache, reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedsparse.arrays import Array, from_triangle, to_triangle
 from fedsparse.data import standardise
@@ -25,7 +26,7 @@ def sensitivity(n_columns: int) -> float:
     return math.nextafter(GRID**2 * math.sqrt((n_columns + 1) * (n_columns + 2) / 2), math.inf)
 
 
-def _gaussian(scale: float) -> Any:
+def gaussian(scale: float) -> Any:
     from opendp import domains, measurements, metrics, mod
 
     mod.enable_features("contrib")
@@ -33,25 +34,33 @@ def _gaussian(scale: float) -> Any:
     return measurements.make_gaussian(integers, metrics.l2_distance(T="f64"), scale)
 
 
+def added_to(exact: NDArray[np.int64], scale: float) -> Array:
+    return np.array(gaussian(scale)(exact), np.float64)
+
+
 @cache
-def _calibrate(epsilon: float, delta: float, n_columns: int) -> float:
+def multiplier(epsilon: float, delta: float) -> float:
+    """The noise that one release needs, over its sensitivity."""
     from opendp import combinators, mod
 
-    reach = sensitivity(n_columns)
+    def enough(scale: float) -> bool:
+        converted: Any = combinators.make_zCDP_to_approxDP(gaussian(scale))
+        return bool(converted.map(1.0).epsilon(delta) <= epsilon)
 
-    def enough(multiple: float) -> bool:
-        converted: Any = combinators.make_zCDP_to_approxDP(_gaussian(multiple * reach))
-        return bool(converted.map(reach).epsilon(delta) <= epsilon)
+    return float(mod.binary_search(enough, bounds=(0.02, 1e4)))
 
-    return reach * float(mod.binary_search(enough, bounds=(0.02, 1e4)))
+
+def own_share(scale: float, privacy: Privacy, sites: int) -> float:
+    """Sized so that the sites which do not collude add the whole noise between them.
+
+    The margin covers rounding, and that a sum of discrete Gaussians is not one (docs/private.md).
+    """
+    return scale * (1 + 1e-9) / math.sqrt(sites - privacy.colluders)
 
 
 def site_scale(privacy: Privacy, sites: int) -> float:
-    """Sized so that the sites which do not collude add the whole noise between them."""
-    whole = _calibrate(privacy.epsilon, privacy.delta, len(privacy.bounds))
-    # The margin covers rounding here, and the gap between a sum of discrete Gaussians and a single
-    # one, which at these scales (over 100) is far smaller.
-    return whole * (1 + 1e-9) / math.sqrt(sites - privacy.colluders)
+    whole = sensitivity(len(privacy.bounds)) * multiplier(privacy.epsilon, privacy.delta)
+    return own_share(whole, privacy, sites)
 
 
 def _ranges(privacy: Privacy) -> tuple[Array, Array]:
@@ -70,7 +79,7 @@ def release(table: Values, privacy: Privacy, sites: int) -> Moments:
     parts = (on_grid(block, privacy) for block in blocks(table))
     # Whole numbers under 2^53, so the floating-point products are exact.
     exact = reduce(np.add, (to_triangle(rows.T @ rows).astype(np.int64) for rows in parts))
-    return Moments(moments=np.array(_gaussian(site_scale(privacy, sites))(exact), np.float64))
+    return Moments(moments=added_to(exact, site_scale(privacy, sites)))
 
 
 def as_gram(moments: Moments, privacy: Privacy, rule: Standardise) -> Array:

@@ -17,8 +17,23 @@ Columns = Annotated[tuple[ColumnName, ...], Field(max_length=limits.FEATURES)]
 Alleles = Columns
 
 
+class Range(Schema):
+    """A public range. It must be chosen without looking at the data."""
+
+    low: Annotated[float, Field(ge=-limits.MAGNITUDE)]
+    """Smaller values are raised to this."""
+    high: Annotated[float, Field(le=limits.MAGNITUDE)]
+    """Larger values are lowered to this."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if not self.high - self.low > 1 / limits.MAGNITUDE:
+            raise ValueError("the low bound must be below the high bound")
+        return self
+
+
 class Bound(Schema):
-    """A column's public range. It must be chosen without looking at the data."""
+    """One column's public range."""
 
     column: ColumnName
     """The column's name."""
@@ -34,6 +49,20 @@ class Bound(Schema):
         return self
 
 
+Parts = Annotated[int, Field(ge=1, le=1000)]
+
+
+class Releases(Schema):
+    """The schedule of `private`: each release's parts of the whole privacy loss, in order."""
+
+    sums: Annotated[tuple[Parts, ...], Field(min_length=2, max_length=20)] = (6, 6, 6, 6, 8, 8)
+    """For standardising. They alternate between the rows' sum and that of their entries' sizes."""
+    products: Annotated[tuple[Parts, ...], Field(min_length=1, max_length=20)] = (6, 8, 12, 15, 17)
+    """Then either these products and the `scores`, or one square that takes all their parts."""
+    scores: Parts = 2
+    """For the variances along the directions that the products found."""
+
+
 class Privacy(Schema):
     """Differential privacy for adding or removing one row at one site."""
 
@@ -43,8 +72,18 @@ class Privacy(Schema):
     """The slack in that bound."""
     colluders: Annotated[int, Field(ge=0)]
     """How many sites may tell the server their noise without weakening the guarantee."""
-    bounds: Annotated[tuple[Bound, ...], Field(min_length=1, max_length=limits.GRAM_FEATURES)]
+    bounds: Annotated[tuple[Bound, ...], Field(max_length=limits.FEATURES)] = ()
     """The columns to use, and their ranges."""
+    common: Range | None = added(None)
+    """In their place, one range for all columns. With neither, the columns must be genotypes."""
+    releases: Releases | None = added(None)
+    """Set for the algorithm `private`."""
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.bounds and self.common:
+            raise ValueError("give a range for each column or one for all, not both")
+        return self
 
 
 Schedule = Literal["constant", "harmonic", "sqrt", "geometric"]
@@ -136,8 +175,10 @@ class Job(Schema):
     def _counted(self) -> Self:
         if not self.nonzeros:
             return self
-        if self.algorithm not in ("nystrom", "gram"):
-            raise ValueError(f"{self.algorithm} cannot take --nonzeros; use nystrom or gram")
+        if self.algorithm not in ("nystrom", "gram", "private"):
+            raise ValueError(
+                f"{self.algorithm} cannot take --nonzeros; use nystrom or gram, or --epsilon"
+            )
         if self.mu is not None or self.sparsity is not None or self.penalty != "l1":
             raise ValueError(
                 "--nonzeros stands in place of --mu, --sparsity and --penalty; give one of them"
@@ -151,12 +192,16 @@ class Job(Schema):
     @model_validator(mode="after")
     def _private(self) -> Self:
         if self.privacy is None:
+            if self.algorithm == "private":
+                raise ValueError("--algorithm private needs --epsilon")
             return self
-        if self.algorithm != "gram":
+        if self.algorithm not in ("gram", "private"):
             raise ValueError(
                 f"--epsilon cannot protect {self.algorithm}, which touches the data in every "
-                "round; add --algorithm gram"
+                "round; pass --algorithm private"
             )
+        if (self.algorithm == "private") != (self.privacy.releases is not None):
+            raise ValueError("a schedule of releases goes with the algorithm private")
         if self.screen:
             raise ValueError(
                 "--screen would disclose counts that the noise does not cover, and --epsilon "
@@ -170,7 +215,8 @@ class Job(Schema):
                 "without secure aggregation each site must add all the noise itself; "
                 f"pass --colluders {others}"
             )
-        if self.columns or self.exclude or self.missing == "error":
+        picked = self.algorithm == "gram" and self.privacy.bounds
+        if (picked and (self.columns or self.exclude)) or self.missing == "error":
             raise ValueError(
                 "with --epsilon nothing but the noisy release may depend on the data: the bounds "
                 "file picks the columns, and --missing is mean or drop"
@@ -184,12 +230,16 @@ class Job(Schema):
 
     @property
     def round_limit(self) -> int:
+        if self.privacy and (plan := self.privacy.releases):
+            # Two to set up and one to close. The schedule alone says how many lie between.
+            return len(plan.sums) + len(plan.products) + 4
         return max(self.max_rounds, _INDISPENSABLE_ROUNDS + self.screen)
 
     @property
     def protocol(self) -> Protocol:
         """What its parties must run. An earlier release quotes this text when it refuses."""
-        newer = self.screen or self.nonzeros or self.transform
+        noise = self.privacy and (self.privacy.releases or not self.privacy.bounds)
+        newer = self.screen or self.nonzeros or self.transform or noise
         return "fedsparse 0.2 or later" if newer else 1
 
     @property

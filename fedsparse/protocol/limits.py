@@ -2,6 +2,8 @@
 
 FEATURES = 700_000
 GRAM_FEATURES = 8_000
+# Each of a private square's entries needs a draw of noise, and those are slow.
+SQUARED_FEATURES = 1_000
 COMPONENTS = 200
 SITES = 1_000
 MESSAGE_BYTES = 512 * 2**20

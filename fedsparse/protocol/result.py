@@ -23,6 +23,7 @@ class Result(Schema):
     constant_features: tuple[str, ...]
     screened_features: tuple[str, ...] = added(())
     explained_variance_ratio: tuple[float, ...]
+    noise_components: tuple[int, ...] = added(())
     bytes_sent: int
     bytes_received: int
     seconds: float

@@ -72,7 +72,8 @@ def explain(error: ValidationError, *, flags: bool = False) -> str:
     fault = error.errors(include_url=False)[0]
     place = ".".join(str(part) for part in fault["loc"] if not isinstance(part, int))
     if flags and place:
-        place = "--" + place.rpartition(".")[2].replace("_", "-")
+        place = "bounds" if ".common" in place else place.rpartition(".")[2]
+        place = "--" + place.replace("_", "-")
     if fault["type"] == "extra_forbidden":
         return f"{place} is not known; check its spelling"
     message = fault["msg"].removeprefix("Value error, ")

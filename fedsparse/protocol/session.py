@@ -215,6 +215,8 @@ class Finish(Message):
     """The share of the variance that each component adds."""
     converged: bool
     """Whether the loadings passed the stationarity test."""
+    noise_components: Annotated[tuple[int, ...], Field(max_length=limits.COMPONENTS)] = added(())
+    """With `private`, the components that cannot be told from the noise, numbered from 1."""
 
 
 class Moments(Share):

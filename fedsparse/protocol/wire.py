@@ -12,12 +12,12 @@ import numpy as np
 from pydantic import Field, JsonValue, ValidationError
 
 from fedsparse.errors import ProtocolError
-from fedsparse.protocol import limits, peers, session, solving
+from fedsparse.protocol import limits, peers, private, session, solving
 from fedsparse.protocol.message import KINDS, Message, array_fields
 from fedsparse.protocol.schema import Schema, explain
 
 # Importing a module of schemas is what enters its kinds in KINDS.
-MODULES = (session, solving, peers)
+MODULES = (session, solving, private, peers)
 
 _ROUND = re.compile(rb'\{"round":(\d{1,10}),')
 _to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode

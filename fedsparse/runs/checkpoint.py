@@ -11,7 +11,7 @@ import numpy as np
 
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table
-from fedsparse.protocol.schema import Hex32, Schema
+from fedsparse.protocol.schema import Hex32, Schema, added
 from fedsparse.storage import read_json, write_json
 from fedsparse.tables.base import Compact, blocks
 
@@ -20,7 +20,7 @@ FILE = "checkpoint.json"
 
 class Checkpoint(Schema):
     format_version: Literal[1, 2] = 1
-    """2 if `reading` has an option that release 0.1 lacks."""
+    """2 if it holds anything that release 0.1 lacks."""
     reading: FileOptions
     """How the site's file was read, so that an audit can read it the same way."""
     token: Hex32
@@ -29,6 +29,8 @@ class Checkpoint(Schema):
     """The private key behind this run's masks. Erased when the run has ended for good."""
     data: Hex32 | None
     """A digest of the table, keyed with the secret and erased with it."""
+    totalled: tuple[str, ...] = added(())
+    """With log-cpm, the columns in each row's total, so that later scores take the same."""
 
     @classmethod
     def create(cls, table: Table, reading: FileOptions, secret: str) -> Self:

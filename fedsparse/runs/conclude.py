@@ -66,6 +66,10 @@ class Fit:
             self.result.model_copy(update={**costs, "seconds": seconds}), self.loadings
         )
 
+    def marking(self, noise_components: tuple[int, ...]) -> Self:
+        marked = self.result.model_copy(update={"noise_components": noise_components})
+        return type(self)(marked, self.loadings)
+
     @classmethod
     def of_peers(cls, fits: Sequence[Self]) -> Self:
         """The peers' common result, with the traffic of them all."""
@@ -80,6 +84,7 @@ class Fit:
             scales=np.array(self.result.scales),
             explained_variance_ratio=np.array(self.result.explained_variance_ratio),
             converged=self.result.converged,
+            noise_components=self.result.noise_components,
         )
 
     def _about_the_penalty(self) -> list[str]:
@@ -115,6 +120,15 @@ class Fit:
         if result.screened_features:
             names = listing(result.screened_features)
             found.append(f"left out by the screen, as one row stands far out in each: {names}")
+        if marked := result.noise_components:
+            lost = ", ".join(f"PC{k}" for k in marked)
+            few = len(marked) == values.shape[1]
+            found.append(
+                f"{lost} cannot be told from the noise, so do not interpret "
+                f"{'it' if len(marked) == 1 else 'them'}. "
+                + f"There are too few rows for {len(values)} columns at this epsilon. " * few
+                + "More rows, fewer columns, tighter bounds or a larger --epsilon would help."
+            )
         found += self._about_the_penalty()
         target = result.job.sparsity
         if target is not None and abs(result.sparsity - target) > max(

@@ -1,10 +1,12 @@
 """What a job discloses, in words, before it is run."""
 
+import math
 from collections.abc import Sequence
 
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.data import screen
 from fedsparse.observer import Observer
+from fedsparse.privacy.outlook import Outlook
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Standardise
 from fedsparse.tables.base import Values
@@ -86,14 +88,44 @@ def warn_site(
         )
 
 
+def expectation(job: Job, rows: int, columns: int) -> tuple[str, bool]:
+    """Of `private`, on this many rows at all sites together; and whether they are too few."""
+    assert job.privacy is not None
+    outlook = Outlook.of(job, rows, columns)
+    lost, kept = (min((1 + variance) / columns, 1) for variance in (outlook.lost, outlook.kept))
+    case = f"{rows:,} rows in all, {columns:,} columns and epsilon {job.privacy.epsilon:g}"
+    # Generous for a first component: half of ten columns, a tenth of a thousand.
+    usual = 1.1 * columns ** (-1 / 3)
+    if outlook.lost / columns < usual:
+        good = f" One that explains over {_share(kept)} should keep about nine tenths of that."
+        return (
+            f"With {case}, a component that explains under about {_share(lost)} of the variance "
+            f"will be lost in the noise.{good * (kept < 1)} Loose bounds make that worse."
+        ), False
+    needed = rows
+    while Outlook.of(job, needed, columns).kept / columns > usual:
+        needed = math.ceil(1.1 * needed)
+    return (
+        f"too few rows: with {case}, expect nothing but noise. A component that explains "
+        f"{_share(usual)} of the variance would need about {float(f'{needed:.2g}'):,.0f} rows. Use "
+        "more rows, fewer --columns or a larger --epsilon."
+    ), True
+
+
+def _share(part: float) -> str:
+    return f"{float(f'{100 * part:.2g}'):g}%"
+
+
 def disclosures(job: Job, rows: int, columns: int) -> list[str]:
     """For one site with this many rows and columns."""
     lines = [f"The site's name and certificate, and the names of its {columns} columns."]
     if job.privacy:
+        what = f"One noisy release of the count, sums and {_MATRIX}, at"
+        if job.privacy.releases:
+            what = f"Up to {job.round_limit - 3} noisy sums over its clipped rows, together at"
         return [
             *lines,
-            f"One noisy release of the count, sums and {_MATRIX}, at epsilon "
-            f"{job.privacy.epsilon:g} and delta {job.privacy.delta:g} for each row.",
+            f"{what} epsilon {job.privacy.epsilon:g} and delta {job.privacy.delta:g} for each row.",
             "Whether the site could take part at all, which the noise does not cover.",
         ]
     if job.secure_aggregation:

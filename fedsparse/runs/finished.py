@@ -1,5 +1,6 @@
 """A finished run as any of its parties holds it, and the scores that it gives a table."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -8,14 +9,17 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.data import standardise
-from fedsparse.data.counts import transformed
+from fedsparse.data.columns import key
+from fedsparse.data.counts import as_the_site_did
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table
 from fedsparse.errors import InputError
 from fedsparse.ledger.reader import ENTRIES, Ledger
 from fedsparse.observer import Observer
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.session import Finish, Invite
+from fedsparse.protocol.peers import ColumnList
+from fedsparse.protocol.schema import SERVER
+from fedsparse.protocol.session import Finish, Hello, Invite
 from fedsparse.runs import checkpoint, loadings, results
 from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.conclude import Fit
@@ -27,6 +31,7 @@ class Finished:
     job: Job
     features: tuple[str, ...]
     finish: Finish
+    folder: Path
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -36,13 +41,14 @@ class Finished:
             lengths = len(result.means), len(result.scales), len(result.explained_variance_ratio)
             if lengths != (len(result.features), *aligned.values.shape):
                 raise InputError(f"{folder / results.FILE} is damaged. Restore it from a copy.")
-            return cls(result.job, result.features, Fit(result, aligned).finish())
+            return cls(result.job, result.features, Fit(result, aligned).finish(), folder)
         if (folder / ENTRIES).exists() and (folder / loadings.FILE).exists():
             messages = Ledger(folder).messages
             for entry in messages[-2:]:
                 invite, finish = messages[0].message(), entry.message()
                 if isinstance(invite, Invite) and isinstance(finish, Finish):
-                    return cls(invite.job, Loadings.load(folder / loadings.FILE).features, finish)
+                    features = Loadings.load(folder / loadings.FILE).features
+                    return cls(invite.job, features, finish, folder)
         raise InputError(
             f"{folder} holds no finished run. Give the folder that was passed as --out."
         )
@@ -52,7 +58,9 @@ class Finished:
         finish = self.finish
         used = np.flatnonzero(finish.loadings.any(axis=1))
         chosen = table.named([self.features[j] for j in used])
-        table = transformed(table, self.job, chosen)
+        table.require_alleles(chosen, alleles_of(self.folder) if table.alleles else {})
+        totals = [own.totalled for own in _checkpoints(self.folder) if own.totalled]
+        table = as_the_site_did(table, self.job, chosen, totals, observer)
         values = table.matrix(chosen, "mean")
         for notice in table.notices(chosen, "mean"):
             observer.notice(notice)
@@ -60,8 +68,27 @@ class Finished:
         return standardise.scores(values, *rule)
 
 
-def reading_of(folder: Path) -> FileOptions:
-    """How the run read its files, as far as this folder says."""
-    sites = [folder, *sorted(folder.glob("sites/*"))]
-    own = next((site for site in sites if (site / checkpoint.FILE).exists()), None)
-    return Checkpoint.load(own).reading if own else FileOptions()
+def reading_of(folder: Path, file: Path) -> FileOptions:
+    """How the run read its files, as far as this folder says and as suits this file."""
+    reading = next((own.reading for own in _checkpoints(folder)), FileOptions())
+    other_kind = {} if file.suffix == ".h5ad" else {"layer": None, "raw": False}
+    return reading.model_copy(update=other_kind)
+
+
+def alleles_of(folder: Path) -> dict[str, str]:
+    """Each variant's other allele, by the key of its name, from the first ledger at hand."""
+    for party in [party for party in _parties(folder) if (party / ENTRIES).exists()][:1]:
+        for entry in Ledger(party, torn_tail=True).messages:
+            if entry.kind in (Hello.kind, ColumnList.kind) and entry.fields.get("alleles"):
+                offer = entry.message()
+                assert isinstance(offer, Hello | ColumnList)
+                return dict(zip(map(key, offer.columns), offer.alleles, strict=False))
+    return {}
+
+
+def _checkpoints(folder: Path) -> Iterator[Checkpoint]:
+    return (Checkpoint.load(p) for p in _parties(folder) if (p / checkpoint.FILE).exists())
+
+
+def _parties(folder: Path) -> list[Path]:
+    return [folder, *sorted(folder.glob("sites/*")), folder / SERVER]

@@ -91,6 +91,7 @@ def _features(axes: Axes, run: Finished, k: int) -> None:
     axes.set_yticks(range(len(top)), [_short(run.features[j]) for j in top])
     axes.axvline(0, color="black", linewidth=0.6)
     which = f"top {len(top)} of {len(used)}" if len(used) > len(top) else f"all {len(used)}"
+    which = "may be noise" if k + 1 in run.finish.noise_components else which
     axes.set(title=f"PC{k + 1}: {which}", xlabel="loading")
     axes.set_ylim(min(len(column), _TOP_FEATURES) - 0.5, -0.5)
 
@@ -132,7 +133,7 @@ def _measurements(labels: Sequence[object]) -> Array | None:
 
 def _groups(labels: Sequence[object], rows: int) -> dict[str, tuple[np.ndarray, str, str]]:
     """Each group's rows, colour and marker. The smallest groups share grey."""
-    texts = [f"{v:g}".replace("nan", "") if isinstance(v, float) else str(v) for v in labels]
+    texts = [f"{v:.15g}".replace("nan", "") if isinstance(v, float) else str(v) for v in labels]
     names = np.array([text or "(missing)" for text in texts] or [""] * rows, object)
     largest = [name for name, _ in Counter(names).most_common(_MOST_GROUPS)]
     rest = ~np.isin(names, largest)

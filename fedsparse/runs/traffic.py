@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.privacy.fixed_point import ExactRing, GenotypeRing
+from fedsparse.privacy.outlook import Outlook
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.solving import widest_block
 from fedsparse.text import size
@@ -30,6 +31,12 @@ def bytes_of_a_site(job: Job, names: Sequence[str], *, genotypes: bool) -> tuple
     n, p = len(names), job.components
     header = sum(len(name) + 3 for name in names) + 1000
     sent, received = header + 4 * n * genotypes, header + 1000 * len(job.sites) + 8 * n * (p + 2)
+    if job.privacy and (plan := job.privacy.releases):
+        sums, products = len(plan.sums), len(plan.products)
+        sent, received = sent + sums * 8 * n, received + (sums + 1) * 16 * n
+        if Outlook.of(job, 1, n).square:
+            return sent + 4 * (n + 1) * (n + 2), received, sums + 4
+        return sent + products * 8 * n * p, received + products * 8 * n * (p + 2), job.round_limit
     if job.privacy:
         return sent + 4 * (n + 1) * (n + 2), received, 3
     exact = 8 * (GenotypeRing if genotypes else ExactRing).WORDS if job.secure_aggregation else 8

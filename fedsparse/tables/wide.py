@@ -4,6 +4,7 @@ A sum of rounded products depends on which rows were added together, and so on h
 among sites. Here that rounding is about 2^-100 of the result's scale, in place of 2^-53.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -13,6 +14,7 @@ from fedsparse.arrays import Array
 
 # Whole-number vectors of length 2^26 have inner products, and partial sums, under 2^53.
 _SLICE_BITS = 26
+_LONGEST_RUN, _SMALL_PRODUCT = 512, 10**6
 
 Slices: TypeAlias = tuple[Array, Array, Array]
 
@@ -128,9 +130,20 @@ def transposed(matrix: Slices) -> Slices:
 def product(left: Slices, right: Slices) -> Wide:
     """The three largest terms are exact. The others are about 2^-50 of the whole."""
     tail = right[1] + right[2]
-    first = np.hsplit(left[0] @ np.hstack(right), 3)
-    second = np.hsplit(left[1] @ np.hstack([right[0], tail]), 2)
-    small = first[2] + second[1] + left[2] @ (right[0] + tail)
+    first = np.hsplit(_times(left[0], np.hstack(right)), 3)
+    second = np.hsplit(_times(left[1], np.hstack([right[0], tail])), 2)
+    small = first[2] + second[1] + _times(left[2], right[0] + tail)
     some = Wide.sum_of(first[0], first[1])
     more = Wide.sum_of(some.high, second[0])
     return Wide.sum_of(more.high, some.low + more.low + small)
+
+
+def _times(left: Array, right: Array) -> Array:
+    """On small matrices some BLAS add all terms in one run, in which like roundings pile up."""
+    inner = len(right)
+    small = isinstance(left, np.ndarray) and len(left) * right.size <= _SMALL_PRODUCT
+    if inner <= _LONGEST_RUN or not small:
+        return np.asarray(left @ right)
+    step = math.isqrt(inner)
+    runs = [left[:, k : k + step] @ right[k : k + step] for k in range(0, inner, step)]
+    return np.asarray(np.sum(runs, axis=0))

@@ -132,8 +132,8 @@ def test_limits_refuse_before_anything_large_is_made(run, tmp_path):
         np.save(tmp_path / f"wide{k}.npy", np.zeros((5, 8001)))
     wide = sorted(tmp_path.glob("wide*"))
     assert "at most 8000 features" in run(wide, "--algorithm", "gram").err
-    np.save(wide[0], np.zeros((1, 200_001), np.int8))
-    assert "limit is 200000" in run(wide).err
+    np.save(wide[0], np.zeros((1, 700_001), np.int8))
+    assert "limit is 700000" in run(wide).err
 
 
 def test_offsets_seeds_and_reruns_change_nothing(run, files, tmp_path):

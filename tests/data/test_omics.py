@@ -277,3 +277,25 @@ def test_loadings_are_spelt_as_python_spells_them():
     values = np.r_[rng.normal(size=(3000, 2)) * 10.0 ** rng.integers(-6, 18, (3000, 1)), np.eye(2)]
     lines = Loadings(("a",) * len(values), values).content().decode().splitlines()[1:]
     assert lines == [f"a,{first!r},{second!r}" for first, second in values.tolist()]
+
+
+def test_a_bare_id_picks_a_variant_and_another_pair_is_not_scored(cli, run, beds, tmp_path):
+    assert (
+        "nothing to exclude here under the name 'rs999'" in run(beds, "--exclude", "rs1,rs999").err
+    )
+    assert read_run(tmp_path / "out")[0]["features"][:2] == ["rs0_A", "rs2_A"]
+    edit(beds[0].with_suffix(".bim"), "\t8\tA\tG", "\t8\tA\tC")
+    assert "'rs7_A' has the other allele C" in cli("transform", tmp_path / "out", beds[0]).err
+
+
+def test_later_totals_are_over_the_columns_that_the_site_counted(cli, run, tmp_path):
+    files, out = write_sites(tmp_path, COUNTS), tmp_path / "out"
+    (policy := tmp_path / "p.toml").write_text(f"columns = {[f'f{j}' for j in range(8)]}")
+    run(files, "--transform", "log-cpm", "--columns", "1-6", "--policy", policy)
+    result, loadings = read_run(out)
+    expected = (log_cpm(COUNTS[0][:, :8])[:, :6] - result["means"]) / result["scales"] @ loadings
+    np.testing.assert_allclose(scores(cli, out, files[0]), expected, atol=1e-12)
+    assert "void" not in (said := cli("audit", out, "--data", *files, "--record-seconds", 0.1).out)
+    assert "--transform log-cpm" in said
+    (narrow,) = write_sites(tmp_path / "narrow", [COUNTS[0][:, :6]])
+    assert "lacks 'f6', 'f7'" in cli("transform", out, narrow).err

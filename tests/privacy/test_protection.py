@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import stats
 
 from fedsparse.attacks.methods import membership
 from fedsparse.attacks.outcomes import Estimate
@@ -23,7 +23,7 @@ from fedsparse.protocol.job import Bound, Privacy
 from fedsparse.protocol.session import Centre, Release
 from fedsparse.protocol.solving import Dssal1Step, Multiply, Product, SendGram, job_sizes
 from hostile import Puppets
-from support import fit, heart, tissue, unlike_sites, write_table
+from support import fit, heart, needed_sigma, tissue, unlike_sites, write_table
 
 CHANGES = {
     "as it is": (lambda t: t, {}),
@@ -148,18 +148,6 @@ def privacy_for(n, epsilon, low=-12, high=12, colluders=1):
     return Privacy(epsilon=epsilon, colluders=colluders, bounds=bounds)
 
 
-def needed_sigma(epsilon, delta):
-    """For sensitivity 1, by the conversion of Canonne, Kamath and Steinke from zCDP."""
-
-    def log_delta(rho):
-        def bound(a):
-            return (a - 1) * (a * rho - epsilon) + a * np.log1p(-1 / a) - np.log(a - 1)
-
-        return optimize.minimize_scalar(bound, bounds=(1.0001, 500), method="bounded").fun
-
-    return (2 * optimize.brentq(lambda rho: log_delta(rho) - np.log(delta), 1e-4, 5)) ** -0.5
-
-
 @pytest.mark.parametrize("colluders", [0, 2])
 def test_the_noises_variance_matches_an_independent_calculation(tmp_path, colluders):
     n, tables = 120, [np.zeros((6, 120))] * 3
@@ -226,6 +214,9 @@ def test_an_exhausted_budget_refuses_the_next_run(cli, files, tmp_path):
     outcomes = [cli("run", *private, "--out", tmp_path / name) for name in "abc"]
     assert [outcome.status for outcome in outcomes] == [0, 0, 4]
     assert "2 of 2.5 is spent" in outcomes[2].err
-    assert "cannot protect dssal1" in cli("run", *job, "--out", tmp_path / "d").err
+    assert (
+        "cannot protect dssal1"
+        in cli("run", *job, "--algorithm", "dssal1", "--out", tmp_path / "d").err
+    )
     assert cli("audit", tmp_path / "a", "--data", *files, "--fail-on", "recovered").status == 0
     assert cli("audit", tmp_path / "a/sites/site0").status == 0

@@ -1,0 +1,79 @@
+"""A statistical lower bound on epsilon, from a site's real code run with and without one row.
+
+The site stands alone, so it adds all the noise itself, and the server sees its answers. The server
+knows every other row, and so the exact sums with and without the planted one.
+"""
+
+import numpy as np
+from scipy import stats
+
+from fedsparse.clients.policy import Policy
+from fedsparse.data.layout import numbered
+from fedsparse.privacy import clipping, ranges
+from fedsparse.privacy.estimation import Estimator
+from fedsparse.privacy.schedule import Schedule
+from fedsparse.protocol.job import Privacy, Range, Releases
+from fedsparse.protocol.private import Begin, SumProducts, SumRows, SumScores, SumSizes, SumSquares
+from hostile import Puppets
+
+COLUMNS, DELTA = 3, 1e-6
+ROWS = np.random.default_rng(0).normal(size=(40, COLUMNS))
+PLANTED = np.full((1, COLUMNS), 10.0)
+
+
+def hostile(*, square):
+    """Centres and scales that put the planted row far beyond the clipping length."""
+    rule = {"centre": np.full(COLUMNS, -10.0), "scales": np.full(COLUMNS, 1e-3)}
+    along = {"directions": np.full((COLUMNS, 1), 1e9)}
+    sums = [SumRows(**rule), SumSizes(**rule, squared=False)] * 3
+    products = [*[SumProducts(**rule, **along)] * 5, SumScores(**rule, **along, gain=1e9)]
+    return [*sums, *([SumSquares(**rule)] if square else products)]
+
+
+SERVERS = {
+    "honest": None,
+    "hostile square": hostile(square=True),
+    "hostile products": hostile(square=False),
+}
+
+
+def evidence(table, epsilon, script):
+    """The logarithm of the likelihood ratio, were the noise what the job says."""
+    privacy = Privacy(
+        epsilon=epsilon, colluders=0, common=Range(low=-10, high=10), releases=Releases()
+    )
+    policy = Policy(require_secure_aggregation=False, min_sites=1, epsilon_budget=epsilon)
+    job = {"algorithm": "private", "components": 1, "secure_aggregation": False, "privacy": privacy}
+    site = Puppets([table], lambda _: policy, **job)
+    site.one(2, Begin(members=site.members, columns=site.columns))
+    bounds = ranges.ranges(privacy, numbered(COLUMNS))
+    server, schedule, total = Estimator(site.invite.job, *bounds), Schedule(privacy, 1), 0.0
+    while schedule.allowed:
+        query = script[schedule.made] if script else server.next_query()
+        answer = site.one(3 + schedule.made, query)
+        schedule.advance(query)
+        if not script:
+            server.absorb(query, answer)
+        without, shift = (clipping.exact_sum(rows, *bounds, query) for rows in (ROWS, PLANTED))
+        noise = schedule.site_noise() * clipping.sensitivity(query)
+        total += shift @ (answer.values - without - shift / 2) / noise**2
+    return total
+
+
+def lower_bound(epsilon, server, trials, confidence=0.95):
+    """Clopper and Pearson's intervals, shared among a fixed set of thresholds."""
+    tables = ROWS, np.vstack([ROWS, PLANTED])
+    out, inside = (
+        np.array([evidence(table, epsilon, SERVERS[server]) for _ in range(trials)])
+        for table in tables
+    )
+    privacy = Privacy(epsilon=epsilon, colluders=0, releases=Releases())
+    spread = 1 / Schedule(privacy, 1).site_noise(100)
+    thresholds = np.arange(6) / 2 * spread
+    risk, bounds = (1 - confidence) / (2 * len(thresholds)), [0.0]
+    for threshold in thresholds:
+        found, false = (np.count_nonzero(scores > threshold) for scores in (inside, out))
+        least = stats.beta.ppf(risk, found, trials - found + 1) if found else 0
+        most = stats.beta.ppf(1 - risk, false + 1, trials - false) if false < trials else 1
+        bounds += [np.log((least - DELTA) / most)] if least > DELTA else []
+    return float(max(bounds))
