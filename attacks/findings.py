@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Literal
 
-from fedsparse.protocol.schema import Schema
+from fedsparse.protocol.schema import Schema, added
 
 Verdict = Literal[
     "recovered", "partly-recovered", "inconclusive", "not-recovered", "not-applicable"
@@ -63,7 +63,9 @@ class Finding(Schema):
 
 
 class Findings(Schema):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 1
+    """2 if it names a study."""
+    study: str | None = added(None)
     findings: tuple[Finding, ...]
     warnings: tuple[str, ...]
     ledgers: dict[str, str]

@@ -12,7 +12,7 @@ from fedsparse.clients.site import Site
 from fedsparse.errors import LinkError
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.wire import Payload
-from fedsparse.transport import flower, grids
+from fedsparse.transport import flower, grids, status
 from fedsparse.transport.links import Links, Patience
 
 GateFor = Callable[[Payload, Context], AbstractContextManager[Gate]]
@@ -35,21 +35,26 @@ def resident_app(gate: Gate) -> ClientApp:
     return client_app(lambda *_: nullcontext(gate))
 
 
-def run_client(site: Site, address: str, patience: Patience, *, resume: bool) -> None:
+def run_client(
+    site: Site, address: str, patience: Patience, *, resume: bool, quiet: bool = False
+) -> None:
     """Dial the server and answer it until the run ends. Raises unless the run finished."""
     links = Links(site.identity, patience, site.observer, backlog=0)
     with closing(Gate(site, resume=resume)) as gate, closing(links):
 
-        def stop_on_refusal() -> None:
+        def after_each() -> None:
+            nonlocal quiet
             if gate.failure:
                 raise gate.failure
+            quiet = quiet or gate.introduce(site.observer)
 
-        links.dial(SERVER, address, rejoining=gate.finished)
+        only = site.study.certificates[SERVER] if site.study else None
+        links.dial(SERVER, address, rejoining=gate.finished, only=only)
         try:
             # Stays after the last answer until the server hangs up, in case that answer is lost.
-            grids.serve(resident_app(gate), links, stop_on_refusal)
+            grids.serve(resident_app(gate), links, after_each)
         except LinkError as error:
-            if site.table.alleles and gate.rounds == 1:
+            if site.table.alleles and gate.rounds == 1 and status.UNEXPLAINED in str(error):
                 error.args = (f"{error} PLINK files need fedsparse 0.2 or later at the server.",)
             if not (gate.finished or gate.objection):
                 raise

@@ -15,12 +15,14 @@ from fedsparse.data import screen, standardise
 from fedsparse.data.columns import require_offered
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.geometry.stiefel import orthonormality_error
+from fedsparse.observer import Observer
 from fedsparse.privacy import attestation, members, secure_sum
 from fedsparse.privacy.contribution import Contribution
 from fedsparse.privacy.fixed_point import GenotypeRing
 from fedsparse.protocol import limits
 from fedsparse.protocol.message import Message, Query, Share, Sizes
 from fedsparse.protocol.private import Clipped
+from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import (
     Centre,
     Count,
@@ -34,8 +36,9 @@ from fedsparse.protocol.session import (
     Standardise,
 )
 from fedsparse.protocol.solving import Dssal1Step, Multiply, SendGram, job_sizes
-from fedsparse.runs.disclosure import warn_site
+from fedsparse.runs.disclosure import announce, describe, warn_site
 from fedsparse.runs.loadings import Loadings
+from fedsparse.text import listing
 
 
 class Conversation:
@@ -61,9 +64,13 @@ class Conversation:
         self.absorb(number, request, digest)
         if isinstance(request, Invite):
             member = members.enrol(self._site.identity, self._exchange_key, digest)
-            alleles = self._offer.alleles
+            study = self._site.study
             return Hello(
-                site=self._site.name, member=member, columns=self._offered, alleles=alleles
+                site=self._site.name,
+                member=member,
+                columns=self._offered,
+                alleles=self._offer.alleles,
+                study=study.fingerprint if study else None,
             )
         if isinstance(request, Roster):
             self._require_current()
@@ -121,6 +128,14 @@ class Conversation:
             case Query():
                 self._step(request)
 
+    def introduce(self, observer: Observer) -> None:
+        """Tell the site's operator what it has joined."""
+        observer.notice(f"Joined this job. {describe(self._job)}")
+        observer.notice(f"offering {len(self._offered)} columns: {listing(self._offered, 30)}")
+        if not self._site.study:
+            announce(self._job, observer)
+            observer.notice("without --study, a site joins any job that its policy allows")
+
     def pay(self, reply: bytes) -> None:
         """Charge a private release, by the digest of the reply that holds it, before it is sent."""
         if self._releases:
@@ -133,6 +148,11 @@ class Conversation:
     def _greet(self, invite: Invite, digest: bytes) -> None:
         site, job = self._site, invite.job
         self._job, self._run, self._invitation = job, invite.run, digest
+        if site.study:
+            site.study.require_current()
+            site.study.require_proposed(job, invite.study)
+            shown = members.check_certificate(invite.certificate, SERVER, site.identity.authority)
+            site.study.require_keys({SERVER: shown})
         if site.name not in job.sites or job.algorithm not in (*SERVER_ALGORITHMS, PRIVATE):
             raise ProtocolError("the job does not name this site and a server algorithm")
         self._offer = site.offer(job)
@@ -157,7 +177,7 @@ class Conversation:
             }
         except ProtocolError as error:
             raise RefusedError("identity", f"The roster cannot be trusted: {error}.") from None
-        site.policy.check_pins(certificates)
+        site.check_keys(certificates)
         self._certificates = list(certificates.values())
         require_offered(roster.columns, self._offered)
         self._columns, self._values = roster.columns, self._offer.values(roster.columns)

@@ -9,6 +9,7 @@ from fedsparse.clients.conversation import Conversation
 from fedsparse.clients.journal import Journal
 from fedsparse.clients.site import Site
 from fedsparse.errors import FedsparseError, InputError, ProtocolError, RefusedError, ResumeError
+from fedsparse.observer import Observer
 from fedsparse.protocol import wire
 from fedsparse.protocol.message import Message
 from fedsparse.protocol.schema import SERVER
@@ -65,6 +66,13 @@ class Gate:
     def _owes(self) -> bool:
         return bool(self._conversation and self._conversation.unpaid)
 
+    def introduce(self, observer: Observer) -> bool:
+        """Whether the site has joined a job, which is then described."""
+        if joined := bool(self.rounds and not self.failure):
+            assert self._conversation is not None
+            self._conversation.introduce(observer)
+        return joined
+
     def handle(self, payload: Payload) -> Payload:
         """The bytes to send back, which the ledger by now holds."""
         if self._last and payload == self._last[0]:
@@ -92,6 +100,13 @@ class Gate:
                 raise ResumeError(
                     "The server has started another run. Restart it with --resume and its old "
                     "--out, or give this site a new --out."
+                )
+            if number > conversation.rounds + 1:
+                # A refusal would end the run for everyone, and for good.
+                raise ResumeError(
+                    f"The run is in round {number}, and this folder holds {conversation.rounds} of "
+                    "its rounds, so nothing was sent. Restart with --resume and the --out that "
+                    "this site joined with. If that is lost, the coordinator must start a new run."
                 )
             self._ledger.record("received", [SERVER], payload)
             with np.errstate(all="ignore"):

@@ -26,7 +26,8 @@ class Journal:
             if not (self.ledger.finished or checkpoint.matches(site.table)):
                 raise ResumeError(
                     f"{site.table.source} is not the data that the interrupted run used. Restore "
-                    "that file and its options, or start afresh with another --out."
+                    "that file and its options. With other data this site cannot rejoin the run, "
+                    "and all parties must start a new one."
                 )
             return checkpoint
         checkpoint = Checkpoint.create(site.table, site.reading, secure_sum.new_secret())

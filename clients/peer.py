@@ -23,7 +23,7 @@ from fedsparse.errors import InputError, LedgerError, ProtocolError, RefusedErro
 from fedsparse.ledger.reader import Outcome
 from fedsparse.privacy import members
 from fedsparse.problems.sparse_pca import Gram
-from fedsparse.protocol.job import Job
+from fedsparse.protocol.job import NEWER, Job
 from fedsparse.protocol.message import Query
 from fedsparse.protocol.peers import ColumnList, Greeting, Halt, PeerProduct
 from fedsparse.protocol.session import Rule
@@ -149,13 +149,18 @@ class _Course:
             )
         certificate = site.identity.certificate.pem
         job, run = self._job, secrets.token_hex(32)
-        greeting = Greeting(protocol=job.protocol, run=run, job=job, certificate=certificate)
+        study, protocol = (site.study.name, NEWER) if site.study else (None, job.protocol)
+        greeting = Greeting(
+            protocol=protocol, run=run, job=job, certificate=certificate, study=study
+        )
         if self._gate.past and isinstance(earlier := self._gate.past[0].message(), Greeting):
             earlier.job.require_same(self._job)
             greeting = earlier
         for name, theirs in self._network.swap(greeting).items():
             shown = members.check_certificate(theirs.certificate, name, site.identity.authority)
-            site.policy.check_pins({name: shown})
+            site.check_keys({name: shown})
+            if site.study:
+                site.study.require_proposed(theirs.job, theirs.study)
             if changed := theirs.job.differences(self._job):
                 raise InputError(
                     f"Site {name!r} has other settings for {changed}. Give every peer the same job."

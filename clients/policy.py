@@ -27,6 +27,7 @@ class Policy(Schema):
     require_secure_aggregation: bool = True
     require_privacy: bool = False
     require_screen: bool = False
+    require_study: bool = False
     min_sites: Annotated[int, Field(ge=1)] = 3
     min_rows: Annotated[int, Field(ge=1)] = 5
     min_colluders: Annotated[int, Field(ge=0)] = 1
@@ -85,6 +86,14 @@ class Policy(Schema):
             raise refuse("min_colluders", f"its noise withstands {job.privacy.colluders} site(s)")
         if self.pins and (odd := (self.pins.keys() ^ set(job.sites)) - {site}):
             raise refuse("pins", f"its sites and the pinned ones differ by {listing(sorted(odd))}")
+
+    def check_study(self, pins: Mapping[str, str] | None) -> None:
+        """`pins` are the keys in the study that the site was given, if it was given one."""
+        if self.require_study and pins is None:
+            raise refuse("require_study", "this site was given no --study")
+        for name, fingerprint in (pins or {}).items():
+            if self.pins.get(name, fingerprint) != fingerprint:
+                raise unpinned(name)
 
     def check_columns(self, asked: Iterable[str]) -> None:
         """Whether the site has them does not enter, or a refusal would tell."""

@@ -1,6 +1,6 @@
 """What a site brings to a run, and its answer to an invitation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,8 +15,9 @@ from fedsparse.errors import InputError
 from fedsparse.observer import Observer
 from fedsparse.privacy import ranges
 from fedsparse.privacy.clipping import MOST_ROWS
-from fedsparse.privacy.identity import Identity
+from fedsparse.privacy.identity import Certificate, Identity
 from fedsparse.protocol.job import Job, Privacy
+from fedsparse.study.file import Study
 from fedsparse.tables.base import Values
 from fedsparse.text import listing
 
@@ -50,13 +51,21 @@ class Site:
     """For the ledger and the checkpoint. With None, neither is kept."""
     reading: FileOptions = field(default_factory=FileOptions)
     observer: Observer = field(default_factory=Observer)
+    study: Study | None = None
+    """If set, the site takes part in nothing else."""
 
     @property
     def name(self) -> str:
         return self.identity.name
 
+    def check_keys(self, shown: Mapping[str, Certificate]) -> None:
+        self.policy.check_pins(shown)
+        if self.study:
+            self.study.require_keys(shown)
+
     def offer(self, job: Job) -> Offer:
         """Once the job has passed the policy, and the data their checks."""
+        self.policy.check_study(self.study.pins if self.study else None)
         self.policy.check_job(job, self.name)
         privacy = job.privacy
         if privacy and privacy.bounds and not (job.columns or job.exclude):

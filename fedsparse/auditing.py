@@ -58,7 +58,7 @@ class Evidence:
 def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     observer.progress("verifying the ledgers")
     record = verify(folder, unsealed=evidence.unsealed)
-    transcript = _transcript(record)
+    transcript = transcript_of(record)
     public, sites = transcript.public, record.job.sites
     if evidence.helpers and not set(evidence.helpers) < set(sites):
         raise InputError(f"--collude takes some, but not all, of {listing(sites)}.")
@@ -76,7 +76,7 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     audit = Audit(record, truth, observer, evidence.record_seconds)
     if truth.has(sites) and all(isinstance(source, Path) for source in sources.values()):
         audit.arguments = [*(str(sources[site]) for site in sites), *as_flags(reading)]
-    other = _transcript(verify(evidence.versus)) if evidence.versus else None
+    other = transcript_of(verify(evidence.versus)) if evidence.versus else None
     if isinstance(transcript, PeerTranscript):
         audit_peer_run(audit, transcript, other.public if other else None)
         return audit
@@ -92,7 +92,7 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     return audit
 
 
-def _transcript(record: Record) -> Transcript | PeerTranscript:
+def transcript_of(record: Record) -> Transcript | PeerTranscript:
     return PeerTranscript(record) if record.job.peers else Transcript(record)
 
 

@@ -9,6 +9,8 @@ class FedsparseError(Exception):
     """A failure that is shown as a message, without a traceback."""
 
     exit_status = 1
+    party: str | None = None
+    """The other party that caused it, where that is known."""
 
 
 class InputError(FedsparseError):

@@ -22,7 +22,7 @@ from fedsparse.privacy.estimation import Estimator, Released
 from fedsparse.privacy.fixed_point import GenotypeRing, ring_for
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol import wire
-from fedsparse.protocol.job import Job
+from fedsparse.protocol.job import NEWER, Job
 from fedsparse.protocol.message import Query, ShareT, Sizes, add
 from fedsparse.protocol.private import Begin, Clipped
 from fedsparse.protocol.session import (
@@ -40,6 +40,7 @@ from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
 from fedsparse.server.rounds import Rounds
+from fedsparse.study.file import Study
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Server:
     timeout: float = 600.0
     resume: bool = False
     observer: Observer = field(default_factory=Observer)
+    study: Study | None = None
 
 
 class Coordinator:
@@ -122,22 +124,26 @@ class Coordinator:
         )
 
     def _invitation(self, ledger: Recorder) -> Invite:
+        study = self._server.study.name if self._server.study else None
         if not ledger.past:
             certificate = self._server.identity.certificate.pem
             job, run = self._job, secrets.token_hex(32)
-            return Invite(protocol=job.protocol, run=run, job=job, certificate=certificate)
+            protocol = NEWER if study else job.protocol
+            return Invite(protocol=protocol, run=run, job=job, certificate=certificate, study=study)
         invite = ledger.past[0].message()
         if not isinstance(invite, Invite):
             raise ResumeError("The ledger is not a server's. Choose another --out.")
         invite.job.require_same(self._job)
+        if invite.study != study:
+            raise ResumeError("The interrupted run was under another --study, or none. Give that.")
         return invite
 
     def _gather(self) -> tuple[tuple[Member, ...], tuple[str, ...]]:
         try:
             hellos = self._rounds.exchange(self._invite, Hello, {})
         except RefusedError as error:
-            if error.rule == "protocol" and self._job.protocol != 1:
-                error.args = (f"{error} This job needs {self._job.protocol} at every site.",)
+            if error.rule == "protocol" and self._invite.protocol != 1:
+                error.args = (f"{error} This job needs {NEWER} at every site.",)
             raise
         invitation = wire.encode(1, self._invite).digest
         offers, authority = {}, self._server.identity.authority
@@ -149,6 +155,10 @@ class Coordinator:
                     raise ProtocolError(f"its certificate {fault}, so it needs a new one")
             except ProtocolError as error:
                 raise ProtocolError(f"Site {name!r} cannot be trusted: {error}.") from None
+            if study := self._server.study:
+                study.require_keys({name: certificate})
+                if hello.study is None:
+                    self._server.observer.warning(f"site {name!r} joined without --study")
             offers[name] = hello
         self._genotypes = all(hello.alleles for hello in hellos)
         names = columns.agree(offers, common=self._job.common_columns)

@@ -45,7 +45,8 @@ class Rounds:
         fresh = self._send(payload, [name for name in self._sites if name not in payloads])
         payloads |= fresh
         replies, faults = {}, []
-        for name in self._sites:
+        # After a refusal, not every site may have been waited for.
+        for name in (name for name in self._sites if name in payloads):
             try:
                 number, replies[name] = wire.decode(payloads[name])
                 if number != self.count:
@@ -59,7 +60,9 @@ class Rounds:
                 faults.append(f"Site {name!r} broke the protocol: {error}.")
         refusals = {name: r.rule for name, r in replies.items() if isinstance(r, Refusal)}
         if refusals:
-            raise _refused(refusals)
+            refusal = _refused(refusals)
+            refusal.party = next(iter(refusals))
+            raise refusal
         if faults:
             raise ProtocolError(f"{faults[0]} Check that it runs the same release.")
         self.bytes_to_sites += payload.size * len(self._sites)
@@ -93,12 +96,13 @@ class Rounds:
             if not reply.has_error()
         }
         self._nodes = self._nodes or self._identify(by_node)
-        if silent := [name for name in names if self._nodes.get(name) not in by_node]:
+        silent = [name for name in names if self._nodes.get(name) not in by_node]
+        if silent and not any(payload.is_a(Refusal) for payload in by_node.values()):
             raise LinkError(
                 f"Site {listing(silent)} failed or did not answer in round {self.count}. "
                 "See its own output for the cause."
             )
-        return {name: by_node[self._nodes[name]] for name in names}
+        return {name: by_node[self._nodes[name]] for name in names if name not in silent}
 
     @staticmethod
     def _identify(replies: Mapping[int, Payload]) -> dict[str, int]:
@@ -117,6 +121,12 @@ def _refused(refusals: Mapping[str, str]) -> FedsparseError:
     if rule == "data":
         return InputError(
             f"Site {names} cannot use its file for this job. Its own output says why."
+        )
+    if rule == "study":
+        return RefusedError(
+            rule,
+            f"Site {names} refused the job, as it is not the study that the site approved, or that "
+            "has expired. Run the sites' study with --study.",
         )
     if rule in ("protocol", "identity", "overflow"):
         return RefusedError(rule, f"Site {name!r} refused a request that failed its {rule} check.")

@@ -28,19 +28,19 @@ class Deployment:
         where = ("--certs", self.certs, "--listen", self.address, "--out", self.out)
         return self.processes.start("server", *self._sites, *where, *options, **process_options)
 
-    def _site(self, name):
+    def site(self, name):
         file = self.files.get(name, self.files["site0"])
         return file, "--name", name, "--certs", self.certs, "--out", self.out / "sites" / name
 
     def client(self, name, *options, **process_options):
-        command = ("client", *self._site(name), "--server", self.address, *options)
+        command = ("client", *self.site(name), "--server", self.address, *options)
         return self.processes.start(*command, **process_options)
 
     def peer(self, name, *options, **process_options):
         others = [f"--neighbour={n}={address}" for n, address in self.peer_addresses.items()]
         listen = ("--listen", self.peer_addresses[name])
         return self.processes.start(
-            "peer", *self._site(name), *self._sites, *listen, *others, *options, **process_options
+            "peer", *self.site(name), *self._sites, *listen, *others, *options, **process_options
         )
 
     def opt_in(self):

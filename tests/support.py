@@ -195,7 +195,7 @@ class Processes:
 
     def command(self, *command, **options):
         log = self._folder / f"process{len(self._started)}.log"
-        self._started.append(Process(command, log, cwd=self._folder, **options))
+        self._started.append(Process(command, log, **{"cwd": self._folder, **options}))
         return self._started[-1]
 
     def end_all(self):

@@ -54,7 +54,7 @@ class Comparison:
 def write_report(folder: Path, audit: Audit, shown: Shown) -> Path:
     """Both files go in `folder`/audit. Returns the page's path."""
     _write_findings(folder, {None: audit})
-    return _write(folder / "audit" / "report.html", "report.html", run=_describe(audit, shown))
+    return write_page(folder / "audit" / "report.html", "report.html", run=_describe(audit, shown))
 
 
 def write_comparison(
@@ -64,10 +64,10 @@ def write_comparison(
     _write_findings(folder, dict(audits.items()))
     runs = {label: _describe(audit, shown) for label, audit in audits.items()}
     for label, run in runs.items():
-        _write(folder / "audit" / "runs" / f"{label}.html", "report.html", run=run)
+        write_page(folder / "audit" / "runs" / f"{label}.html", "report.html", run=run)
         run["unaided"] = [summary.unaided(audits[label], q) for q in ("records", "members", "site")]
     label = min(runs, key=lambda name: summary.gravest_answer(audits[name]).gravity)
-    return _write(
+    return write_page(
         folder / "audit" / "report.html",
         "comparison.html",
         runs=runs,
@@ -79,7 +79,10 @@ def write_comparison(
 
 
 def _write_findings(folder: Path, audits: Mapping[str | None, Audit]) -> None:
+    study = next(iter(audits.values())).record.study
     stored = Findings(
+        format_version=2 if study else 1,
+        study=study.fingerprint if study else None,
         findings=tuple(f.having(run=label) for label, a in audits.items() for f in a.findings),
         warnings=tuple(dict.fromkeys(w for audit in audits.values() for w in audit.warnings)),
         ledgers={
@@ -110,7 +113,7 @@ def _templates() -> Environment:
     return environment
 
 
-def _write(path: Path, template: str, **values: Any) -> Path:
+def write_page(path: Path, template: str, **values: Any) -> Path:
     write_whole(path, _templates().get_template(template).render(**values).encode())
     return path
 
@@ -126,6 +129,7 @@ def _describe(audit: Audit, shown: Shown) -> dict[str, Any]:
         "headline": summary.headline(audit),
         "table": summary.table(audit),
         "ran": wording.what_was_run(audit),
+        "study": wording.the_study(audit),
         "left": wording.what_left(audit),
         "bound": wording.beside_the_bound(audit),
         "untested": list(wording.not_tested(audit)),

@@ -197,6 +197,7 @@ def headline(audit: Audit) -> Headline:
 def as_lines(audit: Audit) -> Iterator[str]:
     """The first page, for a terminal."""
     yield headline(audit).text
+    yield from filter(None, [wording.the_study(audit)])
     for who, row in table(audit).items():
         yield f"{wording.ADVERSARY_WORDS[who]}:"
         yield from (

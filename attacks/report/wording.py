@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import Adversary, Verdict
 from fedsparse.protocol.job import Job
-from fedsparse.text import listing, size
+from fedsparse.text import counted, listing, size
 
 VERDICT_WORDS: dict[Verdict, str] = {
     "recovered": "Recovered",
@@ -41,17 +41,21 @@ def what_was_run(audit: Audit) -> str:
     led = "with no coordinator" if job.peers else "through a coordinator"
     left_out = ""
     if rule and job.screen:
-        left_out = f" The screen left out {_count(len(rule.screened), 'column')}."
+        left_out = f" The screen left out {counted(len(rule.screened), 'column')}."
     return (
-        f"{_count(len(job.sites), 'site')} ({listing(job.sites, 4)}) looked for "
-        f"{_count(job.components, 'pattern')} in {_count(len(audit.public.columns), 'column')} of "
-        f"data{people}, {led}. The method was {job.algorithm}, with {protection(job)}.{left_out} "
-        "Each row is taken to be one person."
+        f"{counted(len(job.sites), 'site')} ({listing(job.sites, 4)}) looked for "
+        f"{counted(job.components, 'pattern')} in {counted(len(audit.public.columns), 'column')} "
+        f"of data{people}, {led}. The method was {job.algorithm}, with {protection(job)}."
+        f"{left_out} Each row is taken to be one person."
     )
 
 
-def _count(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * (number != 1)}"
+def the_study(audit: Audit) -> str:
+    if not (study := audit.record.study):
+        return ""
+    holders = audit.record.holders
+    held = f"Sites on record as holding the run to it: {listing(holders) or 'none'}."
+    return f"It ran under the study {study.fingerprint}, for {study.purpose!r:.200}. {held}"
 
 
 def what_left(audit: Audit) -> str:
@@ -89,7 +93,7 @@ def beside_the_bound(audit: Audit) -> str:
         text += f" The best test here found {max(caught):.1%}"
         text += ", which few or unlike held-out rows can cause." if max(caught) > most else "."
     rebuilt = max((f.records or 0 for f in audit.findings), default=0)
-    return f"{text} These attacks rebuilt {_count(rebuilt, 'record')}."
+    return f"{text} These attacks rebuilt {counted(rebuilt, 'record')}."
 
 
 def not_tested(audit: Audit) -> Iterator[str]:
@@ -103,7 +107,8 @@ def not_tested(audit: Audit) -> Iterator[str]:
     if job.privacy:
         yield "A coordinator with other sites' help, since the noise they add is on no record."
     if job.secure_aggregation:
-        yield "A coordinator that poses as the other sites, which pinned keys prevent."
+        remedy = "comparing the study's fingerprint" if audit.record.study else "pinning keys"
+        yield f"A coordinator that poses as the other sites, which {remedy} prevents."
     yield "Better attacks than these, and whatever left a site by other means."
 
 
@@ -113,7 +118,7 @@ def advice(audit: Audit) -> Iterator[tuple[str, str]]:
     if audit.truth.mismatched:
         yield "Run the audit again with the files that the run used.", ""
     if job.privacy:
-        helpers = _count(job.privacy.colluders, "site")
+        helpers = counted(job.privacy.colluders, "site")
         yield (
             f"Decide whether epsilon {job.privacy.epsilon:g} is acceptable, and cap the total over "
             "all runs in each site's policy. The limit on what anyone learns about one person is "

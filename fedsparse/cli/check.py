@@ -1,6 +1,7 @@
 """fedsparse check"""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +9,14 @@ import numpy as np
 from fedsparse.cli import options
 from fedsparse.cli.terminal import say, say_table
 from fedsparse.clients.policy import Policy
-from fedsparse.clients.site import Site
+from fedsparse.clients.site import Offer, Site
+from fedsparse.clients.trial import try_job
 from fedsparse.data.reader import read_table
-from fedsparse.errors import InputError
+from fedsparse.errors import InputError, RefusedError
 from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.privacy.authority import Authority
+from fedsparse.protocol.job import Job
 from fedsparse.runs import traffic
 from fedsparse.runs.disclosure import disclosures, expectation, warn_site
 from fedsparse.runs.loadings import save_csv
@@ -32,9 +35,16 @@ class _Printer(Observer):
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE")
-    parser.add_argument("--policy", type=Path, metavar="FILE", help="check the job against it too")
+    parser.add_argument(
+        "--policy", type=Path, metavar="FILE", help="this site's rules, if not the default"
+    )
     add = parser.add_argument
-    add("--rows", type=int, metavar="N", help="with --epsilon: the rows at all sites together")
+    add(
+        "--rows",
+        type=options.count,
+        metavar="N",
+        help="with --epsilon: the rows at all sites together",
+    )
     add("--template", type=Path, metavar="NEW", help="only write a bounds file to fill in")
     options.add_job_flags(parser)
     options.add_file_flags(parser)
@@ -45,22 +55,35 @@ def execute(arguments: Namespace) -> None:
     if arguments.template:
         _write_template(arguments, settings)
         return
-    if arguments.rows is not None and not 0 < arguments.rows < 10**12:
-        raise InputError("--rows must be a positive number of rows.")
     job = settings.job(settings.given.get("sites", ["this site", "a second", "a third"]))
     reading = settings.reading()
     table = read_table(arguments.file, reading)
-    policy = Policy.load(arguments.policy) if arguments.policy else Policy.matching(job)
+    policy = Policy.load(arguments.policy)
     # Who else takes part is not known offline, so pins and the fewest rows are only reported.
     lenient = policy.model_copy(
         update={"pins": {}, **({} if arguments.policy else {"min_rows": 1})}
     )
     site = Site(Authority.create().issue(job.sites[0]), table, lenient, None, reading, _Printer())
-    offer = site.offer(job)
+    refusal = None
+    try:
+        offer = try_job(site, job)
+    except RefusedError as error:
+        if arguments.policy:
+            raise
+        # The rest is still worth showing, and holds for `run`, whose sites follow the job.
+        refusal = RefusedError(error.rule, f"{error} That is a client's default; see --policy.")
+        eased = Policy.matching(job).model_copy(update={"min_rows": 1})
+        offer = try_job(replace(site, policy=eased), job)
+    _describe(arguments, site, job, offer, policy.min_rows)
+    if refusal:
+        raise refusal
+
+
+def _describe(arguments: Namespace, site: Site, job: Job, offer: Offer, min_rows: int) -> None:
     names, values = offer.columns, offer.values(offer.columns)
     say(f"{arguments.file}: {len(values)} rows and {len(names)} columns would be used.")
-    if len(values) < policy.min_rows:
-        say(f"Note: a site with under {policy.min_rows} rows refuses, unless min_rows is lowered")
+    if len(values) < min_rows:
+        say(f"Note: a site with under {min_rows} rows refuses, unless min_rows is lowered")
     rows: list[tuple[object, ...]] = [("column", "missing", "min", "mean", "max")]
     shown = dense(take(values, range(min(len(names), _SHOWN_COLUMNS))))
     for name, column in zip(names, shown.T, strict=False):

@@ -7,6 +7,7 @@ import tomli_w
 
 from fedsparse.cli import options
 from fedsparse.cli.flower_runtime import BUNDLE, Bundle
+from fedsparse.cli.local_site import study_of
 from fedsparse.cli.terminal import Terminal, say
 from fedsparse.errors import InputError
 from fedsparse.launch.settings import Settings
@@ -27,18 +28,22 @@ def configure(parser: ArgumentParser) -> None:
     add("--sites", action="append", default=SUPPRESS, metavar="LIST", help="who may take part")
     add("--certs", type=Path, required=True, metavar="DIR", help="on the SuperLink's machine")
     add("--out", type=Path, required=True, metavar="DIR", help="there too; gets a folder a run")
+    options.add_study_flag(parser, "run this study, in place of --sites and the job's flags")
     options.add_job_flags(parser)
 
 
 def execute(arguments: Namespace) -> None:
     settings, folder = Settings.of(arguments), arguments.folder
-    job, start = settings.job(), settings.start()
+    study = study_of(arguments)
+    job, start = settings.job_under(study), settings.start()
+    if study:
+        study.require_current()
     if job.peers:
         raise InputError("Flower carries no messages between nodes. Use `fedsparse peer`.")
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty. Choose another folder.")
     announce(job, Terminal())
-    if job.algorithm not in ("nystrom", "gram"):
+    if job.algorithm not in ("nystrom", "gram", "private"):
         Terminal().warning(
             f"{job.algorithm} takes hundreds of rounds, and each costs seconds on Flower's own "
             "runtime. --algorithm nystrom takes about ten."
@@ -52,7 +57,11 @@ def execute(arguments: Namespace) -> None:
     about = {"description": "A fedsparse job", "dependencies": []}
     project = {"project": {"name": "fedsparse-job", "version": "1.0.0", **about}}
     rows = dict(zip(start.features, start.values.tolist(), strict=True)) if start else None
-    write_json(folder / BUNDLE, Bundle(format_version=job.format_version, job=job, start=rows))
+    text = study.content.decode() if study else None
+    write_json(
+        folder / BUNDLE,
+        Bundle(format_version=2 if study else job.format_version, job=job, start=rows, study=text),
+    )
     write_whole(folder / "fedsparse_job.py", _MODULE.encode())
     settings_text = tomli_w.dumps({**project, "tool": {"flwr": {"app": app}}})
     write_whole(folder / "pyproject.toml", settings_text.encode())

@@ -24,12 +24,13 @@ from fedsparse.errors import FedsparseError, InputError, LinkError
 from fedsparse.launch.settings import Settings
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.schema import SERVER, Schema
+from fedsparse.protocol.schema import SERVER, Schema, added
 from fedsparse.protocol.wire import Payload
 from fedsparse.runs.loadings import Loadings
 from fedsparse.server.app import server_app
 from fedsparse.server.coordinator import Server
 from fedsparse.storage import read_json
+from fedsparse.study.file import Study
 
 BUNDLE = "job.json"
 
@@ -40,6 +41,8 @@ class Bundle(Schema):
     format_version: Literal[1, 2] = 1
     job: Job
     start: dict[str, tuple[float, ...]] | None
+    study: str | None = added(None)
+    """The study file, for the server. A node goes by its own copy."""
 
 
 class _WarningsOnly(Terminal):
@@ -79,6 +82,9 @@ def _run_folder(config: Mapping[str, object], context: Context) -> Path:
 def _server(bundle: Bundle, grid: Grid, context: Context) -> Server:
     config, terminal = context.run_config, Terminal()
     identity, timeout = Identity.load(_path(config, "certs"), SERVER), float(config["timeout"])
+    study = Study.parse(bundle.study.encode(), "The app's study") if bundle.study else None
+    if study:
+        study.require_party(identity)
     deadline = time.monotonic() + timeout
     while (online := len(list(grid.get_node_ids()))) < len(bundle.job.sites):
         if time.monotonic() > deadline:
@@ -88,7 +94,7 @@ def _server(bundle: Bundle, grid: Grid, context: Context) -> Server:
     rows = bundle.start
     start = Loadings(tuple(rows), np.array(list(rows.values()))) if rows else None
     folder = _run_folder(config, context)
-    return Server(identity, bundle.job, folder, start, timeout, observer=terminal)
+    return Server(identity, bundle.job, folder, start, timeout, observer=terminal, study=study)
 
 
 @contextmanager
@@ -99,6 +105,9 @@ def _gate(payload: Payload, context: Context) -> Iterator[Gate]:
     certs = _path(config, "certs")
     identity = Identity.load(certs, str(config.get("name") or only_name(certs)))
     reading = Settings.of_mapping(config).reading()
+    study = Study.load(_path(config, "study")) if "study" in config else None
+    if study:
+        study.require_party(identity)
     site = Site(
         identity,
         read_table(_path(config, "data"), reading),
@@ -106,9 +115,12 @@ def _gate(payload: Payload, context: Context) -> Iterator[Gate]:
         _run_folder(config, context) / "sites" / identity.name,
         reading,
         Terminal() if payload.round == 1 else _WarningsOnly(),
+        study,
     )
     with closing(Gate(site, resume=True)) as gate:
         yield gate
+        if payload.round == 1:
+            gate.introduce(site.observer)
         if gate.failure:
             Terminal().warning(str(gate.failure))
 

@@ -57,6 +57,8 @@ def execute(arguments: Namespace) -> None:
 
 def _verify(record: Record, arguments: Namespace) -> None:
     outputs = list(check_outputs(record, [arguments.folder, *arguments.against]))
+    if record.study:
+        say(f"Study {record.study.fingerprint}: {record.study.purpose}")
     for name, ledger in record.ledgers.items():
         say(f"{name}: {len(ledger.entries)} entries intact; {_OUTCOMES[ledger.outcome]}")
         say(f"  ledger {ledger.fingerprint}")

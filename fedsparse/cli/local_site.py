@@ -13,19 +13,28 @@ from fedsparse.observer import Observer
 from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.schema import SERVER
 from fedsparse.runs import folders
+from fedsparse.study.file import COMPARE, Study
 from fedsparse.text import listing
 
 
-def open_site(arguments: Namespace, observer: Observer) -> Site:
+def study_of(arguments: Namespace) -> Study | None:
+    return Study.load(arguments.study) if arguments.study else None
+
+
+def open_site(arguments: Namespace, observer: Observer, study: Study | None) -> Site:
     if arguments.supervised:
         follow_parent()
     identity = Identity.load(arguments.certs, arguments.name or only_name(arguments.certs))
     policy, reading = Policy.load(arguments.policy), Settings.of(arguments).reading()
+    if study:
+        study.require_party(identity)
+        observer.notice(f"Study {study.fingerprint}: {study.terms.purpose}")
+        observer.notice(COMPARE)
     table = read_table(arguments.file, reading)
     folders.prepare(
         arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, one_party=True
     )
-    return Site(identity, table, policy, arguments.out, reading, observer)
+    return Site(identity, table, policy, arguments.out, reading, observer, study)
 
 
 def only_name(folder: Path) -> str:

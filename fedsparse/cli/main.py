@@ -24,6 +24,7 @@ COMMANDS = {
     "check": "Show how a file is read, and what joining a job would disclose.",
     "ledger": "Verify, read or export what was sent.",
     "certs": "Make keys and certificates for a job across machines.",
+    "study": "Write a signed study, or review one at a site before it is run.",
     "server": "Coordinate a job across machines.",
     "client": "Take part in a server's job as one site.",
     "peer": "Take part in a job that has no server.",
@@ -51,6 +52,7 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
 
 def invoke(argv: list[str], *, fresh: bool = False) -> int:
     """A `fresh` process has done nothing else, so its children can be copies of it."""
+    arguments = argparse.Namespace()
     try:
         arguments = build_parser(argv[0] if argv else None).parse_args(_joined(argv) or ["--help"])
         arguments.entry = invoke if fresh else None
@@ -58,7 +60,9 @@ def invoke(argv: list[str], *, fresh: bool = False) -> int:
     except FedsparseError as error:
         return _fail(str(error), error.exit_status)
     except KeyboardInterrupt:
-        return _fail("Interrupted. A run can go on with --resume.", 1)
+        return _fail(
+            "Interrupted." + " The run can go on with --resume." * ("resume" in arguments), 1
+        )
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         bad_path = isinstance(error, NotADirectoryError | IsADirectoryError | FileExistsError)

@@ -81,7 +81,18 @@ def add_site_flags(parser: ArgumentParser) -> None:
     add("--certs", type=Path, required=True, metavar="DIR", help="with NAME.key, NAME.crt, ca.crt")
     add("--name", help="NAME, if the folder holds several sites' keys")
     add("--policy", type=Path, metavar="FILE", help="this site's rules, in TOML")
+    add_study_flag(parser, "take part in this study, and refuse anything else")
     add("--supervised", action="store_true", help=SUPPRESS)
+
+
+def add_study_flag(parser: ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--study", type=Path, metavar="FILE", help=meaning)
+
+
+def count(text: str) -> int:
+    if not 0 < int(text) < 10**12:
+        raise argparse.ArgumentTypeError("must be a positive whole number")
+    return int(text)
 
 
 def seconds(text: str) -> float:

@@ -4,7 +4,7 @@ from argparse import SUPPRESS, ArgumentParser, Namespace
 from contextlib import closing
 
 from fedsparse.cli import options
-from fedsparse.cli.local_site import open_site
+from fedsparse.cli.local_site import open_site, study_of
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.clients.peer import Peer, run_peer
 from fedsparse.clients.peer_gate import BACKLOG, HaltedError, is_halt
@@ -38,12 +38,13 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> int:
     settings = Settings.of(arguments)
-    job, supervised = settings.job(), arguments.supervised
+    study = study_of(arguments)
+    job, supervised = settings.job_under(study), arguments.supervised
     if job.peers is None:
         raise InputError(f"{job.algorithm} needs a server. Use `fedsparse client`.")
     try:
         with Terminal(supervised=supervised) as terminal:
-            site = open_site(arguments, terminal)
+            site = open_site(arguments, terminal, study)
             if not supervised:
                 announce(job, terminal)
             peer = Peer(site, job, settings.start(), arguments.timeout, arguments.resume)
@@ -61,7 +62,7 @@ def _run(peer: Peer, arguments: Namespace) -> Fit:
     dialled, callers = _roles(peer, dict(text.partition("=")[::2] for text in arguments.neighbour))
     # Having got as far as its result, it has no reason to wait long for neighbours.
     rejoining = (arguments.out / results.FILE).exists()
-    pins = Pins(site.policy.pins, harmless=is_halt)
+    pins = Pins((site.study.pins if site.study else {}) | site.policy.pins, harmless=is_halt)
     with closing(
         Links(site.identity, patience, site.observer, backlog=BACKLOG, pins=pins)
     ) as links:

@@ -1,16 +1,18 @@
 """--transform, for tables of counts. Each row is changed by itself."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from fedsparse.arrays import Array
 from fedsparse.data.columns import key, keys
 from fedsparse.data.table import Table
 from fedsparse.errors import InputError
 from fedsparse.observer import Observer
 from fedsparse.protocol.job import Job
 from fedsparse.tables import base
+from fedsparse.tables.base import Values
 from fedsparse.tables.packed import Packed
 from fedsparse.tables.sparse import Sparse
 from fedsparse.text import listing
@@ -27,7 +29,10 @@ def transformed(
     counted = in_total(table, job, used) if counted is None else counted
     checked = counted if job.transform == "log-cpm" else used
     table.require_readable(checked)
-    if (base.extremes(table.values)[0][list(checked)] < 0).any():
+    if job.privacy:
+        # An error would answer, free of charge, a question that the server chose.
+        table = replace(table, values=_mapped(table.values, lambda x: x.clip(0), 1.0))
+    elif (base.extremes(table.values)[0][list(checked)] < 0).any():
         complaint = f"is negative, so it is no count. Drop --transform {job.transform}."
         raise table.fault_at(checked, lambda block: block < 0, complaint)
     with np.errstate(all="ignore"):
@@ -38,9 +43,14 @@ def transformed(
             if not np.isfinite(totals).all():
                 raise InputError(f"{table.source}: a row's total is infinite. Correct its counts.")
             factors = 1e6 / np.maximum(totals, 1e-290)
-        if isinstance(table.values, Sparse):
-            return replace(table, values=table.values.mapped(np.log1p, factors))
-        return replace(table, values=np.log1p(base.dense(table.values) * factors[:, None]))
+        return replace(table, values=_mapped(table.values, np.log1p, factors))
+
+
+def _mapped(values: Values, change: Callable[[Array], Array], row_factors: Array | float) -> Values:
+    factors = np.broadcast_to(row_factors, len(values))
+    if isinstance(values, Sparse):
+        return values.mapped(change, factors)
+    return change(base.dense(values) * factors[:, None])
 
 
 def in_total(table: Table, job: Job, used: Sequence[int]) -> list[int]:

@@ -50,11 +50,13 @@ def _headers_delimiter(
             for delimiter in delimited.DELIMITERS:
                 if delimiter in line and wanted <= keys(_cells(number, line, delimiter, False)):
                     yield delimiter
+        # The server picks the names, so they must not reach a person's row.
+        if len(parts := re.split("[,;\t|]", line)) > 1 and any(map(numbers.readings, parts)):
+            return
 
 
 def _reach(names: Sequence[str], options: FileOptions) -> int | None:
-    """How far down to look for the header. Where the file may have none, a row further down that
-    passed for one would turn the rows above it into titles."""
+    """How far down to look for the header's delimiter: one line, if the file may have none."""
     if options.header is False:
         return 0
     return 1 if all(re.fullmatch(r"x\d+", key(name)) for name in names) else None
@@ -99,7 +101,7 @@ def _cells(number: int, line: str, delimiter: str, strict: bool = True) -> list[
 def arrange(
     source: Iterable[Row], options: FileOptions, names: Sequence[str], notes: list[str]
 ) -> layout.Layout:
-    """The header is the first row that holds all the names. A file with none has x1, x2, ..."""
+    """A file with no header has x1, x2, ..."""
     rows = [(number, [cell.strip() for cell in cells]) for number, cells in source]
     while rows and not rows[-1][1]:
         rows.pop()
@@ -107,10 +109,7 @@ def arrange(
         rows = [r for r in rows if any(r[1]) and not (options.transpose and _is_remark(r[1]))]
     if options.transpose:
         rows = _transposed(rows)
-    wanted = keys(names)
-    reached = enumerate(rows[: _reach(names, options)])
-    tops = (k for k, (_, cells) in reached if wanted <= keys(map(numbers.shown, cells)))
-    top = next(tops, 0 if options.header and rows else None) if names else _own_top(rows, options)
+    top = _top(rows, options, numbered=bool(names) and _reach(names, options) is not None)
     header, body = (None, rows) if top is None else (rows[top][1], rows[top + 1 :])
     if header is None or len(header) > 1:
         body = [row for row in body if not _is_remark(row[1])]
@@ -128,19 +127,38 @@ def arrange(
     return layout.Layout(header, cells[:, : len(header)], [number for number, _ in body])
 
 
-def _own_top(rows: list[Row], options: FileOptions) -> int | None:
-    """The first row that is no remark is the header, unless it holds only numbers."""
-    top = next((k for k, (_, cells) in enumerate(rows) if not _is_remark(cells)), 0)
-    if options.header is not None or not rows:
-        return top if options.header and rows else None
-    first, *rest = map(numbers.is_word, cells := rows[top][1])
-    if all(rest) and (first or not cells[0]):
+def _top(rows: list[Row], options: FileOptions, *, numbered: bool) -> int | None:
+    """Where the header is: in the first row that is no title, or nowhere. It is never searched
+    for, or a server could name a person's values and so find, or move it to, that person's row."""
+    if options.header is False or not rows:
+        return None
+    width = next((len(cells) for _, cells in reversed(rows) if not _is_remark(cells)), 1)
+    full = (k for k, (_, c) in enumerate(rows) if len(c) >= width and not _is_title(c, width))
+    top = next(full, 0)
+    # R's header lacks one cell.
+    if top and not _are_names(rows[top][1]):
+        above = rows[top - 1][1]
+        top -= len(above) == width - 1 and not _is_remark(above)
+    first, *rest = cells = rows[top][1]
+    if _are_names(cells) or (options.header and top == 0):
         return top
-    if first or any(rest):
-        raise InputError(
-            f"its first row could be names or data. {WHY} Pass --header or --no-header."
-        )
+    worded = numbers.is_word(first) or any(map(numbers.is_word, rest))
+    if options.header or (worded and not numbered):
+        remedy = "--skip-rows" if options.header else "--header or --no-header"
+        raise InputError(f"its row {rows[top][0]} could be names or data. {WHY} Pass {remedy}.")
     return None
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    """Not `# a,b,c` or `,value`, which name every column."""
+    return _is_remark(cells) and 1 + sum(map(bool, cells[1:])) < width
+
+
+def _are_names(cells: list[str]) -> bool:
+    measured = any(cell.startswith(tuple("<>≤≥")) for cell in cells)
+    return (
+        any(cells[1:] or cells) and not measured and all(map(numbers.is_word, filter(None, cells)))
+    )
 
 
 def _is_remark(cells: list[str]) -> bool:

@@ -23,6 +23,7 @@ from fedsparse.protocol.job import Job, Releases
 from fedsparse.protocol.schema import explain
 from fedsparse.runs.loadings import Loadings, save_csv
 from fedsparse.storage import read_toml, write_whole
+from fedsparse.study.file import Study
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
 _PATHS = ("start", "bounds")
@@ -82,6 +83,15 @@ class Settings:
 
     def start(self) -> Loadings | None:
         return Loadings.load(self.given["start"]) if "start" in self.given else None
+
+    def job_under(self, study: Study | None) -> Job:
+        """A study's job, which no flag may alter, or else the one that the flags give."""
+        if study is None:
+            return self.job()
+        if given := sorted(self.given.keys() - FileOptions.model_fields.keys()):
+            flag = given[0].replace("_", "-")
+            raise InputError(f"The study fixes the job. Drop --{flag}, or write a new study.")
+        return study.job
 
     def job(self, sites: Sequence[str] | None = None) -> Job:
         fields = self._only(Job.model_fields)

@@ -12,7 +12,7 @@ from fedsparse.privacy.identity import Certificate
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import Greeting, Halt
 from fedsparse.protocol.schema import SERVER
-from fedsparse.protocol.session import Finish, Invite
+from fedsparse.protocol.session import Finish, Invite, StudyName
 from fedsparse.text import listing
 
 _IN_FLIGHT = 6
@@ -31,6 +31,18 @@ class Record:
         if self.agreed is None:
             raise InputError("The run ended before any message was exchanged. Run it again.")
         return self.agreed
+
+    @property
+    def study(self) -> StudyName | None:
+        """The one that the run's first message names."""
+        firsts = (entry.message() for book in self.ledgers.values() for entry in book.messages[:1])
+        return next((m.study for m in firsts if isinstance(m, Invite | Greeting)), None)
+
+    @property
+    def holders(self) -> list[str]:
+        """The sites that said that they had the study themselves, as far as is on record here."""
+        firsts = {name: e.fields for name in self.job.sites for e in self.sent_by(name)[:1]}
+        return [name for name, fields in firsts.items() if fields.get("study")]
 
     @property
     def absent(self) -> list[str]:

@@ -51,7 +51,7 @@ class Released:
 
     def model(self, components: int) -> Model:
         factor, level = self.factor, self.level
-        lengths = np.linalg.norm(factor[:, :components], axis=0)
+        lengths = np.maximum(np.linalg.norm(factor[:, :components], axis=0), 1e-300)
         return Model(
             lambda z: factor @ (factor.T @ z) + level * z,
             lengths**2 + level,
@@ -181,7 +181,8 @@ class Estimator:
         error = noise / math.sqrt(2) / weight * constant * query.scales
         shift = found[0, 1:] / weight / (1 + (error / self._doubt) ** 2)
         self._means = (query.centre + shift * constant * query.scales).clip(self._low, self._high)
-        scatter = found[1:, 1:] - weight * np.outer(shift, shift)
+        across = np.outer(found[0, 1:] - weight * shift / 2, shift)
+        scatter = found[1:, 1:] - across - across.T
         # The diagonal corrects the spreads, as far as the noise lets it.
         expected = (self._spreads / query.scales) ** 2
         expected *= (whole := max(np.trace(scatter), n * noise)) / expected.sum()
@@ -197,12 +198,18 @@ class Estimator:
         rule = self.rule
         values, vectors = (part[..., ::-1] for part in np.linalg.eigh(matrix))
         unit = rule.total_variance / n
-        edges = 1.2 * np.sqrt(2 * np.arange(n, 0, -1)) * noise * n / whole * unit
-        false = float(
-            np.sum((self._doubt * error / np.hypot(self._doubt, error)) ** 2 / rule.scales**2)
-        )
+        # Each entry's noise was divided by its two columns' sizes, which may be far apart.
+        sizes = 1 / squares if self._job.scale else self._spreads**2 / squares
+        edges = 1.2 * (np.sqrt(2 * np.arange(n, 0, -1)) + 1) * noise * norm(sizes) / math.sqrt(n)
+        # What an error in the means passes for. With few columns it is often above its average.
+        doubt = self._doubt * error / np.hypot(self._doubt, error)
+        # A spread that is hardly more than that error may be nothing else.
+        hollow = (self._spreads < 3 * self._doubt) * self._spreads / rule.scales
+        edges += (hollow @ np.abs(vectors)) ** 2
+        false = np.sum((doubt / rule.scales) ** 2)
+        edges += false * (2 + 8 / n)
         rest = np.r_[np.cumsum(values[:0:-1])[::-1] / np.arange(n - 1, 0, -1), 0]
-        clear = int(np.argmin(np.r_[values - np.maximum(rest, 0) > edges + 2 * false, False]))
+        clear = int(np.argmin(np.r_[values - np.maximum(rest, 0) > edges, False]))
         # Noise leaves negative eigenvalues. This is the nearest matrix with none, and that trace.
         excess = np.max((np.cumsum(values) - values.sum()) / np.arange(1, n + 1))
         values = np.maximum(values - excess, 1e-6 * unit * np.linspace(2, 1, n))

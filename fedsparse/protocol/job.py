@@ -12,6 +12,7 @@ from fedsparse.protocol.schema import ColumnName, Schema, SiteName, added
 _INDISPENSABLE_ROUNDS = 6
 
 Protocol = Literal[1, "fedsparse 0.2 or later"]
+NEWER: Protocol = "fedsparse 0.2 or later"
 Columns = Annotated[tuple[ColumnName, ...], Field(max_length=limits.FEATURES)]
 
 Alleles = Columns
@@ -207,6 +208,10 @@ class Job(Schema):
                 "--screen would disclose counts that the noise does not cover, and --epsilon "
                 "protects rare values already; drop --screen"
             )
+        given: list[Bound | Range] = [*self.privacy.bounds, *filter(None, [self.privacy.common])]
+        usable = all(1e-40 < each.high - each.low < 1e40 for each in given)
+        if self.algorithm == "private" and not (self.scale or usable):
+            raise ValueError("these bounds are too wide or too narrow for --no-scale; drop it")
         others = len(self.sites) - 1
         if self.privacy.colluders > others:
             raise ValueError(f"--colluders can be at most {others}, the number of other sites")
@@ -240,7 +245,7 @@ class Job(Schema):
         """What its parties must run. An earlier release quotes this text when it refuses."""
         noise = self.privacy and (self.privacy.releases or not self.privacy.bounds)
         newer = self.screen or self.nonzeros or self.transform or noise
-        return "fedsparse 0.2 or later" if newer else 1
+        return NEWER if newer else 1
 
     @property
     def format_version(self) -> Literal[1, 2]:

@@ -7,7 +7,7 @@ from pydantic import Field
 from fedsparse.protocol.job import Alleles, Columns, Job, Protocol
 from fedsparse.protocol.message import Message, Share
 from fedsparse.protocol.schema import Hex32, Pem, SiteName, added
-from fedsparse.protocol.session import Number, Rule
+from fedsparse.protocol.session import Number, Rule, StudyName
 from fedsparse.protocol.solving import Frame
 
 
@@ -23,6 +23,8 @@ class Greeting(Message):
     """The job's options, which must be the same at every peer."""
     certificate: Pem
     """The certificate of the key that signs the peer's ledger."""
+    study: StudyName | None = added(None)
+    """The study that the peer holds the run to, if any."""
 
 
 class ColumnList(Message):

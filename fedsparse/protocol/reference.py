@@ -7,7 +7,7 @@ from fedsparse.protocol import wire
 from fedsparse.protocol.job import Bound, Job, Peers, Privacy, Range, Releases
 from fedsparse.protocol.message import KINDS, Message, Query, array_fields
 from fedsparse.protocol.schema import Schema, meanings
-from fedsparse.protocol.session import Attestation, Member
+from fedsparse.protocol.session import Attestation, Member, StudyName
 
 _INTRODUCTION = """\
 # Messages
@@ -34,7 +34,7 @@ def render() -> str:
             if schema.__module__ == module.__name__:
                 lines += _section(f"`{kind}`", schema)
     lines += ["## Parts of messages", ""]
-    for part in (Job, Peers, Privacy, Bound, Range, Releases, Member, Attestation):
+    for part in (Job, Peers, Privacy, Bound, Range, Releases, Member, Attestation, StudyName):
         lines += _section(f"`{part.__name__.lower()}`", part)
     return "\n".join(lines)
 

@@ -22,6 +22,7 @@ Rule = Literal[
     "require_secure_aggregation",
     "require_privacy",
     "require_screen",
+    "require_study",
     "min_sites",
     "min_rows",
     "min_colluders",
@@ -31,11 +32,24 @@ Rule = Literal[
     "epsilon_budget",
     "delta_budget",
     "pins",
+    "study",
     "identity",
     "protocol",
     "overflow",
     "data",
 ]
+
+
+Purpose = Annotated[str, Field(min_length=1, max_length=2000)]
+
+
+class StudyName(Schema):
+    """The signed study that a run is under."""
+
+    fingerprint: Hex32
+    """The SHA-256 of its file, up to the signature."""
+    purpose: Purpose
+    """In the coordinator's words."""
 
 
 class Invite(Message):
@@ -50,6 +64,8 @@ class Invite(Message):
     """The job's options."""
     certificate: Pem
     """The certificate of the key that signs the server's ledger."""
+    study: StudyName | None = added(None)
+    """The study, if there is one."""
 
 
 class Member(Schema):
@@ -75,6 +91,8 @@ class Hello(Message):
     """The names of the columns that the site offers."""
     alleles: Alleles = added(())
     """If they are variants, each one's other allele, which sorts after the counted one."""
+    study: Hex32 | None = added(None)
+    """The fingerprint of the study, if the site holds the run to it."""
 
 
 class Refusal(Message):

@@ -52,6 +52,12 @@ class Payload:
         match = _ROUND.match(self.header)
         return int(match[1]) if match else 0
 
+    def is_a(self, schema: type[Message]) -> bool:
+        """Another quick look."""
+        return self.header.startswith(
+            b'{"round":%d,"kind":"%s"' % (self.round, schema.kind.encode())
+        )
+
     @cached_property
     def arrays_digest(self) -> str:
         return hashlib.sha256(self.arrays).hexdigest()

@@ -10,7 +10,7 @@ from fedsparse.privacy.outlook import Outlook
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Standardise
 from fedsparse.tables.base import Values
-from fedsparse.text import listing
+from fedsparse.text import counted, listing
 
 _MATRIX = "matrix of feature-by-feature products"
 
@@ -20,11 +20,33 @@ def announce(job: Job, observer: Observer) -> None:
     if job.peers:
         graph = Graph(len(job.sites), job.peers.edges)
         observer.notice(f"{len(graph.edges)} links, spectral gap {graph.spectral_gap:.3f}")
-    for caution in _cautions(job):
+    for caution in cautions(job):
         observer.warning(caution)
 
 
-def _cautions(job: Job) -> list[str]:
+def describe(job: Job) -> str:
+    if job.nonzeros:
+        how = f" of at most {', '.join(map(str, job.nonzeros))} columns"
+    elif job.sparsity is not None:
+        how = f" with {job.sparsity:.0%} zeros"
+    else:
+        how = "" if job.mu is None else f" with mu {job.mu:g}"
+    guards = ["secure aggregation"] * job.secure_aggregation + ["the screen"] * job.screen
+    if privacy := job.privacy:
+        guards.append(
+            f"differential privacy (epsilon {privacy.epsilon:g}, delta {privacy.delta:g}, against "
+            f"{counted(privacy.colluders, 'colluding site')})"
+        )
+    return (
+        f"The sites are {listing(job.sites, 20)}. They look for "
+        f"{counted(job.components, 'component')}{how}, by the method {job.algorithm}, in at "
+        f"most {job.round_limit:,} rounds"
+        + f", after the transform {job.transform}" * bool(job.transform)
+        + f". Protection: {' and '.join(guards) or 'none'}."
+    )
+
+
+def cautions(job: Job) -> list[str]:
     if job.peers:
         return [
             f"peers' messages cannot be securely summed, and a site's neighbours can rebuild its "

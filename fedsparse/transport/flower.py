@@ -70,14 +70,14 @@ class NamedGrid(Grid):
 
     @abstractmethod
     def _exchange(self, messages: dict[str, Message], timeout: float | None) -> dict[str, Message]:
-        """Each named node's reply to its message. Raises unless all reply."""
+        """Each named node's reply to its message. Raises unless all reply, or one refuses."""
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> list[Message]:
         by_name = {self._names[message.metadata.dst_node_id]: message for message in messages}
         replies = self._exchange(by_name, timeout)
-        return [replies[name] for name in by_name]
+        return [replies[name] for name in by_name if name in replies]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         replies = {str(uuid.uuid4()): answer for answer in self.send_and_receive(messages)}

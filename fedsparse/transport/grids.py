@@ -1,15 +1,19 @@
 """The two grids that fedsparse brings: over mutual TLS, and within one process."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 
 from flwr.app import Message
 from flwr.clientapp import ClientApp
 
 from fedsparse.protocol.schema import SERVER
+from fedsparse.protocol.session import Refusal
 from fedsparse.protocol.wire import Payload
 from fedsparse.transport import flower
 from fedsparse.transport.flower import NamedGrid
-from fedsparse.transport.links import Links
+from fedsparse.transport.links import Links, PartyLostError
+
+_GRACE_SECONDS = 8.0
 
 
 class LocalGrid(NamedGrid):
@@ -39,12 +43,29 @@ class StreamGrid(NamedGrid):
             number = request.round
         replies: dict[str, Message] = {}
         awaited = set(messages)
-        for name, frame in self._links.receive(awaited, timeout):
+        refused = False
+
+        def take(name: str, frame: bytes) -> bool:
             payload = Payload.from_frame(frame)
-            # A site that reconnects may answer an earlier round a second time.
-            if name in awaited and not 0 < payload.round < number:
+            # A site that reconnects may answer an earlier round a second time. One that starts
+            # afresh before all have joined has a new key, so its latest greeting counts.
+            if (
+                name in awaited or (number == 1 and name in messages)
+            ) and not 0 < payload.round < number:
                 replies[name] = flower.reply(payload, messages[name])
-                awaited.remove(name)
+                awaited.discard(name)
+                return payload.is_a(Refusal)
+            return False
+
+        for name, frame in self._links.receive(awaited, timeout):
+            if refused := take(name, frame):
+                break
+        if refused and awaited:
+            self._links.observer.warning(f"site {name!r} has refused, which ends the run")
+            # A moment more, so that sites which are just joining hear of it.
+            with suppress(PartyLostError):
+                for name, frame in self._links.receive(awaited, _GRACE_SECONDS):
+                    take(name, frame)
         return replies
 
 

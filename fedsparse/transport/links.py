@@ -19,7 +19,7 @@ from fedsparse.privacy.identity import Certificate, Identity
 from fedsparse.privacy.members import unpinned
 from fedsparse.protocol.schema import SERVER
 from fedsparse.text import listing
-from fedsparse.transport import tls
+from fedsparse.transport import status, tls
 
 _ADMITTED = ("fedsparse", "admitted")
 _UNTRUSTED = re.compile("verif|peer name|certificate|wrong.version", re.IGNORECASE)
@@ -46,6 +46,8 @@ class Pins:
 
 
 class PartyLostError(LinkError):
+    party: str
+
     def __init__(self, party: str, message: str) -> None:
         super().__init__(message)
         self.party = party
@@ -63,6 +65,11 @@ class _Line:
         self.joined = False
         self.ended: str | None = None
         self.hint = ""
+        self.doubled = False
+        """Whether the other end has another connection in our name."""
+        self.channel: grpc.Channel | None = None
+        self.certificate: Certificate | None = None
+        """If set, the only one that the other end may show."""
 
     def attach(self, only: Callable[[bytes], bool] | None) -> _Outbox | None:
         """A new connection's outbox, holding what the last one may have lost. None if taken.
@@ -100,7 +107,7 @@ class Links:
         backlog: int,
         pins: Pins | None = None,
     ) -> None:
-        self._identity, self._patience, self._observer = identity, patience, observer
+        self._identity, self._patience, self.observer = identity, patience, observer
         self._backlog, self._pins = backlog, pins or Pins()
         self._lines: dict[str, _Line] = {}
         self._callers: set[str] = set()
@@ -109,6 +116,8 @@ class Links:
         self._closing = threading.Event()
         self._listener: grpc.Server | None = None
         self._dialers: list[threading.Thread] = []
+        self._waiting, self._farewell, self._asked = "", "", 0.0
+        self._handshakes = status.Handshakes(observer)
         self.watch: Callable[[Collection[str]], None] = lambda _: None
         """Told who is awaited, whenever nothing arrives. It may raise to end the wait."""
 
@@ -118,13 +127,20 @@ class Links:
         self._lines |= {name: _Line(self._backlog) for name in self._callers}
         handler: Any = grpc.stream_stream_rpc_method_handler(self._accept)
         threads = len(self._callers) + 8
-        self._listener, address = tls.server(self._identity, address, handler, threads)
+        tell: Any = grpc.unary_unary_rpc_method_handler(self._tell)
+        # Peers look at a listener's certificate before they call, which would count as a failure.
+        counted = self._handshakes.begin if self._identity.name == SERVER else lambda: None
+        self._listener, address = tls.server(
+            self._identity, address, handler, threads, tell, counted
+        )
         return address
 
-    def dial(self, name: str, address: str, *, rejoining: bool = False) -> None:
+    def dial(
+        self, name: str, address: str, *, rejoining: bool = False, only: Certificate | None = None
+    ) -> None:
         """With `rejoining`, the party is awaited only as long as one whose link has broken."""
         self._lines[name] = _Line(self._backlog)
-        self._lines[name].joined = rejoining
+        self._lines[name].joined, self._lines[name].certificate = rejoining, only
         self._lines[name].hint = f" at {tls.check_address(address)}"
         self._dialers.append(threading.Thread(target=self._call, args=(name, address), daemon=True))
         self._dialers[-1].start()
@@ -140,6 +156,8 @@ class Links:
     ) -> Iterator[tuple[str, bytes]]:
         """Messages from anyone, until the caller has emptied `awaited`."""
         began = checked = time.monotonic()
+        self._waiting = ""
+        self._handshakes.report()
         while awaited:
             try:
                 name, item = self._inbox.get(timeout=0.1)
@@ -163,6 +181,13 @@ class Links:
             down = time.monotonic() - (line.down_since or time.monotonic())
             if line.ended:
                 raise PartyLostError(name, f"{who}{line.hint} {line.ended}")
+            if line.doubled and down > min(self._patience.reconnect, self._patience.timeout):
+                raise PartyLostError(
+                    name,
+                    f"{who}{line.hint} turned this process away, as another is connected as "
+                    f"{self._identity.name!r}. Use that one. If it is not this site's own, its key "
+                    "has been copied: tell the coordinator.",
+                )
             if not line.joined and down > self._patience.timeout:
                 fault = f"was not reached in {down:.0f} s. Check its address and certificate,"
             elif line.joined and down > self._patience.reconnect:
@@ -173,15 +198,27 @@ class Links:
                 continue
             raise PartyLostError(name, f"{who}{line.hint} {fault} and go on with --resume.")
         absent = sorted(name for name in awaited if self._lines[name].down_since)
-        if waited > 2 and (absent or timeout is not None):
-            what = f"{listing(absent)} to connect" if absent else listing(sorted(awaited))
-            self._observer.progress(f"waiting for {what} ({waited:.0f} s)")
+        self._handshakes.report()
+        if waited > 2:
+            self._waiting = f"{listing(absent)} to connect" if absent else listing(sorted(awaited))
+            if any(self._lines[name].doubled for name in absent):
+                return
+            if absent or timeout is not None:
+                self.observer.progress(f"waiting for {self._waiting} ({waited:.0f} s)")
+            elif (channel := self._lines[SERVER].channel) and time.monotonic() - self._asked > 1:
+                whom, self._asked = status.ask(channel), time.monotonic()
+                why = f", which waits for {whom}" if whom else ""
+                self.observer.progress(f"waiting for the server{why} ({waited:.0f} s)")
 
     def await_joins(self) -> None:
         """For a while, let parties that have not yet connected do so and get what is queued."""
         deadline = time.monotonic() + self._patience.reconnect
         while time.monotonic() < deadline and not all(line.joined for line in self._lines.values()):
             time.sleep(0.05)
+
+    def explain(self, error: BaseException) -> None:
+        """Callers will be told why their streams end."""
+        self._farewell = status.ending(error)
 
     def close(self) -> None:
         """Deliver what is queued, then end every stream."""
@@ -194,11 +231,13 @@ class Links:
         for dialer in self._dialers:
             dialer.join(5)
 
+    def _tell(self, _: bytes, context: grpc.ServicerContext) -> bytes:
+        return self._waiting.encode() if tls.caller(context) in self._callers else b""
+
     def _accept(self, incoming: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
-        names: list[Any] = list(context.auth_context().get("x509_common_name", ()))
-        name = names[0].decode(errors="replace") if len(names) == 1 else ""
-        if name not in self._callers:
-            self._observer.warning(f"refused {name!r}, which the job does not let connect here")
+        self._handshakes.succeed()
+        if (name := tls.caller(context)) not in self._callers:
+            self.observer.warning(f"refused {name!r}, which the job does not let connect here")
             context.abort(grpc.StatusCode.PERMISSION_DENIED, "")
         line = self._lines[name]
         shown: Any = context.auth_context()["x509_pem_cert"]
@@ -208,7 +247,7 @@ class Links:
         only = None if pinned else self._pins.harmless
         outbox = None if self._closing.is_set() else line.attach(only)
         if outbox is None:
-            self._observer.warning(f"refused a second connection as {name!r}")
+            self.observer.warning(f"refused a second connection as {name!r}")
             context.abort(grpc.StatusCode.ALREADY_EXISTS, "")
         self._admit(name, pinned)
 
@@ -219,6 +258,8 @@ class Links:
         threading.Thread(target=read, daemon=True).start()
         context.send_initial_metadata((_ADMITTED,))
         yield from iter(outbox.get, None)
+        if self._farewell:
+            context.set_trailing_metadata(((status.ENDING, self._farewell.encode()),))
 
     def _is_pinned(self, name: str, shown: Certificate) -> bool:
         issued = shown.issued_by(self._identity.authority)
@@ -250,31 +291,39 @@ class Links:
 
     def _connect(
         self, name: str, address: str, shown: Certificate | None
-    ) -> tuple[bool, str | None]:
+    ) -> tuple[bool, str | RefusedError | None]:
         """One connection, until it ends. Whether it was admitted, and why not to try again."""
         line, admitted = self._lines[name], False
         pinned = shown is None or self._is_pinned(name, shown)
         outbox = line.attach(None if pinned else self._pins.harmless)
         assert outbox is not None
-        with tls.channel(self._identity, address, name, shown if pinned else None) as channel:
+        only = line.certificate or (shown if pinned else None)
+        with tls.channel(self._identity, address, name, only) as channel:
             method: Any = channel.stream_stream(f"/{tls.SERVICE}/{tls.METHOD}")
             call = method(iter(outbox.get, None))
             with contextlib.suppress(grpc.RpcError):
                 admitted = _ADMITTED in (call.initial_metadata() or ())
             if admitted:
+                line.channel = channel
                 self._admit(name, pinned)
             self._hear(name, call, pinned)
             line.detach(outbox)
-            return admitted, self._ending(call.code(), call.details() or "", line.joined)
+            line.channel = None
+            return admitted, self._ending(call, line)
 
-    def _ending(self, code: grpc.StatusCode, details: str, joined: bool) -> str | None:
+    def _ending(self, call: grpc.Call, line: _Line) -> str | RefusedError | None:
         """Why to stop dialling, if the fault is one that trying again cannot mend."""
+        code, details, joined = call.code(), call.details() or "", line.joined
+        was_doubled, line.doubled = (
+            line.doubled,
+            code == grpc.StatusCode.ALREADY_EXISTS and not joined,
+        )
         if code == grpc.StatusCode.OK:
-            return "ended the run before it finished. See its output for the cause."
+            return status.heard(call.trailing_metadata())
         if code == grpc.StatusCode.PERMISSION_DENIED:
             return f"refused {self._identity.name!r}, which its job does not let connect there."
-        if code == grpc.StatusCode.ALREADY_EXISTS and not joined:
-            self._observer.warning(f"{self._identity.name!r} is connected already; trying again")
+        if line.doubled and not was_doubled:
+            self.observer.warning(f"{self._identity.name!r} is connected already; trying again")
         if code == grpc.StatusCode.UNAVAILABLE:
             for whose, own in (
                 ("this site's", self._identity.certificate),
@@ -285,6 +334,9 @@ class Links:
             if dated := _DATED.search(details):
                 return f"showed a certificate that {dated[1]} by this machine's clock. {_RENEW}"
         if code == grpc.StatusCode.UNAVAILABLE and not joined and _UNTRUSTED.search(details):
+            if line.certificate:
+                cause = f"The server{line.hint} did not show the certificate that is in the study"
+                return RefusedError("study", f"{cause}. Nothing was sent. Ask the coordinator why.")
             return (
                 "is not trusted: it did not show the certificate that the authority in ca.crt "
                 "issued to it. Nothing was sent. Check the address and ca.crt."

@@ -3,7 +3,9 @@
 import re
 import socket
 import ssl
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias
 
 import grpc
 
@@ -12,7 +14,8 @@ from fedsparse.privacy.authority import tls_name
 from fedsparse.privacy.identity import Certificate, Identity, key_pem
 from fedsparse.protocol import limits
 
-SERVICE, METHOD = "fedsparse.Link", "Exchange"
+SERVICE, METHOD, STATUS = "fedsparse.Link", "Exchange", "Status"
+Handler: TypeAlias = "grpc.RpcMethodHandler[bytes, bytes]"
 
 _LARGEST = limits.MESSAGE_BYTES + limits.HEADER_BYTES
 _OPTIONS = [
@@ -36,17 +39,25 @@ def check_address(address: str) -> str:
 
 
 def server(
-    identity: Identity, address: str, handler: "grpc.RpcMethodHandler[bytes, bytes]", threads: int
+    identity: Identity,
+    address: str,
+    handler: Handler,
+    threads: int,
+    status: "Handler | None" = None,
+    on_connection: Callable[[], None] = lambda: None,
 ) -> tuple[grpc.Server, str]:
     """A started server that demands a certificate from our authority, and its actual address."""
-    credentials = grpc.ssl_server_credentials(
+    configuration = grpc.ssl_server_certificate_configuration(
         [(key_pem(identity.key), identity.certificate.pem.encode())],
         root_certificates=identity.authority.pem.encode(),
-        require_client_auth=True,
     )
+    # gRPC asks before each handshake whether the certificate has changed. None means no.
+    fetcher: Any = on_connection
+    credentials = grpc.dynamic_ssl_server_credentials(configuration, fetcher, True)
+    methods = {METHOD: handler, **({STATUS: status} if status else {})}
     listener = grpc.server(
         ThreadPoolExecutor(threads),
-        [grpc.method_handlers_generic_handler(SERVICE, {METHOD: handler})],
+        [grpc.method_handlers_generic_handler(SERVICE, methods)],
         # Otherwise a second server could bind the same port and take half the sites.
         options=[*_OPTIONS, ("grpc.so_reuseport", 0)],
     )
@@ -59,6 +70,12 @@ def server(
         ) from None
     listener.start()
     return listener, f"{address.rpartition(':')[0]}:{port}"
+
+
+def caller(context: grpc.ServicerContext) -> str:
+    """The name in the certificate that the caller showed."""
+    names: list[Any] = list(context.auth_context().get("x509_common_name", ()))
+    return names[0].decode(errors="replace") if len(names) == 1 else ""
 
 
 def shown_at(address: str) -> Certificate | None:

@@ -1,4 +1,5 @@
 import queue
+import re
 import shutil
 import signal
 import stat
@@ -42,6 +43,9 @@ def test_strangers_are_refused_and_the_job_goes_on(net, tmp_path):
     assert net.knock(None) == grpc.StatusCode.UNAVAILABLE
     assert net.knock(Authority.create().issue("site1")) == grpc.StatusCode.UNAVAILABLE
     assert net.knock(Identity.load(net.certs, "site0")) == grpc.StatusCode.ALREADY_EXISTS
+    wait_for(lambda: "did not complete TLS" in server.output)
+    twin = net.client("site0", "--out", tmp_path / "twin", "--reconnect", 1)
+    assert "another is connected as 'site0'" in twin.ends(1)
     assert "refused 'outsider'" in net.client("outsider", "--out", tmp_path / "x").ends(1)
     borrowed = shutil.copytree(net.certs, tmp_path / "borrowed")
     for ending in ("key", "crt"):
@@ -113,12 +117,14 @@ def test_a_slow_site_is_waited_for_and_a_dead_one_is_named(net):
     wait_for(lambda: lines_in(net.out / "server") > 30)
     clients[1].send_signal(signal.SIGSTOP)
     wait_for(lambda: "waiting for 'site1' (" in server.output)
+    wait_for(lambda: "the server, which waits for 'site1' (" in clients[0].output)
     stalled = lines_in(net.out / "server")
     clients[1].send_signal(signal.SIGCONT)
     wait_for(lambda: lines_in(net.out / "server") > stalled + 10)
     clients[2].kill()
     assert "Site 'site2' was lost" in server.ends(1, seconds=60)
-    assert "The server at" in clients[0].ends(1, seconds=60)
+    assert re.search("it lost site 'site2'.*with --resume", clients[0].ends(1, seconds=60))
+    assert "TLS" not in server.output
 
 
 def test_a_site_that_never_comes_is_named(net):
@@ -131,3 +137,44 @@ def test_a_stand_alone_client_must_opt_in_to_unmasked_messages(net):
     for party in [*(net.client(name) for name in net.files), server]:
         assert "require_secure_aggregation" in party.ends(4)
     assert [e.kind for e in verify(net.out).ledgers["site0"].messages] == ["invite", "refusal"]
+
+
+def test_a_site_without_its_ledger_is_turned_away_and_the_run_goes_on(net, tmp_path):
+    server = net.server("--algorithm", "manpg-ada", "--mu", 0.2, "--tol", 1e-11)
+    first, *others = (net.client(name) for name in net.files)
+    wait_for(lambda: lines_in(net.out / "server") > 30)
+    first.kill()
+    assert "the --out that this site joined" in net.client("site0", "--out", tmp_path / "x").ends(2)
+    for party in (net.client("site0", "--resume"), server, *others):
+        party.ends(0)
+
+
+def test_a_site_may_start_afresh_until_all_have_joined(net, tmp_path):
+    server = net.server("--algorithm", "gram")
+    first = net.client("site0", "--out", tmp_path / "x")
+    wait_for(lambda: "Joined" in first.output)
+    first.terminate()
+    first.ends(1)
+    again = net.client("site0")
+    wait_for(lambda: "Joined" in again.output)
+    for party in (net.client("site1"), net.client("site2"), again, server):
+        party.ends(0)
+
+
+def test_check_fails_what_a_client_would(cli, files, tmp_path):
+    outcome = cli("check", files[0], "--no-secure-aggregation")
+    assert (outcome.status, "require_secure_aggregation" in outcome.err) == (4, True)
+    np.save(wide := tmp_path / "wide.npy", np.zeros((5, 8001)))
+    assert "at most 8000 features" in cli("check", wide, "--algorithm", "gram").err
+    assert "cannot give 9 components" in cli("check", files[0], "--components", 9).err
+    assert "epsilon_budget" in cli("check", files[0], "--epsilon", 4, "--bounds", "0:1").err
+
+
+def test_only_a_command_that_can_resume_says_so(cli, monkeypatch, tmp_path):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("fedsparse.cli.audit.audit_folder", interrupt)
+    monkeypatch.setattr("fedsparse.runs.folders.name_sites", interrupt)
+    assert cli("audit", tmp_path).err == "error: Interrupted.\n"
+    assert "--resume" in cli("run", "a.csv", "--out", tmp_path).err

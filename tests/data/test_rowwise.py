@@ -138,3 +138,36 @@ def test_a_stray_decimal_comma_is_asked_about_and_never_flips_the_file(cli, tmp_
     files[0].write_text(files[0].read_text().replace('"1,5"', "1.5"))
     assert cli("run", *job, "--out", tmp_path / "c").status == 0
     np.testing.assert_allclose(read_run(tmp_path / "c")[0]["means"], 2, atol=0.1)
+
+
+@pytest.mark.parametrize("row", ["93,141,287", "<0.1,high,>200"])
+@pytest.mark.parametrize("place", [0, 2])
+@pytest.mark.parametrize("header", [None, True])
+def test_a_server_cannot_make_a_persons_row_the_header(tmp_path, row, place, header):
+    lines = ["50,120,200"] * 4
+    content = "\n".join(["age,sbp,chol", *lines[:place], row, *lines[place:]])
+    for names in (row.split(","), row.split(",")[:1]):
+        with pytest.raises(InputError, match="lacks the column"):
+            read(tmp_path, content, names, header=header)
+
+
+@pytest.mark.parametrize("header", [None, True])
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("# age,bmi\n47,22\n51,23", ["# age", "bmi"]),
+        ("value\n4.7\n5.1", ["value"]),
+        (",value\n0,4.7\n1,5.1", ["x1", "value"]),
+        ("Cohort\na,b\n4.7,1\n5.1,2", ["a", "b"]),
+    ],
+)
+def test_nor_is_a_row_offered_as_names_where_the_job_gives_none(tmp_path, content, names, header):
+    (path := tmp_path / "a.csv").write_text(content)
+    assert read_table(path, FileOptions(header=header)).row_by_row(()).names == names
+
+
+def test_a_first_row_that_may_be_a_persons_is_asked_about(tmp_path):
+    for content, header in (("A B,<0.35,>200\nC D,1,2", None), ("value\nr1,4.7\nr2,5", True)):
+        (path := tmp_path / "a.csv").write_text(content)
+        with pytest.raises(InputError, match="names or data"):
+            read_table(path, FileOptions(header=header, delimiter=",")).row_by_row(())

@@ -31,6 +31,7 @@ RULES = {
     "require_secure_aggregation": ("true", {"secure_aggregation": False}),
     "require_privacy": ("true", {}),
     "require_screen": ("true", {}),
+    "require_study": ("true", {}),
     "min_sites": ("4", {}),
     "min_rows": ("1000", {}),
     "algorithms": ('["soc"]', {}),

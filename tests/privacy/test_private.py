@@ -318,7 +318,7 @@ def test_a_missing_range_is_an_error_that_offers_a_blank_template(cli, files, tm
 def test_with_one_range_the_header_alone_picks_the_columns(cli, tmp_path):
     def offered(rows, *flags):
         write_table(path := tmp_path / "a.csv", np.array(rows, object), ["id", "n", "a", "b"])
-        return cli("check", path, *JOB[:-1], *flags)
+        return cli("check", path, *JOB[:-1], "--components", 1, *flags)
 
     rows = [[k, k, k % 3, k % 2] for k in range(20)]
     # The usual reader would drop n as a counter, and keep id, depending on the last row.
@@ -327,3 +327,11 @@ def test_with_one_range_the_header_alone_picks_the_columns(cli, tmp_path):
     worded = [[k, k, k % 3, "no"] for k in range(20)]
     assert "--exclude" in offered(worded).err
     assert "and 2 columns" in offered(worded, "--exclude", "b").out
+
+
+@pytest.mark.parametrize(("spread", "high"), [(0, 9), (1, 1000), (1, 5)])
+def test_columns_with_nothing_in_common_seldom_give_a_clear_component(seeded, spread, high):
+    rng, job = np.random.default_rng(0), privacy(common=Range(low=-5, high=high))
+    tables = (1 + spread * rng.normal(size=(3, 300, 4)) for _ in range(20))
+    fits = [fit(list(each), algorithm="private", mu=0, privacy=job) for each in tables]
+    assert sum(1 not in found.result.noise_components for found in fits) <= 2

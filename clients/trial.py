@@ -1,0 +1,19 @@
+"""Whether a site would take part in a job, found out offline."""
+
+from fedsparse.clients.budget import Budget, Claim
+from fedsparse.clients.site import Offer, Site
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.limits import GRAM_FEATURES
+from fedsparse.runs.prepare import check_feasible
+
+
+def try_job(site: Site, job: Job) -> Offer:
+    """Raises what joining would, as far as one site can tell. The account is only read."""
+    offer = site.offer(job)
+    # With --common-columns, the others may leave few enough for gram.
+    lenient = job.common_columns and job.algorithm == "gram"
+    check_feasible(job, min(len(offer.columns), GRAM_FEATURES) if lenient else len(offer.columns))
+    if job.privacy:
+        tables = site.table.values, offer.values(offer.columns)
+        Budget(site.policy, site.name, Claim("", "", job.privacy, tables)).check()
+    return offer

@@ -1,0 +1,96 @@
+"""fedsparse study"""
+
+from argparse import ArgumentParser, Namespace
+from datetime import UTC, date, datetime, time, timedelta
+from pathlib import Path
+
+from fedsparse.cli import options
+from fedsparse.cli.terminal import Terminal, say
+from fedsparse.clients.policy import Policy
+from fedsparse.data.reader import read_table
+from fedsparse.errors import InputError
+from fedsparse.launch.settings import Settings
+from fedsparse.privacy.identity import Identity
+from fedsparse.protocol.schema import SERVER
+from fedsparse.runs.disclosure import announce, describe
+from fedsparse.storage import write_whole
+from fedsparse.study.drafting import draft
+from fedsparse.study.file import COMPARE, Study
+from fedsparse.text import listing
+
+
+def configure(parser: ArgumentParser) -> None:
+    actions = parser.add_subparsers(metavar="ACTION", required=True)
+    summary = "write and sign a study. Here the defaults are nystrom, --screen and few rounds"
+    new = actions.add_parser("new", help=summary, description=summary, allow_abbrev=False)
+    add = new.add_argument
+    add("study", type=Path, metavar="STUDY", help="a new file")
+    add("--certs", type=Path, required=True, metavar="DIR", help="with server.key, .crt, ca.crt")
+    add("--roster", type=Path, nargs="+", required=True, metavar="CRT", help="every site's")
+    add("--server", metavar="HOST:PORT", help="the address that the sites will dial")
+    add("--purpose", required=True, metavar="TEXT", help="for the sites' boards")
+    until = new.add_mutually_exclusive_group().add_argument
+    until("--days", type=float, default=90, help="until it expires (default %(default)s)")
+    until("--expires", type=date.fromisoformat, metavar="YYYY-MM-DD", help="its last day, in UTC")
+    options.add_job_flags(new)
+    new.set_defaults(action=_new)
+    summary = "at a site, offline: rehearse a study and write a page for the board"
+    review = actions.add_parser("review", help=summary, description=summary, allow_abbrev=False)
+    add = review.add_argument
+    add("study", type=Path, metavar="STUDY")
+    add("file", type=Path, metavar="FILE", help="this site's table")
+    add("--out", type=Path, required=True, metavar="DIR", help="gets review.html")
+    add("--policy", type=Path, metavar="FILE", help="this site's rules, if not the default")
+    add("--name", help="which of the study's sites this is, for its privacy account")
+    add("--rows", type=options.count, metavar="N", help="the rows at all sites together, if known")
+    options.add_file_flags(review)
+    review.set_defaults(action=_review)
+
+
+def execute(arguments: Namespace) -> None:
+    arguments.action(arguments)
+
+
+def _new(arguments: Namespace) -> None:
+    if arguments.study.exists():
+        raise InputError(f"{arguments.study} exists, and sites may have approved it. Name another.")
+    if not 0 < arguments.days <= 3650:
+        raise InputError("--days must be above 0, and at most 3650.")
+    expires = datetime.now(UTC) + timedelta(days=arguments.days)
+    study = draft(
+        Settings.of(arguments),
+        Identity.load(arguments.certs, SERVER),
+        arguments.roster,
+        purpose=arguments.purpose,
+        server=arguments.server,
+        expires=datetime.combine(arguments.expires, time.max, UTC)
+        if arguments.expires
+        else expires,
+    )
+    write_whole(arguments.study, study.content)
+    announce(study.job, Terminal())
+    say(describe(study.job))
+    say(f"Wrote {arguments.study}, which expires on {study.expiry}. Send it to every site.")
+    say("The sites should compare its fingerprint among themselves, which replaces typing pins.")
+    say(f"Fingerprint: {study.fingerprint}")
+
+
+def _review(arguments: Namespace) -> None:
+    from fedsparse.study import review
+    from fedsparse.study.rehearsal import Stage
+
+    study, policy = Study.load(arguments.study), Policy.load(arguments.policy)
+    sites = study.job.sites
+    if arguments.name not in (None, *sites):
+        raise InputError(f"The study has no site {arguments.name!r}. Use {listing(sites)}.")
+    name = arguments.name or (arguments.file.stem if arguments.file.stem in sites else sites[0])
+    table = read_table(arguments.file, Settings.of(arguments).reading())
+    with Terminal() as terminal:
+        found = review.review(
+            study, table, policy, Stage(arguments.out, name, arguments.rows), terminal
+        )
+    for line in filter(None, [found.headline, found.refusal, *found.rare]):
+        say(line)
+    say(f"Fingerprint: {study.fingerprint}")
+    say(COMPARE)
+    say(f"Nothing has been sent. The page for the board is {arguments.out / review.FILE}")

@@ -1,0 +1,1 @@
+"""A study: one signed file that fixes a job and its parties, and its review at a site."""

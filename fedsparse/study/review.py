@@ -1,0 +1,132 @@
+"""What a study would mean for one site, worked out offline for its board."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from fedsparse.attacks.report import page, summary, wording
+from fedsparse.clients.policy import Policy
+from fedsparse.clients.site import Offer, Site
+from fedsparse.clients.trial import try_job
+from fedsparse.data import screen
+from fedsparse.data.columns import key, keys
+from fedsparse.data.table import Table
+from fedsparse.errors import InputError, RefusedError
+from fedsparse.observer import Observer
+from fedsparse.privacy.authority import Authority
+from fedsparse.protocol.job import Job
+from fedsparse.runs import disclosure, traffic
+from fedsparse.study.file import COMPARE, Study
+from fedsparse.study.rehearsal import Rehearsal, Stage, rehearse
+from fedsparse.text import listing
+
+FILE = "review.html"
+_LISTED_COLUMNS = 40
+
+
+@dataclass
+class Review(Observer):
+    """It observes the site's offer, to collect the notices on how its file is read."""
+
+    study: Study
+    source: str
+    verdict: str = "inconclusive"
+    headline: str = ""
+    refusal: str = ""
+    rows: int = 0
+    columns: tuple[str, ...] = ()
+    unused: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
+    rare: list[str] = field(default_factory=list)
+    """What becomes of the columns in which one row stands far out."""
+
+    def notice(self, text: str) -> None:
+        self.notes.append(text)
+
+
+def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: Observer) -> Review:
+    """Writes the page in the stage's folder. Nothing is sent, and no budget is spent."""
+    study.require_current()
+    job, found = study.job, Review(study, Path(table.source).name)
+    site = Site(Authority.create().issue(stage.site), table, policy, None, study=study)
+    try:
+        try_job(site, job)
+    except RefusedError as error:
+        found.refusal = str(error)
+    # The rest of the page is worth having even so, but withheld columns stay withheld.
+    eased = Policy.matching(job).model_copy(update={"min_rows": 1})
+    try:
+        withholding = eased.model_copy(update={"columns": policy.columns})
+        offer = replace(site, policy=withholding, observer=found).offer(job)
+    except RefusedError:
+        offer = replace(site, policy=eased, observer=found).offer(job)
+    found.columns, found.rows = offer.columns, len(offer.values(offer.columns))
+    used = keys(offer.columns)
+    found.unused = tuple(name for name in table.names if key(name) not in used)
+    with stage.scratch() as scratch:
+        rehearsal, failure = None, ""
+        try:
+            rehearsal = rehearse(job, offer, stage, Path(scratch), observer)
+        except InputError as error:
+            failure = str(error)
+        found.rare = list(_rare_values(job, offer, rehearsal))
+        _judge(found, rehearsal)
+        leaves = disclosure.disclosures(job, found.rows, len(found.columns))
+        total = stage.total_rows or found.rows * len(job.sites)
+        page.write_page(
+            stage.folder / FILE,
+            "review.html",
+            review=found,
+            study=study,
+            compare=COMPARE,
+            asked=disclosure.describe(job),
+            cautions=disclosure.cautions(job),
+            leaves=[line.replace("the server", "the coordinator") for line in leaves],
+            traffic=traffic.estimate(job, found.columns, genotypes=bool(offer.alleles)),
+            outlook=_outlook(job, total, len(found.columns)),
+            listed=_LISTED_COLUMNS,
+            rehearsal=rehearsal,
+            failure=failure,
+            run=rehearsal and {"table": summary.table(rehearsal.audit)},
+            bound=rehearsal and wording.beside_the_bound(rehearsal.audit),
+        )
+    return found
+
+
+def _judge(found: Review, rehearsal: Rehearsal | None) -> None:
+    allowed = f"This site's policy {'does not allow' if found.refusal else 'allows'} the study."
+    if rehearsal is None:
+        found.headline = f"{allowed} It could not be rehearsed, so nothing was tested."
+        return
+    gravest = summary.headline(rehearsal.audit)
+    found.verdict = gravest.verdict
+    found.headline = f"{allowed} In a rehearsal, {gravest.text[0].lower()}{gravest.text[1:]}"
+
+
+def _rare_values(job: Job, offer: Offer, rehearsal: Rehearsal | None) -> Iterator[str]:
+    names = offer.columns
+    exposed = [names[j] for j in screen.exposed(offer.values(names), None, scaled=job.scale)]
+    screened = rehearsal.fit.result.screened_features if rehearsal else ()
+    if job.privacy:
+        return
+    if screened:
+        yield (
+            f"One person stands far out in {listing(screened, 20)}, which could give away their "
+            f"whole record. The study's screen will leave {'it' if len(screened) == 1 else 'them'} "
+            "out, unless other sites have such values too. The coordinator and the other sites "
+            "still learn that someone stands out there, and the column's average."
+        )
+    if rest := [name for name in exposed if name not in screened]:
+        fate = "The study has no screen, so that could give away their whole record."
+        if job.screen:
+            fate = "The study's screen will leave that out if it is so among all sites' rows too."
+        yield f"Among this site's rows, one person stands far out in {listing(rest, 20)}. {fate}"
+
+
+def _outlook(job: Job, rows: int, columns: int) -> str:
+    if job.privacy and job.privacy.releases:
+        text = disclosure.expectation(job, rows, columns)[0]
+    else:
+        text = disclosure.few_rows(job, rows, columns) or ""
+        text = text and f"if the other sites are as large as assumed here, {text}"
+    return text[:1].upper() + text[1:]
