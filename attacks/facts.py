@@ -26,7 +26,7 @@ def facts(public: Public, sites: Sequence[str], rows: Mapping[str, int]) -> Iter
     if len(job.sites) == 2:
         note = "With two sites, each can subtract its own part from what it is told about both."
         yield from (_fact("site", site, "moments", note) for site in sites)
-    if job.peers:
+    if job.gossips:
         return
     yield _fact("server", None, "moments", told)
     holder: Adversary = "server" if job.algorithm == "gram" else "active-server"

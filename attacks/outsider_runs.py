@@ -72,7 +72,7 @@ def _as_site(audit: Audit, view: SiteView, known: list[tests.Test]) -> None:
         audit.records("site", view, [found], _pooled_moments(view, found))
     if found.finding.verdict == "recovered" and len(job.sites) > 1:
         _less_its_own(audit, view, found)
-    if len(job.sites) == 2 and not (job.privacy or job.peers):
+    if len(job.sites) == 2 and not (job.privacy or job.gossips):
         note = "With two sites, each can subtract its own part from what it learns about both."
         each = audit.blank("site", "requests", "gram", view).having(verdict=found.finding.verdict)
         audit.findings += [each.having(site=site, note=note) for site in job.sites]

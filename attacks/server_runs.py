@@ -43,13 +43,13 @@ def audit_server_run(
         audit.truth.compare_with(view)
     if sums and transcript.job.secure_aggregation:
         audit.truth.compare_with(sums)
-    found = [_passive(audit, "server", view, SERVER_ATTACKS) for view in views]
+    found = [attack_passively(audit, "server", view, SERVER_ATTACKS) for view in views]
     if sums and len(sums.sites) > 1:
         attacks = dict(_pooled_attacks(sums))
         if not transcript.job.secure_aggregation:
             replays = [s for each in found for s in each if s.finding.attack == "state-replay"]
             attacks["state-replay"] = lambda _: _added(replays)
-        _passive(audit, "server", sums, attacks)
+        attack_passively(audit, "server", sums, attacks)
     elif sums is None:
         _without_sums(audit)
     if transcript.job.secure_aggregation:
@@ -68,7 +68,7 @@ def audit_server_run(
     audit.state(past_the_screen(sums) if sums else ())
 
 
-def _passive(
+def attack_passively(
     audit: Audit, adversary: Adversary, view: View, attacks: MatrixAttacks
 ) -> list[Scored]:
     audit.set_up(adversary, view, partial(moments.read_set_up, view))
@@ -176,6 +176,20 @@ def _collude(
         else:
             audit.findings.append(scored.finding)
         audit.at_worst("server-and-sites", view or rest, found)
+
+
+def with_own_rows(audit: Audit, transcript: Transcript, site: str) -> None:
+    """A site that gets the sums can take its own rows out of them, which may leave few."""
+    truth = audit.truth
+    if transcript.job.privacy:
+        return
+    if transcript.complete and truth.has([site]) and not truth.mismatched:
+        view = Coalition(transcript.sums(), {site: truth.tables[site]}).view([site])
+        attack_passively(audit, "server", view, _pooled_attacks(view))
+    else:
+        note = "It could first subtract its own rows. Trying that needs its ledger and its --data."
+        blank = Finding(site=None, adversary="server", attack="records", target="record", records=0)
+        audit.findings.append(blank.having(note=note))
 
 
 def _interrogate(audit: Audit, views: Sequence[View], sums: View | None, send: Send | None) -> None:

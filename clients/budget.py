@@ -153,6 +153,11 @@ class Budget:
         return [_row_hashes(table) for table in self._claim.tables]
 
 
+def has_account(policy: Policy, sites: Sequence[str]) -> bool:
+    folder = policy.budget_folder
+    return folder is not None and any((folder / f"{site}.json").exists() for site in sites)
+
+
 def _row_hashes(table: Values) -> NDArray[np.int64]:
     """Of the distinct rows, sorted. The order of rows and columns does not enter."""
     cells = ((np.nan_to_num(block) + 0.0).view(np.uint64) for block in blocks(table, 2**16))

@@ -18,9 +18,10 @@ from fedsparse.geometry.stiefel import orthonormality_error
 from fedsparse.observer import Observer
 from fedsparse.privacy import attestation, members, secure_sum
 from fedsparse.privacy.contribution import Contribution
-from fedsparse.privacy.fixed_point import GenotypeRing
+from fedsparse.privacy.fixed_point import GenotypeRing, Ring, ring_for
 from fedsparse.protocol import limits
 from fedsparse.protocol.message import Message, Query, Share, Sizes
+from fedsparse.protocol.peers import Verify
 from fedsparse.protocol.private import Clipped
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import (
@@ -52,16 +53,19 @@ class Conversation:
         self._token = checkpoint.token
         self._expected: tuple[type[Message], ...] = (Invite,)
         self._sizes: Sizes = {}
-        self._history = b""
+        self.history = b""
         self._contribution: Contribution | None = None
         self._releases: Releases | None = None
         self.rounds = 0
+        self.rule: Standardise | None = None
         self.loadings: Loadings | None = None
         self.objection: RefusedError | None = None
         """A fault of the server's that the site must not admit to having noticed."""
 
     def respond(self, number: int, request: Message, digest: bytes) -> Message:
         self.absorb(number, request, digest)
+        if self._site.study and isinstance(request, Invite | Query):
+            self._site.study.require_current()
         if isinstance(request, Invite):
             member = members.enrol(self._site.identity, self._exchange_key, digest)
             study = self._site.study
@@ -81,9 +85,9 @@ class Conversation:
         if self._contribution is None:
             return self._share(request)
         plain = partial(self._share, request)
-        masked = self._contribution.masked(request, plain, self._sizes, number, self._history)
+        masked = self._contribution.masked(request, plain, self._sizes, number, self.history)
         if isinstance(request, Screen):
-            return attestation.sign(masked, self._site.identity, self._history)
+            return attestation.sign(masked, self._site.identity, self.history)
         return masked
 
     def absorb(self, number: int, request: Message, digest: bytes) -> None:
@@ -92,20 +96,20 @@ class Conversation:
             raise ProtocolError(f"round {number} came where round {self.rounds + 1} was due")
         if type(request) not in self._expected:
             raise ProtocolError(f"{request.kind} is not part of this job at this point")
-        if self.rounds and number > self._job.round_limit:
+        if self.rounds and number > self._job.round_limit + self._job.relayed:
             raise refuse("max_rounds", f"the server went past its {self._job.round_limit} rounds")
         request.check_shapes(self._sizes)
         if isinstance(request, Count | Centre) and request.genotypes:
             self._require_narrow(request)
         self.rounds = number
-        self._history = secure_sum.extend_history(self._history, digest)
+        self.history = secure_sum.extend_history(self.history, digest)
         match request:
             case Invite():
                 self._greet(request, digest)
             case Roster():
                 self._join(request)
                 if self._releases:
-                    self._releases.join(self._columns, self._values, digest)
+                    self._releases.join(self.columns, self._values, digest)
                 self._expected = self._releases.expected if self._releases else (Centre,)
             case Clipped():
                 assert self._releases is not None
@@ -119,14 +123,18 @@ class Conversation:
                 self._expected = (Screen,) if self._job.screen else (Standardise,)
             case Screen():
                 self._dominance = screen.share(self._values, request, self._centre)
-                self._screen, self._expected = (request, self._history), (Standardise,)
+                self._screen, self._expected = (request, self.history), (Standardise,)
             case Standardise():
                 self._standardise(request)
             case Finish():
                 self._expected = ()
-                self.loadings = Loadings(self._columns, request.loadings)
+                self.loadings = Loadings(self.columns, request.loadings)
             case Query():
                 self._step(request)
+
+    def ring(self, query: Query[Any]) -> Ring:
+        variance = self.rule.total_variance if self.rule else 0.0
+        return ring_for(query, self._sizes, len(self._job.sites), variance)
 
     def introduce(self, observer: Observer) -> None:
         """Tell the site's operator what it has joined."""
@@ -149,10 +157,10 @@ class Conversation:
         site, job = self._site, invite.job
         self._job, self._run, self._invitation = job, invite.run, digest
         if site.study:
-            site.study.require_current()
             site.study.require_proposed(job, invite.study)
-            shown = members.check_certificate(invite.certificate, SERVER, site.identity.authority)
-            site.study.require_keys({SERVER: shown})
+            lead = job.sites[0] if job.relayed else SERVER
+            shown = members.check_certificate(invite.certificate, lead, site.identity.authority)
+            site.study.require_keys({lead: shown})
         if site.name not in job.sites or job.algorithm not in (*SERVER_ALGORITHMS, PRIVATE):
             raise ProtocolError("the job does not name this site and a server algorithm")
         self._offer = site.offer(job)
@@ -178,9 +186,9 @@ class Conversation:
         except ProtocolError as error:
             raise RefusedError("identity", f"The roster cannot be trusted: {error}.") from None
         site.check_keys(certificates)
-        self._certificates = list(certificates.values())
+        self.certificates = list(certificates.values())
         require_offered(roster.columns, self._offered)
-        self._columns, self._values = roster.columns, self._offer.values(roster.columns)
+        self.columns, self._values = roster.columns, self._offer.values(roster.columns)
         self._sizes = job_sizes(len(roster.columns), len(roster.columns), job.components)
         if job.secure_aggregation:
             masker = secure_sum.Masker(self._secret, exchange_keys, position, self._run)
@@ -194,7 +202,7 @@ class Conversation:
 
     def _require_current(self) -> None:
         """Only when a roster is new: a run that is resumed may have outlived a certificate."""
-        for certificate in self._certificates:
+        for certificate in self.certificates:
             if fault := certificate.unfit():
                 raise RefusedError(
                     "identity",
@@ -203,10 +211,12 @@ class Conversation:
 
     def _standardise(self, rule: Standardise) -> None:
         standardise.require_possible(rule, self._centre, self._job)
-        self._rule = rule
-        self._sizes = job_sizes(len(self._columns), rule.features, self._job.components)
+        self.rule = rule
+        self._sizes = job_sizes(len(self.columns), rule.features, self._job.components)
         self._expected = (*SERVER_ALGORITHMS[self._job.algorithm].site.queries, Finish)
-        if self._contribution and not self._contribution.standardise(rule, self._history):
+        # Peers check the result by one more product.
+        self._expected += (Verify,) if self._job.relayed else ()
+        if self._contribution and not self._contribution.standardise(rule, self.history):
             self._object("sent means and scales that no table holding this site's rows could give")
         if self._job.screen:
             self._enforce_screen(rule)
@@ -217,7 +227,7 @@ class Conversation:
         stated, history = self._screen
         screen.require_follows(rule, stated, self._centre, self._job)
         if self._contribution:
-            attestation.check(rule.attestations, self._certificates, stated, history)
+            attestation.check(rule.attestations, self.certificates, stated, history)
         if self._dominance.counts[rule.scales != 0].any():
             if not self._contribution:
                 raise ProtocolError("it keeps a column that the screen must leave out")
@@ -235,17 +245,20 @@ class Conversation:
         if self.objection:
             self._site.observer.warning(str(self.objection))
         else:
-            warn_site(self._site.observer, self._job, self._columns, self._values, rule)
+            warn_site(self._site.observer, self._job, self.columns, self._values, rule)
 
     @cached_property
     def _half(self) -> SiteHalf:
-        table = standardise.operator(self._values, self._rule)
+        assert self.rule is not None
+        table = standardise.operator(self._values, self.rule)
         return SERVER_ALGORITHMS[self._job.algorithm].site(table, self._job)
 
     def _step(self, query: Query[Any]) -> None:
         if isinstance(query, Multiply | Dssal1Step) and not orthonormality_error(query.z) < 1e-8:
             raise ProtocolError("the block to multiply by is not orthonormal")
-        if isinstance(query, SendGram) and self._rule.features > limits.GRAM_FEATURES:
+        if isinstance(query, Verify):
+            self._expected = (Finish,)
+        if isinstance(query, SendGram) and self.rule and self.rule.features > limits.GRAM_FEATURES:
             raise ProtocolError("the Gram matrix asked for is beyond the size limit")
         if isinstance(query, Dssal1Step) and not (
             self._contribution and self._contribution.withheld

@@ -42,6 +42,7 @@ class Gate:
             raise InputError("This site refused the interrupted run. Choose another --out.")
         pairs = list(zip(past[::2], past[1::2], strict=True))
         if pairs:
+            self._site.require_same_study(pairs[0][1].fields.get("study"))
             self._last = pairs[-1][0].payload(), pairs[-1][1].payload()
         if self.finished:
             self._journal.close("finished")

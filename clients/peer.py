@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -58,7 +59,18 @@ class Peer:
         return [sites[other] for other in self.graph.neighbours[sites.index(self.site.name)]]
 
 
-def run_peer(peer: Peer, channel: Channel) -> Fit:
+Course = Callable[[Peer, PeerGate, Journal], Fit]
+
+
+class UnspokenError(RefusedError):
+    """The result is void, and saying so would tell the others too much."""
+
+
+def gossip(peer: Peer, gate: PeerGate, journal: Journal) -> Fit:
+    return _Course(peer, gate).run(journal)
+
+
+def run_peer(peer: Peer, channel: Channel, course: Course = gossip) -> Fit:
     """Raises unless the run finished, after telling the neighbours so that none is left waiting."""
     site = peer.site
     journal = Journal(site, resume=peer.resume)
@@ -66,7 +78,7 @@ def run_peer(peer: Peer, channel: Channel) -> Fit:
     outcome: Outcome = "stopped"
     saved = b""
     try:
-        fit = _Course(peer, gate).run(journal)
+        fit = course(peer, gate, journal)
         journal.ledger.commit(durable=True)
         if site.folder:
             saved = results.save(
@@ -74,6 +86,10 @@ def run_peer(peer: Peer, channel: Channel) -> Fit:
             )
         outcome = "finished"
         return fit
+    except UnspokenError:
+        journal.ledger.commit(durable=True)
+        outcome = "refused"
+        raise
     except BaseException as error:
         halt = _halt_for(error, site.name)
         with suppress(LedgerError):
@@ -98,6 +114,37 @@ def _halt_for(error: BaseException, name: str) -> Halt:
     return Halt(peer=name, reason="stopped")
 
 
+def greet(peer: Peer, gate: PeerGate, network: PeerNetwork) -> None:
+    """Neighbours show each other their keys and their job, and nothing of their data."""
+    site = peer.site
+    site.policy.check_pins({site.name: site.identity.certificate})
+    if peer.job.gossips and (
+        unseen := sorted(site.policy.pins.keys() - {site.name, *peer.neighbours})
+    ):
+        site.observer.notice(
+            f"a peer sees only its neighbours' keys, so the pins of {listing(unseen)} hold "
+            "only if their own neighbours pin them too"
+        )
+    certificate = site.identity.certificate.pem
+    job, run = peer.job, secrets.token_hex(32)
+    study, protocol = (site.study.name, NEWER) if site.study else (None, job.protocol)
+    greeting = Greeting(protocol=protocol, run=run, job=job, certificate=certificate, study=study)
+    if gate.past and isinstance(earlier := gate.past[0].message(), Greeting):
+        earlier.job.require_same(peer.job)
+        site.require_same_study(earlier.study.fingerprint if earlier.study else None)
+        greeting = earlier
+    for name, theirs in network.swap(greeting).items():
+        shown = members.check_certificate(theirs.certificate, name, site.identity.authority)
+        site.check_keys({name: shown})
+        if site.study:
+            site.study.require_proposed(theirs.job, theirs.study)
+        if changed := theirs.job.differences(peer.job):
+            raise InputError(
+                f"Site {name!r} has other settings for {changed}. Give every peer the same job."
+                + f" It needs {job.protocol}." * (job.protocol != 1)
+            )
+
+
 class _Course:
     def __init__(self, peer: Peer, gate: PeerGate) -> None:
         self._peer, self._site, self._job, self._gate = peer, peer.site, peer.job, gate
@@ -118,11 +165,14 @@ class _Course:
         job, network = self._job, self._network
         offer = self._site.offer(job)
         journal.note_totalled(offer.totalled)
-        self._greet()
+        greet(self._peer, self._gate, network)
         began = time.monotonic()
         prepared, table = self._standardise(offer, self._agree_columns(offer))
         self._gram = Gram(table)
-        half = partial(PeerHalf, method=PEER_METHODS[job.algorithm], table=table, network=network)
+        # Under `run`, the first peer speaks for all.
+        warn = self._site.observer.caution if network.position else self._site.observer.warning
+        method = PEER_METHODS[job.algorithm]
+        half = partial(PeerHalf, method=method, table=table, network=network, warn=warn)
         sum_rounds = 2 * network.graph.height
         aligned = align_job(job, prepared)
         driver = Driver(half, self, aligned, prepared.variances, self._site.observer, sum_rounds)
@@ -138,34 +188,6 @@ class _Course:
             received=self._gate.bytes_received,
             seconds=time.monotonic() - began,
         )
-
-    def _greet(self) -> None:
-        site = self._site
-        site.policy.check_pins({site.name: site.identity.certificate})
-        if unseen := sorted(site.policy.pins.keys() - {site.name, *self._peer.neighbours}):
-            site.observer.notice(
-                f"a peer sees only its neighbours' keys, so the pins of {listing(unseen)} hold "
-                "only if their own neighbours pin them too"
-            )
-        certificate = site.identity.certificate.pem
-        job, run = self._job, secrets.token_hex(32)
-        study, protocol = (site.study.name, NEWER) if site.study else (None, job.protocol)
-        greeting = Greeting(
-            protocol=protocol, run=run, job=job, certificate=certificate, study=study
-        )
-        if self._gate.past and isinstance(earlier := self._gate.past[0].message(), Greeting):
-            earlier.job.require_same(self._job)
-            greeting = earlier
-        for name, theirs in self._network.swap(greeting).items():
-            shown = members.check_certificate(theirs.certificate, name, site.identity.authority)
-            site.check_keys({name: shown})
-            if site.study:
-                site.study.require_proposed(theirs.job, theirs.study)
-            if changed := theirs.job.differences(self._job):
-                raise InputError(
-                    f"Site {name!r} has other settings for {changed}. Give every peer the same job."
-                    + f" It needs {job.protocol}." * (job.protocol != 1)
-                )
 
     def _agree_columns(self, offer: Offer) -> tuple[str, ...]:
         def common(parts: dict[str, ColumnList]) -> ColumnList:

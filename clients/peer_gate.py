@@ -1,7 +1,7 @@
 """The one way in and out of a peer: validate, write the ledger, and only then send."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from fedsparse.errors import FedsparseError, InputError, ProtocolError, RefusedError, ResumeError
@@ -31,6 +31,9 @@ class HaltedError(FedsparseError):
         if halt.reason in ("lost", "stopped"):
             fate = "was lost" if halt.reason == "lost" else "stopped"
             cause = f"{fate}. Restart every peer with --resume"
+        elif halt.reason in ("protocol", "identity"):
+            cause = "found that a message was altered, or broke the protocol. The run is void"
+            self.exit_status = RefusedError.exit_status
         elif halt.reason == "data":
             cause, self.exit_status = "cannot use its file or this job", InputError.exit_status
         else:
@@ -65,7 +68,34 @@ class PeerGate:
         for name in names:
             self._channel.send(name, payload.frame())
 
-    def receive(self, number: int, name: str, schema: type[Expected], sizes: Sizes) -> Expected:
+    def send_once(
+        self,
+        number: int,
+        make: Callable[[], Message],
+        names: Sequence[str],
+        *,
+        durable: bool = False,
+    ) -> Message:
+        """For what would not come out the same again. With no `names` it is only kept."""
+        payload = (
+            self.past.popleft().payload()
+            if (kept := bool(self.past))
+            else wire.encode(number, make())
+        )
+        if payload.round != number:
+            raise ResumeError.in_round(number)
+        if not kept:
+            self._ledger.record("sent", names, payload)
+            self._ledger.commit(durable=durable)
+        self.bytes_sent += payload.size * len(names)
+        for name in names:
+            self._channel.send(name, payload.frame())
+        return wire.decode(payload)[1]
+
+    def receive(
+        self, number: int, name: str, schema: type[Expected], sizes: Sizes | None
+    ) -> Expected:
+        """Any kind passes for `Message`, and with no `sizes` the caller checks the shapes."""
         recorded = bool(self.past)
         payload = self.past.popleft().payload() if recorded else self._await(number, name)
         self._heard[name] = number
@@ -74,9 +104,11 @@ class PeerGate:
             stated, message = wire.decode(payload)
             if not recorded:
                 self._ledger.record("received", [name], payload)
-            if stated != number or not isinstance(message, schema) or message.kind != schema.kind:
-                raise ProtocolError(f"it sent {message.kind} where {schema.kind} was due")
-            message.check_shapes(sizes)
+            due = getattr(schema, "kind", message.kind)
+            if stated != number or not isinstance(message, schema) or message.kind != due:
+                raise ProtocolError(f"it sent {message.kind} where {due} was due")
+            if sizes is not None:
+                message.check_shapes(sizes)
         except ProtocolError as error:
             raise ProtocolError(f"Site {name!r} broke the protocol: {error}.") from None
         return message
@@ -96,6 +128,12 @@ class PeerGate:
             if number in self._early[name]:
                 awaited.clear()
         return self._early[name].pop(number)
+
+    def repeat_last(self) -> None:
+        """For neighbours that missed the end of a run which has finished here."""
+        for entry in [entry for entry in self.past if entry.event == "sent"][-3:]:
+            for name in entry.parties:
+                self._channel.send(name, entry.payload().frame())
 
     def halt(self, halt: Halt) -> None:
         """Round zero, because it belongs to no round."""

@@ -11,7 +11,7 @@ from fedsparse.data import counts
 from fedsparse.data.columns import key, keys
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table, span
-from fedsparse.errors import InputError
+from fedsparse.errors import InputError, ResumeError
 from fedsparse.observer import Observer
 from fedsparse.privacy import ranges
 from fedsparse.privacy.clipping import MOST_ROWS
@@ -58,6 +58,11 @@ class Site:
     def name(self) -> str:
         return self.identity.name
 
+    def require_same_study(self, fingerprint: object) -> None:
+        """On resuming, or the ledger would vouch for checks that were never made."""
+        if fingerprint != (self.study.fingerprint if self.study else None):
+            raise ResumeError("This site joined under another --study, or none. Resume likewise.")
+
     def check_keys(self, shown: Mapping[str, Certificate]) -> None:
         self.policy.check_pins(shown)
         if self.study:
@@ -82,7 +87,7 @@ class Site:
             self._require_ranges(privacy, table, names)
         unknown = [name for name in job.exclude if not self.table.find([name], required=False)]
         if unknown:
-            self.observer.notice(f"nothing to exclude here under the name {listing(unknown)}")
+            self.observer.warning(f"nothing to exclude here under the name {listing(unknown)}")
         totalled = counts.in_total(table, job, chosen)
         table = counts.transformed(table, job, chosen, totalled)
         rows = len(table.matrix(chosen, job.missing))

@@ -14,8 +14,10 @@ from fedsparse.attacks.methods.active import Send
 from fedsparse.attacks.peer_runs import audit_peer_run
 from fedsparse.attacks.scoring.truth import Truth
 from fedsparse.attacks.server_runs import audit_server_run
+from fedsparse.attacks.tree_runs import audit_relays
 from fedsparse.attacks.views.peers import PeerTranscript
 from fedsparse.attacks.views.server import Transcript
+from fedsparse.attacks.views.tree import TreeTranscript
 from fedsparse.attacks.views.view import Public
 from fedsparse.clients.gate import Gate
 from fedsparse.data.counts import as_the_site_did
@@ -89,11 +91,15 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
         helpers=evidence.helpers,
         send=_live_sites(public, tables) if audit.truth.has(sites) else None,
     )
+    if isinstance(transcript, TreeTranscript):
+        audit_relays(audit, transcript)
     return audit
 
 
 def transcript_of(record: Record) -> Transcript | PeerTranscript:
-    return PeerTranscript(record) if record.job.peers else Transcript(record)
+    if record.job.gossips:
+        return PeerTranscript(record)
+    return TreeTranscript(record) if record.job.relayed else Transcript(record)
 
 
 def _match(files: Sequence[Path] | Mapping[str, Source], record: Record) -> Mapping[str, Source]:

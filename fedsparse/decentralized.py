@@ -71,12 +71,14 @@ def iterate(
     if not (problems and step > 0 and mu >= 0 and consensus_steps >= 1):
         raise InputError("Give at least one problem, step > 0, mu >= 0 and consensus_steps >= 1.")
     require_penalty_taken(algorithm, penalised=mu > 0)
+    if manifold != "stiefel" and not PEER_METHODS[algorithm].on_manifold:
+        raise InputError(f"{algorithm} knows only the Stiefel manifold. Use another method.")
     size, space = len(problems), MANIFOLDS[manifold]
     graph = (
         Graph.named(topology, size, seed) if isinstance(topology, str) else Graph(size, topology)
     )
     weights = np.linalg.matrix_power(graph.weights, consensus_steps)
-    shared_parts = space, PENALTIES[penalty], mu, graph.lowest(consensus_steps)
+    shared_parts = space, PENALTIES[penalty], mu, graph.lowest(consensus_steps), step
     method, first = PEER_METHODS[algorithm], space.project(start)
     peers = [method(Local(problem.gradient, *shared_parts), first) for problem in problems]
     for iteration in count():

@@ -9,7 +9,7 @@ from pathlib import Path
 from fedsparse.arrays import Array
 from fedsparse.clients.app import resident_app
 from fedsparse.clients.gate import Gate
-from fedsparse.clients.peer import Peer, run_peer
+from fedsparse.clients.peer import Peer
 from fedsparse.clients.peer_gate import HaltedError
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
@@ -19,6 +19,7 @@ from fedsparse.errors import FedsparseError, InputError, RefusedError
 from fedsparse.privacy.authority import Authority
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
+from fedsparse.relay.course import take_part
 from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
@@ -90,7 +91,7 @@ def _run_peers(server: Server, sites: Sequence[Site]) -> Fit:
     sites = [replace(sites[0], observer=server.observer), *sites[1:]]
     peers = [Peer(site, server.job, server.start, resume=server.resume) for site in sites]
     with ThreadPoolExecutor(len(peers)) as pool:
-        runs = {p.site.name: pool.submit(run_peer, p, channels[p.site.name]) for p in peers}
+        runs = {p.site.name: pool.submit(take_part, p, channels[p.site.name]) for p in peers}
         try:
             wait(runs.values(), return_when="FIRST_EXCEPTION")
             wait(runs.values(), timeout=2)

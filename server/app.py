@@ -44,7 +44,7 @@ def _coordinate(server: Server, grid: Grid) -> Fit:
     try:
         rounds = Rounds(grid, server.job.sites, ledger, server.timeout)
         try:
-            fit = Coordinator(server, rounds, ledger).run()
+            fit = Coordinator(server, rounds).run()
         finally:
             # The last replies, a refusal among them, are still only noted.
             ledger.commit(durable=True)

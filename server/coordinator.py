@@ -15,7 +15,6 @@ from fedsparse.algorithms.registry import PRIVATE, SERVER_ALGORITHMS
 from fedsparse.arrays import from_triangle, to_triangle
 from fedsparse.data import columns, screen, standardise
 from fedsparse.errors import ProtocolError, RefusedError, ResumeError
-from fedsparse.ledger.writer import Recorder
 from fedsparse.observer import Observer
 from fedsparse.privacy import attestation, members, noise, ranges, secure_sum
 from fedsparse.privacy.estimation import Estimator, Released
@@ -39,7 +38,7 @@ from fedsparse.protocol.solving import Multiply, job_sizes
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
-from fedsparse.server.rounds import Rounds
+from fedsparse.server.rounds import Exchanges
 from fedsparse.study.file import Study
 
 
@@ -59,9 +58,9 @@ class Server:
 
 
 class Coordinator:
-    def __init__(self, server: Server, rounds: Rounds, ledger: Recorder) -> None:
+    def __init__(self, server: Server, rounds: Exchanges) -> None:
         self._server, self._job, self._rounds = server, server.job, rounds
-        self._invite, self._resumed = self._invitation(ledger), bool(ledger.past)
+        self._invite, self._resumed = self._invitation(), rounds.on_record() is not None
         self._sizes: Sizes = {}
         self._total_variance = 0.0
 
@@ -123,14 +122,13 @@ class Coordinator:
             seconds=time.monotonic() - began,
         )
 
-    def _invitation(self, ledger: Recorder) -> Invite:
+    def _invitation(self) -> Invite:
         study = self._server.study.name if self._server.study else None
-        if not ledger.past:
+        if (invite := self._rounds.on_record()) is None:
             certificate = self._server.identity.certificate.pem
             job, run = self._job, secrets.token_hex(32)
             protocol = NEWER if study else job.protocol
             return Invite(protocol=protocol, run=run, job=job, certificate=certificate, study=study)
-        invite = ledger.past[0].message()
         if not isinstance(invite, Invite):
             raise ResumeError("The ledger is not a server's. Choose another --out.")
         invite.job.require_same(self._job)

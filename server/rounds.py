@@ -1,7 +1,7 @@
 """One round: send every site the same request, record all, and check each reply."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from flwr.serverapp import Grid
 
@@ -23,6 +23,19 @@ from fedsparse.text import listing
 from fedsparse.transport import flower
 
 Reply = TypeVar("Reply", bound=Message)
+
+
+class Exchanges(Protocol):
+    """What the coordinator needs of the sites, however it reaches them."""
+
+    count: int
+    bytes_from_sites: int
+    bytes_to_sites: int
+
+    def exchange(self, request: Message, schema: type[Reply], sizes: Sizes) -> list[Reply]:
+        """Each site's reply in the job's order or, if masked, any parts that add up to all."""
+
+    def on_record(self) -> Message | None: ...
 
 
 class Rounds:

@@ -20,7 +20,7 @@ from fedsparse.attacks.views.peers import PeerView, Step
 from fedsparse.attacks.views.view import View
 from fedsparse.geometry.penalties import PENALTIES
 from fedsparse.geometry.stiefel import symmetric, tangent
-from fedsparse.protocol.peers import TrackedIterate
+from fedsparse.protocol.peers import Iterate, TrackedIterate
 from fedsparse.protocol.solving import Multiply
 
 # Later than any round: the attack has drawn on the run's last product.
@@ -80,16 +80,36 @@ def _gradients(view: PeerView, method: type[methods.Method]) -> Iterator[Pair]:
         if now.mixed is None:
             raise UnsettledError("this neighbour does not hear all that the peer mixes in")
         if now.sent.exchange == 0:
-            drift = 0.0
+            drift, first_step = 0.0, now.sent.step
             gradient = now.sent.y if isinstance(now.sent, TrackedIterate) else 0.0
         if isinstance(now.sent, TrackedIterate):
             assert isinstance(after.sent, TrackedIterate)
-            yield now.round, now.sent.x, np.asarray(-gradient / size)
+            if method is methods.Thanos:
+                pull = _undo_penalties(view, now.sent, np.asarray(gradient), first_step)
+                yield now.round, *_on_the_manifold(now.sent.x, pull / size)
+            else:
+                yield now.round, now.sent.x, np.asarray(-gradient / size)
             gradient = gradient + after.sent.y - now.mixed[1]
+        elif method is methods.Dsa and after.sent.exchange and now.sent.step > 0:
+            pull = (after.sent.x - now.mixed[0]) / now.sent.step
+            yield now.round, *_on_the_manifold(now.sent.x, pull / size)
         elif after.sent.exchange and now.sent.step > 0:
             yield now.round, now.sent.x, _undo_step(view, method, now, after.sent.x, drift) / size
             if method is methods.Rextra:
                 drift = drift + (now.mixed[0] - now.sent.x) / 2
+
+
+def _on_the_manifold(x: Array, pull: Array) -> tuple[Array, Array]:
+    """For an X that is not orthonormal, and CX plus anything along X: Q and its G, for X = QR."""
+    q, r = np.linalg.qr(x)
+    return q, np.asarray(np.linalg.solve(r.T, (pull - q @ (q.T @ pull)).T).T)
+
+
+def _undo_penalties(view: PeerView, sent: Iterate, direction: Array, first_step: float) -> Array:
+    """From THANOS's direction to d CX, up to a part along X."""
+    x, penalty = sent.x, PENALTIES[view.public.job.penalty]
+    gradient = np.linalg.solve((3 * np.eye(x.shape[1]) - x.T @ x) / 2, direction.T).T
+    return np.asarray(methods.Thanos.smoothed(x, penalty, sent.mu, first_step) - gradient)
 
 
 def _undo_step(

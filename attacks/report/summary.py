@@ -78,11 +78,15 @@ class Headline:
 def table(audit: Audit) -> dict[Adversary, list[Answer]]:
     """Every finding is in some answer, or is milder than the answer that stands in its place."""
     job, rows = audit.public.job, dict[Adversary, list[Answer]]()
-    others = ("neighbour", "neighbours") if job.peers else ("server", "active-server")
+    others = ("neighbour", "neighbours") if job.gossips else ("server", "active-server")
+    # Among peers that relay, a site's neighbours may include the one that leads.
+    weakers: dict[Adversary, Adversary] = dict(_WEAKER)
+    if job.relayed:
+        weakers["neighbours"] = "server"
     for who in wording.ADVERSARY_WORDS:
         found = [f for f in audit.findings if f.adversary == who]
         row = [_answer(who, q, [f for f in found if _question(f) == q]) for q in QUESTIONS]
-        for index, weaker in enumerate(rows.get(_WEAKER.get(who, who), ())):
+        for index, weaker in enumerate(rows.get(weakers.get(who, who), ())):
             # The coordinator has no part of its own to subtract.
             own_part = weaker.who == "site" and weaker.question == "site"
             told = weaker.verdict != "not-recovered" or who in ("active-server", "neighbours")

@@ -40,6 +40,8 @@ def what_was_run(audit: Audit) -> str:
     people = f" on {rule.rows:,} people" if rule and not job.privacy else ""
     led = "with no coordinator" if job.peers else "through a coordinator"
     left_out = ""
+    if job.relayed:
+        led = f"with no server. Site {job.sites[0]!r} took its steps, and is the coordinator below"
     if rule and job.screen:
         left_out = f" The screen left out {counted(len(rule.screened), 'column')}."
     return (

@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from fedsparse.algorithms.base import SiteHalf
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.arrays import Array
 from fedsparse.attacks.views.view import Exchange, View
 from fedsparse.data import standardise
 from fedsparse.protocol.message import Query, Share, subtract
 from fedsparse.protocol.session import Centre, Count
-from fedsparse.protocol.solving import Dssal1Step
+from fedsparse.protocol.solving import Dssal1Step, Multiply
 
 # Each helper's share of these rounds serves every target, so it is worked out once.
 _KEPT_ROUNDS = 30
@@ -53,6 +54,8 @@ class Coalition:
             return standardise.totals(self._tables[site])
         if isinstance(query, Centre):
             return standardise.spread(self._tables[site], query.means)
+        if isinstance(query, Multiply):
+            return SiteHalf.answer(self._halves[site], query)
         if not isinstance(query, Dssal1Step):
             return self._halves[site].answer(query)
         # These answers depend on those before them, so each is computed once and in order.

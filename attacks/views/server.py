@@ -27,13 +27,8 @@ class Transcript:
         self.job = record.job
         self._requests: dict[int, Entry] = {}
         self._replies: dict[str, dict[int, Entry]] = {}
-        for name, ledger in record.ledgers.items():
-            for entry in ledger.messages:
-                sender = name if entry.event == "sent" else entry.parties[0]
-                if sender == SERVER:
-                    self._requests[entry.round] = entry
-                elif entry.kind == Masked.kind or issubclass(KINDS.get(entry.kind, Message), Share):
-                    self._replies.setdefault(sender, {})[entry.round] = entry
+        self._kinds: dict[str, str] = {}
+        self._read(record)
         if not self._replies:
             raise InputError(
                 "No site sent more than its column names in this run, so there is nothing to "
@@ -41,7 +36,28 @@ class Transcript:
             )
         self.sites = tuple(name for name in self.job.sites if name in self._replies)
         """The sites whose answers are on record here."""
-        self.complete = self.sites == self.job.sites
+
+    def _read(self, record: Record) -> None:
+        for name, ledger in record.ledgers.items():
+            for entry in ledger.messages:
+                sender = name if entry.event == "sent" else entry.parties[0]
+                if sender == SERVER:
+                    self._requests[entry.round] = entry
+                elif entry.kind == Masked.kind or issubclass(KINDS.get(entry.kind, Message), Share):
+                    self._replies.setdefault(sender, {})[entry.round] = entry
+
+    @property
+    def complete(self) -> bool:
+        """Whether the sums over all sites are on record."""
+        return self.sites == self.job.sites
+
+    def _answers(self, sources: tuple[str, ...]) -> dict[int, list[Entry]]:
+        """By round, for those that all these sites answered."""
+        answered = set(self._requests).intersection(*(self._replies[site] for site in sources))
+        return {k: [self._replies[site][k] for site in sources] for k in sorted(answered)}
+
+    def _unpacked(self, entry: Entry) -> list[Message]:
+        return [entry.message()]
 
     def _request(self, schema: type[Found]) -> Found | None:
         for entry in self._requests.values():
@@ -55,13 +71,14 @@ class Transcript:
         assert roster is not None
         rule = self._request(Standardise)
         if isinstance(roster, Release) and self.job.privacy and self.complete:
-            replies = [min(self._replies[site].items())[1].message() for site in self.sites]
+            entries = next(iter(self._answers(self.job.sites).values()))
+            replies = [reply for entry in entries for reply in self._unpacked(entry)]
             moments = Public(self.job, roster.columns, None, None).total(roster, replies)
             privacy = ranges.listed(self.job.privacy, roster.columns)
             rule, _ = noise.interpret(moments, privacy, len(replies), scale=self.job.scale)
         elif isinstance(roster, Begin) and self.complete:
             early = Public(self.job, roster.columns, None, None)
-            sums = self._view(self.sites, self.sites, early.total, public=early)
+            sums = self._view(self.job.sites, self.job.sites, early.total, public=early)
             rule = read_releases(sums).rule if sums.exchanges else None
         elif self.job.privacy and finish:
             # Sites are not told the noisy count, and nothing that they can check depends on it.
@@ -80,21 +97,28 @@ class Transcript:
         masked: bool = False,
         public: Public | None = None,
     ) -> View:
+        answers = self._answers(tuple(sources))
+
         def exchange(number: int) -> Exchange:
             def load() -> tuple[Query[Any], Share]:
                 query = self._requests[number].message()
                 assert isinstance(query, Query)
-                return query, combine(query, [self._replies[s][number].message() for s in sources])
+                return query, combine(
+                    query, [m for e in answers[number] for m in self._unpacked(e)]
+                )
 
             # Several attacks read the first rounds, and unmasking them is slow.
-            entries = [self._requests[number], *(self._replies[s][number] for s in sources[:1])]
+            entries = [self._requests[number], *answers[number][:1]]
             kept = number <= _SET_UP_ROUNDS or (
                 len(sources) > 1 and number * sum(e.length for e in entries) < _KEPT_BYTES
             )
-            return Exchange(number, entries[0].kind, cache(load) if kept else load)
+            return Exchange(
+                number,
+                self._kinds.get(entries[0].kind, entries[0].kind),
+                cache(load) if kept else load,
+            )
 
-        answered = set(self._requests).intersection(*(self._replies[site] for site in sources))
-        exchanges = [exchange(k) for k in sorted(answered)]
+        exchanges = [exchange(number) for number in answers]
         return View(public or self.public, tuple(about), masked, exchanges)
 
     def site_to_server(self, site: str) -> View:

@@ -25,6 +25,8 @@ PEER_METHODS: dict[str, type[methods.Method]] = {
     "drdgd": methods.Drdgd,
     "dprgt": methods.Dprgt,
     "dprgd": methods.Dprgd,
+    "thanos": methods.Thanos,
+    "dsa": methods.Dsa,
 }
 # Its sums are no products of C, so it has no halves of the usual kind: see privacy/estimation.py.
 PRIVATE = "private"

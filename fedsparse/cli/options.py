@@ -42,7 +42,7 @@ def add_job_flags(parser: ArgumentParser) -> None:
     )
     add("--colluders", type=int, metavar="N", help="sites the noise must withstand (default 1)")
     add = parser.add_argument_group("peers", argument_default=SUPPRESS).add_argument
-    add("--topology", help="ring (default), grid, complete, erdos-renyi:PROB, or a file of edges")
+    add("--topology", help="no server: ring, grid, complete, erdos-renyi:PROB, or a file of edges")
     add("--step", type=float, metavar="X", help="step size (default: from the data)")
     add("--schedule", choices=get_args(Schedule), help="how the step shrinks")
     add("--decay", type=float, metavar="X", help="ratio of the geometric schedule (default 0.98)")

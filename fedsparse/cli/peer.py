@@ -6,12 +6,13 @@ from contextlib import closing
 from fedsparse.cli import options
 from fedsparse.cli.local_site import open_site, study_of
 from fedsparse.cli.terminal import Terminal, summarise
-from fedsparse.clients.peer import Peer, run_peer
+from fedsparse.clients.peer import Peer
 from fedsparse.clients.peer_gate import BACKLOG, HaltedError, is_halt
 from fedsparse.errors import InputError, LinkError, RefusedError
 from fedsparse.launch.children import FOLLOWED
 from fedsparse.launch.settings import Settings
-from fedsparse.protocol.job import Job
+from fedsparse.protocol.job import RELAYED, Job
+from fedsparse.relay.course import take_part
 from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.disclosure import announce
@@ -39,6 +40,8 @@ def configure(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     settings = Settings.of(arguments)
     study = study_of(arguments)
+    if not study and settings.algorithm in RELAYED:
+        settings = Settings({"topology": "ring"} | settings.given)
     job, supervised = settings.job_under(study), arguments.supervised
     if job.peers is None:
         raise InputError(f"{job.algorithm} needs a server. Use `fedsparse client`.")
@@ -71,7 +74,10 @@ def _run(peer: Peer, arguments: Namespace) -> Fit:
         for name, address in dialled.items():
             links.dial(name, address, rejoining=rejoining)
         try:
-            return run_peer(peer, links)
+            fit = take_part(peer, links)
+            if rejoining and peer.job.relayed:
+                links.await_joins()
+            return fit
         except (InputError, RefusedError, HaltedError):
             # Neighbours that have yet to connect must still hear of it.
             links.await_joins()

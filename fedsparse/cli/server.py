@@ -39,7 +39,7 @@ def execute(arguments: Namespace) -> int:
         study.require_party(identity)
     address = arguments.listen or (study and study.terms.server) or _LOOPBACK
     if job.peers:
-        raise InputError(f"{job.algorithm} has no server. Run `fedsparse peer` at each site.")
+        raise InputError("This job has no server. Run `fedsparse peer` at each site.")
     patience = Patience(arguments.timeout, arguments.reconnect)
     with Terminal() as terminal, closing(Links(identity, patience, terminal, backlog=1)) as links:
         if study:

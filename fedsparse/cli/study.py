@@ -6,6 +6,7 @@ from pathlib import Path
 
 from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, say
+from fedsparse.clients.budget import has_account
 from fedsparse.clients.policy import Policy
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
@@ -83,13 +84,18 @@ def _review(arguments: Namespace) -> None:
     sites = study.job.sites
     if arguments.name not in (None, *sites):
         raise InputError(f"The study has no site {arguments.name!r}. Use {listing(sites)}.")
-    name = arguments.name or (arguments.file.stem if arguments.file.stem in sites else sites[0])
+    name = arguments.name or (arguments.file.stem if arguments.file.stem in sites else None)
+    unpinned = [site for site in sites if site not in policy.pins]
+    name = name or (unpinned[0] if len(unpinned) == 1 else None)
+    if name is None and study.job.privacy and has_account(policy, sites):
+        raise InputError(f"The privacy account goes by name. Pass --name, one of {listing(sites)}.")
+    name = name or sites[0]
     table = read_table(arguments.file, Settings.of(arguments).reading())
     with Terminal() as terminal:
         found = review.review(
             study, table, policy, Stage(arguments.out, name, arguments.rows), terminal
         )
-    for line in filter(None, [found.headline, found.refusal, *found.rare]):
+    for line in filter(None, [found.headline, found.refusal, *found.alarms]):
         say(line)
     say(f"Fingerprint: {study.fingerprint}")
     say(COMPARE)

@@ -136,9 +136,13 @@ def _top(rows: list[Row], options: FileOptions, *, numbered: bool) -> int | None
     full = (k for k, (_, c) in enumerate(rows) if len(c) >= width and not _is_title(c, width))
     top = next(full, 0)
     # R's header lacks one cell.
-    if top and not _are_names(rows[top][1]):
-        above = rows[top - 1][1]
-        top -= len(above) == width - 1 and not _is_remark(above)
+    if top and len(above := rows[top - 1][1]) == width - 1 and not _is_remark(above):
+        if _are_names(rows[top][1]):
+            raise InputError(
+                f"its row {rows[top][0]} could be names or data. {WHY} Pass --skip-rows, or give "
+                "the header a cell for each column."
+            )
+        top -= 1
     first, *rest = cells = rows[top][1]
     if _are_names(cells) or (options.header and top == 0):
         return top

@@ -9,6 +9,7 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
+from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.algorithms.registry import (
     ALGORITHM_NAMES,
     PEER_METHODS,
@@ -19,7 +20,7 @@ from fedsparse.data.bounds import as_range, read_bounds
 from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
 from fedsparse.launch.topology import build_graph, is_named
-from fedsparse.protocol.job import Job, Releases
+from fedsparse.protocol.job import RELAYED, Job, Releases
 from fedsparse.protocol.schema import explain
 from fedsparse.runs.loadings import Loadings, save_csv
 from fedsparse.storage import read_toml, write_whole
@@ -75,6 +76,11 @@ class Settings:
         unsuited = ("secure_aggregation",) if name in PEER_METHODS else _PEERS
         return Settings({key: value for key, value in given.items() if key not in unsuited})
 
+    @property
+    def algorithm(self) -> Any:
+        usual = "nystrom" if self.given.get("nonzeros") else "dssal1"
+        return self.given.get("algorithm", "private" if "epsilon" in self.given else usual)
+
     def reading(self) -> FileOptions:
         try:
             return FileOptions.model_validate(self._only(FileOptions.model_fields))
@@ -102,8 +108,7 @@ class Settings:
         counts = fields.get("nonzeros")
         if isinstance(counts, list) and len(counts) > 1:
             fields.setdefault("components", len(counts))
-        usual = "private" if "epsilon" in self.given else "nystrom" if counts else "dssal1"
-        if fields.setdefault("algorithm", usual) not in ALGORITHM_NAMES:
+        if fields.setdefault("algorithm", self.algorithm) not in ALGORITHM_NAMES:
             raise InputError(
                 f"{fields['algorithm']!r} is no algorithm. Use {', '.join(ALGORITHM_NAMES)}."
             )
@@ -112,12 +117,14 @@ class Settings:
         others = len(fields["sites"]) - 1
         if fields["algorithm"] in PEER_METHODS:
             fields |= self._peer_fields(fields)
+        elif fields["algorithm"] in RELAYED and self._only(_PEERS).keys() == {"topology"}:
+            fields["peers"] = {"edges": self._graph(fields).edges}
         elif misplaced := self._only(_PEERS):
-            flag = next(iter(misplaced)).replace("_", "-")
-            raise InputError(
-                f"--{flag} is for peers. Pass --algorithm {' or '.join(PEER_METHODS)}."
-            )
-        secure = fields.setdefault("secure_aggregation", others > 0 and "peers" not in fields)
+            flag = max(misplaced, key=lambda name: name != "topology").replace("_", "-")
+            known = (*RELAYED * (flag == "topology"), *PEER_METHODS)
+            raise InputError(f"--{flag} is for peers. Pass --algorithm {' or '.join(known)}.")
+        gossips = fields["algorithm"] in PEER_METHODS
+        secure = fields.setdefault("secure_aggregation", others > 0 and not gossips)
         if privacy := self._only(_PRIVACY):
             fields["privacy"] = _privacy(privacy, fields["algorithm"], 1 if secure else others)
         try:
@@ -125,10 +132,14 @@ class Settings:
         except ValidationError as error:
             raise InputError(f"{explain(error, flags=True)}.") from None
 
+    def _graph(self, fields: dict[str, Any]) -> Graph:
+        seed = seed if isinstance(seed := fields.get("seed"), int) else 0
+        return build_graph(str(self.given.get("topology", "ring")), fields["sites"], seed)
+
     def _peer_fields(self, fields: dict[str, Any]) -> dict[str, Any]:
         peers, algorithm = self._only(_PEERS), fields["algorithm"]
-        seed = seed if isinstance(seed := fields.get("seed"), int) else 0
-        graph = build_graph(str(peers.pop("topology", "ring")), fields["sites"], seed)
+        graph = self._graph(fields)
+        peers.pop("topology", None)
         require_penalty_taken(algorithm, penalised=any(map(fields.get, ("mu", "sparsity"))))
         plain = {} if takes_penalty(algorithm) else {"mu": 0, "sparsity": None}
         # These never reach the default tolerance, so they would always use up the rounds.
@@ -171,6 +182,8 @@ def write_job_file(path: Path, job: Job, start: Loadings | None) -> None:
     """The reverse of `Settings.job`, with the files that it refers to beside it."""
     fields = job.model_dump(mode="json", exclude_none=True)
     fields |= {**fields.pop("peers", {}), **fields.pop("privacy", {}), "format_version": 1}
+    if job.relayed:
+        fields = {name: value for name, value in fields.items() if name not in _PEERS}
     if job.peers:
         fields["topology"] = "edges.csv"
         lines = (f"{job.sites[a]},{job.sites[b]}\n" for a, b in fields.pop("edges"))

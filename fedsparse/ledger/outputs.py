@@ -87,7 +87,7 @@ def _recorded(
     book: Ledger, record: Record, finish: Finish, found: Loadings, *, whole_run: bool
 ) -> dict[str, Any]:
     """The result's figures that follow from the messages."""
-    known = {
+    known: dict[str, Any] = {
         "job": record.job,
         "format_version": record.job.format_version,
         "screened_features": (),
@@ -99,6 +99,9 @@ def _recorded(
         "rounds": max(entry.round for entry in book.messages),
         **{n: tuple(getattr(finish, n)) for n in ("means", "scales", "explained_variance_ratio")},
     }
+    if record.job.relayed:
+        # After the greeting, each round takes three numbers.
+        known["rounds"] = (known["rounds"] + 4) // 3
     if rule := _last(book, Standardise.kind):
         constant, screened = rule.left_out(found.features)
         known |= {"n_samples": rule.rows, "constant_features": constant}

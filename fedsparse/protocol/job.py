@@ -13,6 +13,8 @@ _INDISPENSABLE_ROUNDS = 6
 
 Protocol = Literal[1, "fedsparse 0.2 or later"]
 NEWER: Protocol = "fedsparse 0.2 or later"
+RELAYED = ("nystrom", "gram", "private")
+"""The algorithms whose masked sums peers can pass along a tree."""
 Columns = Annotated[tuple[ColumnName, ...], Field(max_length=limits.FEATURES)]
 
 Alleles = Columns
@@ -161,10 +163,17 @@ class Job(Schema):
             raise ValueError("two sites have the same name; give each its own")
         if self.mu is not None and self.sparsity is not None:
             raise ValueError("--mu and --sparsity both set the penalty; give one of them")
-        if self.peers and (self.secure_aggregation or len(self.sites) < 2):
+        if self.peers and len(self.sites) < 2:
+            raise ValueError("a job without a server needs two or more sites; add some")
+        if self.peers and self.secure_aggregation and self.algorithm not in RELAYED:
             raise ValueError(
-                f"{self.algorithm} needs two or more sites, and its messages cannot be securely "
-                "summed; add sites, drop --secure-aggregation, or choose a server algorithm"
+                f"{self.algorithm}'s messages cannot be securely summed; drop "
+                "--secure-aggregation, or choose nystrom, gram or private"
+            )
+        if self.peers and self.algorithm in RELAYED and not self.secure_aggregation:
+            raise ValueError(
+                "peers pass each other's sums on, which must be masked; drop "
+                "--no-secure-aggregation"
             )
         if self.secure_aggregation and len(self.sites) < 2:
             raise ValueError(
@@ -229,6 +238,16 @@ class Job(Schema):
         return self
 
     @property
+    def relayed(self) -> bool:
+        """Whether the first peer takes the server's steps, on sums that come along a tree."""
+        return self.peers is not None and self.secure_aggregation
+
+    @property
+    def gossips(self) -> bool:
+        """Whether peers show their neighbours their own numbers."""
+        return self.peers is not None and not self.secure_aggregation
+
+    @property
     def counts(self) -> tuple[int, ...]:
         """With --nonzeros, the most features in each component."""
         return self.nonzeros * self.components if len(self.nonzeros) == 1 else self.nonzeros
@@ -244,7 +263,8 @@ class Job(Schema):
     def protocol(self) -> Protocol:
         """What its parties must run. An earlier release quotes this text when it refuses."""
         noise = self.privacy and (self.privacy.releases or not self.privacy.bounds)
-        newer = self.screen or self.nonzeros or self.transform or noise
+        newer = self.screen or self.nonzeros or self.transform or noise or self.relayed
+        newer = newer or self.algorithm in ("thanos", "dsa")
         return NEWER if newer else 1
 
     @property

@@ -1,14 +1,18 @@
 """The messages between peers."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
 
+from fedsparse.protocol import limits
 from fedsparse.protocol.job import Alleles, Columns, Job, Protocol
-from fedsparse.protocol.message import Message, Share
+from fedsparse.protocol.message import Axes, Message, Share
+from fedsparse.protocol.result import Result
 from fedsparse.protocol.schema import Hex32, Pem, SiteName, added
-from fedsparse.protocol.session import Number, Rule, StudyName
-from fedsparse.protocol.solving import Frame
+from fedsparse.protocol.session import Hello, Number, OptionalSignature, Rule, StudyName
+from fedsparse.protocol.solving import Frame, Multiply
 
 
 class Greeting(Message):
@@ -89,6 +93,48 @@ class PeerProduct(Share):
     """The loadings, to check that all have the same."""
     product: Frame
     """The peer's matrix of feature-by-feature products, multiplied by them."""
+
+
+class Hellos(Message):
+    """Under secure aggregation, the greetings of a peer and of those beyond it in the tree."""
+
+    kind = "hellos"
+    hellos: Annotated[tuple[Hello, ...], Field(max_length=limits.SITES)]
+    """Each one's name, signed one-time key and columns."""
+
+
+class Signed(Message):
+    """Masked shares that are passed on one by one, so that no peer can alter another's."""
+
+    kind = "signed"
+    of: Annotated[str, Field(max_length=40)]
+    """The kind of the shares underneath."""
+    signatures: Annotated[tuple[OptionalSignature, ...], Field(max_length=limits.SITES)]
+    """Each site's, over its words and over every request so far."""
+    attested: Annotated[tuple[OptionalSignature, ...], Field(max_length=limits.SITES)]
+    """In answer to a screen, each site's signature over its checks."""
+    words: Annotated[NDArray[np.uint64], Axes("sites", "words", dtype="<u8")]
+    """Each site's masked share. They can be read only in the sum over all sites."""
+
+    @model_validator(mode="after")
+    def _one_each(self) -> Self:
+        if not len(self.signatures) == len(self.attested) == len(self.words):
+            raise ValueError("each share needs its signatures")
+        return self
+
+
+class Verify(Multiply):
+    """The first peer asks for the product with the final loadings. Its shares go to every peer."""
+
+    kind = "verify"
+
+
+class Summary(Message):
+    """The first peer hands out its result, which each of the others checks."""
+
+    kind = "summary"
+    result: Result
+    """What result.json holds."""
 
 
 class Halt(Message):

@@ -9,6 +9,7 @@ from typing import Annotated, TypeVar
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 SERVER = "server"
+ADDRESS = r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):(\d{1,5})"
 
 Default = TypeVar("Default")
 

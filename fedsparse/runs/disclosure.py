@@ -19,7 +19,9 @@ def announce(job: Job, observer: Observer) -> None:
     """Tell whoever launches the job what they should know of it."""
     if job.peers:
         graph = Graph(len(job.sites), job.peers.edges)
-        observer.notice(f"{len(graph.edges)} links, spectral gap {graph.spectral_gap:.3f}")
+        lead = f"; {job.sites[0]!r} takes the server's steps, and alone learns the pooled sums"
+        gap = f", spectral gap {graph.spectral_gap:.3f}"
+        observer.notice(f"{len(graph.edges)} links{lead if job.relayed else gap}")
     for caution in cautions(job):
         observer.warning(caution)
 
@@ -47,10 +49,10 @@ def describe(job: Job) -> str:
 
 
 def cautions(job: Job) -> list[str]:
-    if job.peers:
+    if job.gossips:
         return [
             f"peers' messages cannot be securely summed, and a site's neighbours can rebuild its "
-            f"{_MATRIX}. --algorithm nystrom prevents that."
+            f"{_MATRIX}. --algorithm nystrom prevents that, with or without --topology."
         ]
     if job.privacy:
         return []
@@ -140,14 +142,24 @@ def _share(part: float) -> str:
 
 def disclosures(job: Job, rows: int, columns: int) -> list[str]:
     """For one site with this many rows and columns."""
+    lines = _disclosures(job, rows, columns)
+    if not job.relayed:
+        return lines
+    lines = [line.replace("the server", f"the first site, {job.sites[0]!r},") for line in lines]
+    check = "To every site: the pooled matrix times the final loadings, to check them."
+    return [line.replace(",:", ":") for line in lines] + [check] * (not job.privacy)
+
+
+def _disclosures(job: Job, rows: int, columns: int) -> list[str]:
     lines = [f"The site's name and certificate, and the names of its {columns} columns."]
     if job.privacy:
-        what = f"One noisy release of the count, sums and {_MATRIX}, at"
+        what = f"To the server: one noisy release of the count, sums and {_MATRIX}, at"
         if job.privacy.releases:
-            what = f"Up to {job.round_limit - 3} noisy sums over its clipped rows, together at"
+            what = f"To the server: up to {job.round_limit - 3} noisy sums over its clipped rows, together at"
         return [
             *lines,
             f"{what} epsilon {job.privacy.epsilon:g} and delta {job.privacy.delta:g} for each row.",
+            "To all parties: the result, which is worked out from the noisy sums alone.",
             "Whether the site could take part at all, which the noise does not cover.",
         ]
     if job.secure_aggregation:

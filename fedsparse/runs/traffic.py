@@ -20,6 +20,7 @@ def estimate(job: Job, names: Sequence[str], *, genotypes: bool) -> str:
     sent, received, rounds = bytes_of_a_site(job, names, genotypes=genotypes)
     ledger = sent + received
     server = f", and the server's {size(received + len(job.sites) * sent)}" * (not job.peers)
+    server += ". A peer that relays for others needs several times that" * job.relayed
     return (
         f"In about {rounds} rounds with {len(job.sites)} sites, this site would send about "
         f"{size(sent)} and receive {size(received)}. Its ledger would take {size(ledger)}{server}."
@@ -50,7 +51,7 @@ def bytes_of_a_site(job: Job, names: Sequence[str], *, genotypes: bool) -> tuple
     if job.algorithm == "nystrom":
         rounds = min(rounds, -(-n // width))
     each = 8 * n * width + _FRAMING
-    if job.peers:
+    if job.peers and job.gossips:
         # An iterate and a tracker, to and from each neighbour.
         each *= 2 * max(map(len, Graph(len(job.sites), job.peers.edges).neighbours))
     return sent + rounds * each, received + rounds * each, fixed + rounds

@@ -7,20 +7,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import tomli_w
-from pydantic import AwareDatetime, ValidationError
+from pydantic import AwareDatetime, Field, ValidationError
 
+from fedsparse.algorithms.registry import PEER_METHODS
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.privacy.identity import Certificate, Identity
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.schema import SERVER, Pem, Schema, explain
+from fedsparse.protocol.schema import ADDRESS, SERVER, Pem, Schema, explain
 from fedsparse.protocol.session import Purpose, StudyName
 from fedsparse.storage import read_bytes, require_known_version
 from fedsparse.text import listing
 
 AUTHORITY = "ca"
+_EARLIEST, _LATEST = datetime(2000, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
 _SIGNING = b"study"
 _PREAMBLE = """\
 # A fedsparse study. `fedsparse study review` writes a page on what it would mean for a site.
@@ -39,9 +41,9 @@ COMPARE = (
 class Terms(Schema):
     format_version: Literal[1] = 1
     purpose: Purpose
-    server: str | None = None
+    server: Annotated[str, Field(pattern=f"^{ADDRESS}$", max_length=300)] | None = None
     """The address that the sites dial. A job of peers has none."""
-    expires: AwareDatetime
+    expires: Annotated[AwareDatetime, Field(gt=_EARLIEST, lt=_LATEST)]
     job: Job
     certificates: dict[str, Pem]
     """The coordinator's, under the name `server`, the authority's under `ca`, and every site's."""
@@ -101,6 +103,8 @@ class Study:
         return study
 
     def _require_whole(self, source: str) -> None:
+        if (self.job.algorithm in PEER_METHODS) != self.job.gossips:
+            raise refusal(f"{source} has a job whose method does not fit its parties.")
         if odd := self.certificates.keys() ^ {SERVER, *self.job.sites}:
             raise refusal(f"{source} does not have both a place and a key for {listing(odd)}.")
         if len({own.fingerprint for own in self.certificates.values()}) < len(self.certificates):

@@ -26,6 +26,7 @@ from fedsparse.tables import base
 
 # The attacks hold several dense copies of every site's table.
 _MOST_COLUMNS, _MOST_CELLS = 20_000, 3 * 10**7
+_SHARED_BY = 8
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,14 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
     observer.progress("rehearsing")
     fit = run(own, scratch / "all")
     audit = audit_folder(scratch / "all", Evidence(data=tables), observer)
+    exposed = {names[j]: j for j in screen.exposed(own, None, scaled=True)}
+    if dropped := [exposed[name] for name in fit.result.screened_features if name in exposed]:
+        # The screen looks at all rows together, so it keeps a value that is rare only here.
+        alone = dict(tables)
+        tables |= {name: _sharing(tables[name], own, dropped, rng) for name in others}
+        run(own, scratch / "shared")
+        audit.findings += audit_folder(scratch / "shared", Evidence(data=tables), observer).findings
+        tables |= alone
     # Made-up rows are told from real ones too easily, so outsiders must be this site's own too.
     outside, inside = np.split(own[rng.permutation(len(own))], [len(own) // 4])
     with suppress(InputError):
@@ -90,6 +99,15 @@ def stand_in(own: Array, rows: int, rng: np.random.Generator) -> Array:
             squares = (values - values.mean()) ** 2
             values = values[squares <= max(screen.SHARE * squares.sum(), squares.min())]
         made_up[:, j] = rng.choice(values, rows) if len(values) else np.nan
+    return made_up
+
+
+def _sharing(made_up: Array, own: Array, columns: list[int], rng: np.random.Generator) -> Array:
+    """The same rows, but for a few in each of these columns that have the site's rare value."""
+    made_up = made_up.copy()
+    for j in columns:
+        furthest = own[np.nanargmax(np.abs(own[:, j] - np.nanmean(own[:, j]))), j]
+        made_up[rng.permutation(len(made_up))[:_SHARED_BY], j] = furthest
     return made_up
 
 

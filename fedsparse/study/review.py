@@ -37,15 +37,22 @@ class Review(Observer):
     columns: tuple[str, ...] = ()
     unused: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
-    rare: list[str] = field(default_factory=list)
-    """What becomes of the columns in which one row stands far out."""
+    totalled: tuple[str, ...] = ()
+    """Columns that enter only each row's total."""
+    alarms: list[str] = field(default_factory=list)
 
     def notice(self, text: str) -> None:
         self.notes.append(text)
 
+    def warning(self, text: str) -> None:
+        self.alarms.append(f"{text[:1].upper()}{text[1:].rstrip('.')}.")
+
 
 def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: Observer) -> Review:
     """Writes the page in the stage's folder. Nothing is sent, and no budget is spent."""
+    # A page on another study must not outlast a review that fails.
+    if (stage.folder / FILE).is_file():
+        (stage.folder / FILE).unlink()
     study.require_current()
     job, found = study.job, Review(study, Path(table.source).name)
     site = Site(Authority.create().issue(stage.site), table, policy, None, study=study)
@@ -62,6 +69,8 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
         offer = replace(site, policy=eased, observer=found).offer(job)
     found.columns, found.rows = offer.columns, len(offer.values(offer.columns))
     used = keys(offer.columns)
+    found.totalled = tuple(name for name in offer.totalled if key(name) not in used)
+    used |= keys(offer.totalled)
     found.unused = tuple(name for name in table.names if key(name) not in used)
     with stage.scratch() as scratch:
         rehearsal, failure = None, ""
@@ -69,7 +78,7 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
             rehearsal = rehearse(job, offer, stage, Path(scratch), observer)
         except InputError as error:
             failure = str(error)
-        found.rare = list(_rare_values(job, offer, rehearsal))
+        found.alarms += _rare_values(job, offer, rehearsal)
         _judge(found, rehearsal)
         leaves = disclosure.disclosures(job, found.rows, len(found.columns))
         total = stage.total_rows or found.rows * len(job.sites)
@@ -113,14 +122,22 @@ def _rare_values(job: Job, offer: Offer, rehearsal: Rehearsal | None) -> Iterato
         yield (
             f"One person stands far out in {listing(screened, 20)}, which could give away their "
             f"whole record. The study's screen will leave {'it' if len(screened) == 1 else 'them'} "
-            "out, unless other sites have such values too. The coordinator and the other sites "
-            "still learn that someone stands out there, and the column's average."
+            "out, though all parties learn that someone stands out there, and the column's "
+            "average. But if other sites have such values too, the column stays in. Whoever then "
+            f"gets this site's own totals, as {_who_can(job)} can, can rebuild that record. "
+            "Only leaving the column out, by the study or by this site's policy, prevents that."
         )
     if rest := [name for name in exposed if name not in screened]:
         fate = "The study has no screen, so that could give away their whole record."
         if job.screen:
             fate = "The study's screen will leave that out if it is so among all sites' rows too."
         yield f"Among this site's rows, one person stands far out in {listing(rest, 20)}. {fate}"
+
+
+def _who_can(job: Job) -> str:
+    if job.secure_aggregation:
+        return "all the other parties together"
+    return "its neighbours" if job.peers else "the coordinator"
 
 
 def _outlook(job: Job, rows: int, columns: int) -> str:

@@ -13,6 +13,7 @@ from fedsparse.errors import InputError
 from fedsparse.privacy.authority import tls_name
 from fedsparse.privacy.identity import Certificate, Identity, key_pem
 from fedsparse.protocol import limits
+from fedsparse.protocol.schema import ADDRESS
 
 SERVICE, METHOD, STATUS = "fedsparse.Link", "Exchange", "Status"
 Handler: TypeAlias = "grpc.RpcMethodHandler[bytes, bytes]"
@@ -32,7 +33,7 @@ _OPTIONS = [
 
 
 def check_address(address: str) -> str:
-    match = re.fullmatch(r"(\[[0-9a-fA-F:.]+\]|[\w.-]+):(\d{1,5})", address)
+    match = re.fullmatch(ADDRESS, address)
     if match is None or int(match[2]) > 65535:
         raise InputError(f"{address!r} is not an address. Write HOST:PORT, as in 127.0.0.1:9470.")
     return address

@@ -87,12 +87,14 @@ def test_exact_methods_on_real_sites(load, components, mu):
     assert load is tissue or kkt_violation(matrix, peers.loadings.values, mu) < 3e-6
 
 
-@pytest.mark.parametrize("algorithm", ["drsm", "drsgd", "drdgd", "dprgd"])
+@pytest.mark.parametrize("algorithm", ["drsm", "drsgd", "drdgd", "dprgd", "thanos", "dsa"])
 def test_inexact_methods_come_close_and_do_not_claim_more(algorithm):
     mu = 0.2 * takes_penalty(algorithm)
     result = on_ring(FOUR, algorithm, mu=mu, max_rounds=1500).result
     assert result.objective == pytest.approx(fit(FOUR, mu=mu).result.objective, rel=1e-2)
-    assert (result.converged, result.stop_reason) == (False, "max-rounds")
+    # THANOS comes to rest, at the solution of the smoothed problem.
+    reason = "stalled" if algorithm == "thanos" else "max-rounds"
+    assert (result.converged, result.stop_reason) == (False, reason)
     assert result.rounds <= 1500
 
 
@@ -246,3 +248,11 @@ def test_a_users_own_problem():
     np.testing.assert_allclose(next(islice(run, 300, None)).x, left @ right, atol=1e-10)
     with pytest.raises(InputError, match="takes no penalty"):
         next(decentralized.iterate([Nearest(0)], np.eye(2), algorithm="drgta", step=1, mu=1))
+
+
+def test_a_method_that_is_too_slow_says_so_early_and_one_that_is_not_does_not(cli, tmp_path):
+    job = ("run", *write_sites(tmp_path, FOUR), "--algorithm", "dr-proxgt", "--in-process")
+    slow = cli(*job, "--mu", 0.2, "--step", 1e-3, "--max-rounds", 900, "--out", tmp_path / "a")
+    assert (slow.status, slow.err.count("--algorithm nystrom with the same --topology")) == (3, 1)
+    quick = cli(*job, "--mu", 0.2, "--max-rounds", 1500, "--out", tmp_path / "b")
+    assert (quick.status, "at this rate" in quick.err) == (0, False)

@@ -167,7 +167,11 @@ def test_nor_is_a_row_offered_as_names_where_the_job_gives_none(tmp_path, conten
 
 
 def test_a_first_row_that_may_be_a_persons_is_asked_about(tmp_path):
-    for content, header in (("A B,<0.35,>200\nC D,1,2", None), ("value\nr1,4.7\nr2,5", True)):
+    for content, header in (
+        ("A B,<0.35,>200\nC D,1,2", None),
+        ("value\nr1,4.7\nr2,5", True),
+        ("a,b,c\nSmith,positive,,\nP0,0,0,0", None),
+    ):
         (path := tmp_path / "a.csv").write_text(content)
         with pytest.raises(InputError, match="names or data"):
             read_table(path, FileOptions(header=header, delimiter=",")).row_by_row(())

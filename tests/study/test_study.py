@@ -14,7 +14,7 @@ from fedsparse.clients.gate import Gate
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.data.reader import read_table
-from fedsparse.errors import RefusedError
+from fedsparse.errors import RefusedError, ResumeError
 from fedsparse.ledger.verify import verify
 from fedsparse.privacy import members, secure_sum
 from fedsparse.privacy.authority import Authority
@@ -159,8 +159,21 @@ def test_a_server_with_another_key_is_not_spoken_to(new, net):
     assert not verify(net.out / "sites/site0").ledgers["site0"].messages
 
 
-def test_peers_take_a_study_too(new, net, processes):
-    study = new("--algorithm", "rextra", "--tol", 1e-2)
+def test_a_site_cannot_resume_without_its_study(new, net, files, tmp_path):
+    study = Study.load(new())
+    site = Site(Identity.load(net.certs, "site0"), read_table(files[0]), Policy(), tmp_path / "o")
+    pem, gate = study.certificates["server"].pem, Gate(replace(site, study=study))
+    gate.handle(
+        wire.encode(1, Invite(run="ab" * 32, job=study.job, certificate=pem, study=study.name))
+    )
+    gate.close()
+    with pytest.raises(ResumeError, match="another --study"):
+        Gate(site, resume=True)
+
+
+@pytest.mark.parametrize("job", [("--algorithm", "rextra", "--tol", 1e-2), ("--topology", "ring")])
+def test_peers_take_a_study_too(new, net, processes, job):
+    study = new(*job)
     others = [f"--neighbour={n}={address}" for n, address in net.peer_addresses.items()]
     for peer in [
         processes.start(
@@ -208,6 +221,8 @@ def test_the_review_names_a_rare_value_and_what_the_study_does_about_it(new, cli
     assert all(text in page for text in ("policy allows the study", "A &lt;b&gt;trial"))
     assert Study.load(screened).fingerprint in page
     assert "What a rehearsal cannot show" in page
+    # Other sites may have such values too, and then the screen does nothing for this person.
+    assert re.search("<h1[^<]*other sites' help could rebuild 1 of", page)
     page = review(cli, bare, file, tmp_path / "review")
     assert "The study has no screen" in page
     assert re.search("<h1[^<]*he coordinator could rebuild[^<]*record", page)

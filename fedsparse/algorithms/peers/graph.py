@@ -67,6 +67,14 @@ class Graph:
     def children(self, peer: int) -> list[int]:
         return [other for other in self.neighbours[peer] if self.parent.get(other) == peer]
 
+    def branch(self, peer: int) -> list[int]:
+        """The peer, and then each of its children's branches."""
+        found, waiting = [], [peer]
+        while waiting:
+            found.append(waiting.pop())
+            waiting += reversed(self.children(found[-1]))
+        return found
+
     @cached_property
     def weights(self) -> Array:
         """Metropolis weights: symmetric, with rows that add up to one."""

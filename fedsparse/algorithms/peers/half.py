@@ -1,7 +1,7 @@
 """A peer method as the driver sees it. Every peer runs its own driver, on the same sums."""
 
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from itertools import islice
 from typing import Protocol
 
@@ -49,11 +49,14 @@ class PeerHalf(ServerHalf):
         method: type[Method],
         table: Array,
         network: Network,
+        warn: Callable[[str], None],
     ) -> None:
         super().__init__(ask, job, variances)
         assert job.peers is not None
         self._method, self._network, self._options = method, network, job.peers
-        self._schedule = job.peers.schedule or ("constant" if method.exact else "harmonic")
+        self._schedule = job.peers.schedule or (
+            "constant" if method.exact or method.steady else "harmonic"
+        )
         self._sum_rounds = 2 * network.graph.height
         self._size = len(job.sites)
         batch = job.peers.batch if method.sampled else None
@@ -63,6 +66,7 @@ class PeerHalf(ServerHalf):
         small = table @ table.T if len(table) < table.shape[1] else table.T @ table
         self._curvature = self._size * float(np.linalg.eigvalsh(small)[-1])
         self._caution = 1.0
+        self._warn: Callable[[str], None] | None = warn
 
     def warm_up(self, pca: SparsePCA, z: Array) -> Iterator[Iterate]:
         return islice(self.iterate(pca, z), 0 if self._job.mu == 0 else 8)
@@ -71,7 +75,7 @@ class PeerHalf(ServerHalf):
         while True:
             z, first = self._launch(problem, z)
             lowest = self._network.graph.lowest(self._options.consensus_steps)
-            local = Local(self._gradient, Stiefel(), problem.penalty, problem.mu, lowest)
+            local = Local(self._gradient, Stiefel(), problem.penalty, problem.mu, lowest, first)
             z = yield from self._follow(self._method(local, z), first, problem.mu)
             if self._options.step or self._caution <= 0.5**_HALVINGS:
                 raise StopSolvingError("diverged")
@@ -104,11 +108,30 @@ class PeerHalf(ServerHalf):
             raise StopSolvingError("max-rounds")
         return left // self._options.consensus_steps
 
+    def _forecast(self, course: Sequence[tuple[int, float]]) -> None:
+        """From the rounds and movements at the tallies. It changes nothing that the peers send."""
+        limit, (now, movement) = self._job.round_limit, course[-1]
+        if not (self._warn and self._method.exact and len(course) >= 10 and now > limit / 8):
+            return
+        then, earlier = course[len(course) // 2]
+        rate = np.log(max(earlier, 1e-300) / max(movement, 1e-300)) / (now - then)
+        if (
+            movement > self._tol
+            and movement * np.exp(-max(rate, 0) * (limit - now)) > self._tol / 20
+        ):
+            self._warn(
+                f"at this rate {self._job.algorithm} will not converge in its {limit} rounds. Its "
+                "step must suit the most unlike site and the sparsest links, and is too short for "
+                "the pooled problem. --algorithm nystrom with the same --topology takes about 20 "
+                "rounds, and protects the sites too. Otherwise raise --tol or --max-rounds."
+            )
+            self._warn = None
+
     def _follow(self, method: Method, first: float, mu: float) -> Generator[Iterate, None, Array]:
         """Iterate until the method proves unstable, and then give the peers' mean."""
         iteration, mean = 0, method.x
         movements: deque[float] = deque(maxlen=_PATIENCE)
-        circling = 0
+        circling, course = 0, list[tuple[int, float]]()
         while circling < _PATIENCE:
             count = min(max(25, 8 * self._sum_rounds), self._iterations_left())
             for _ in range(count):
@@ -124,6 +147,8 @@ class PeerHalf(ServerHalf):
             )
             previous, mean = mean, tally.loadings / self._size
             movement = float(tally.movement) / self._size
+            course.append((self._network.rounds, movement))
+            self._forecast(course)
             yield Iterate(mean, movement * first / max(step, 1e-300))
             # Moving as much as ever without getting anywhere.
             restless = movement > max(0.7 * max(movements, default=np.inf), 1e-9)

@@ -10,9 +10,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from fedsparse.arrays import Array, LinearMap
 from fedsparse.geometry.manifolds import Manifold
 from fedsparse.geometry.penalties import Penalty
+from fedsparse.geometry.stiefel import symmetric
 from fedsparse.protocol.job import Schedule
 
 
@@ -27,6 +30,7 @@ class Local:
     mu: float
     lowest: float
     """The lowest eigenvalue of W."""
+    first_step: float
 
 
 def step_size(first: float, schedule: Schedule, decay: float, iteration: int) -> float:
@@ -43,6 +47,10 @@ class Method(ABC):
     """Whether it reaches a stationary point with a constant step."""
     sampled: ClassVar[bool] = False
     """Whether its gradients come from a few rows at a time."""
+    steady: ClassVar[bool] = False
+    """Whether its default step is constant although it is not exact."""
+    on_manifold: ClassVar[bool] = True
+    """If not, its iterates only near the orthonormal matrices, and it knows no other manifold."""
     reach: ClassVar[float] = 1.0
     """The default step, in units of one over the sites' curvature."""
 
@@ -167,3 +175,63 @@ class DrProxGt(_Tracking):
     @property
     def solution(self) -> Array:
         return self._sparse
+
+
+def _bounded(x: Array) -> Array:
+    """No orthonormal matrix has an entry over 1. Too long a step would otherwise overflow before
+    the peers could notice it together."""
+    return np.asarray(x.clip(-2, 2))
+
+
+class Dsa(Method):
+    """Gang and Bajwa's: mix, then step along Sanger's direction CX - X triu(X'CX)."""
+
+    on_manifold = False
+    reach = 0.4
+
+    def _gradient_here(self) -> Array:
+        gradient = self._local.gradient(self.x)
+        return gradient - self.x @ np.triu(self.x.T @ gradient)
+
+    def update(self, mixed: Sequence[Array], step: float) -> None:
+        self.x = _bounded(mixed[0] - step * self._gradient)
+        self._gradient = self._gradient_here()
+
+
+class Thanos(Method):
+    """Wang and Liu's: the penalty is smoothed over sigma, and orthogonality is only penalised, by
+    beta. Both follow from the first step, as the stiffest that it can bear."""
+
+    takes_penalty = steady = True
+    on_manifold = False
+    reach = 0.12
+
+    SIGMA: ClassVar[float] = 4.0
+    """In units of the first step."""
+
+    @classmethod
+    def smoothed(cls, x: Array, penalty: Penalty, mu: float, first_step: float) -> Array:
+        """The gradient of the penalty's Moreau envelope."""
+        sigma = cls.SIGMA * first_step
+        return (x - penalty.prox(x, sigma * mu)) / sigma
+
+    def _gradient_here(self) -> Array:
+        local, x = self._local, self.x
+        g = local.gradient(x) + self.smoothed(x, local.penalty, local.mu, local.first_step)
+        excess, beta = x.T @ x - np.eye(x.shape[1]), 0.05 / local.first_step
+        return g - g @ excess / 2 + x @ (beta * excess - symmetric(x.T @ g))
+
+    def shared(self) -> Sequence[Array]:
+        return self.x, self._y
+
+    def update(self, mixed: Sequence[Array], step: float) -> None:
+        self.x, previous = _bounded(mixed[0] - step * mixed[1]), self._gradient
+        self._gradient = self._gradient_here()
+        self._y = mixed[1] + self._gradient - previous
+
+    @property
+    def solution(self) -> Array:
+        """Smoothing leaves small entries where there should be zeros."""
+        local = self._local
+        kept = local.penalty.prox(self.x, self.SIGMA * local.first_step * local.mu) != 0
+        return np.where(kept, self.x, 0.0)

@@ -1,0 +1,48 @@
+"""What every peer checks of the first one's result. Machines differ in their last bits."""
+
+import numpy as np
+
+from fedsparse.algorithms import counted
+from fedsparse.arrays import Array
+from fedsparse.errors import ProtocolError
+from fedsparse.geometry.penalties import PENALTIES
+from fedsparse.geometry.stiefel import orthonormality_error
+from fedsparse.problems.sparse_pca import SparsePCA, adjusted_variances
+from fedsparse.protocol import wire
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.session import Finish, Standardise
+from fedsparse.runs.conclude import Fit
+
+
+def check_summary(fit: Fit, finish: Finish, job: Job) -> None:
+    result = fit.result
+    same = result.job == job and result.features == fit.loadings.features
+    if not (same and wire.encode(0, fit.finish()) == wire.encode(0, finish)):
+        raise ProtocolError("the result does not match the job and the loadings")
+    if not orthonormality_error(finish.loadings) < 1e-8:
+        raise ProtocolError("the loadings are not orthonormal")
+
+
+def check_product(fit: Fit, rule: Standardise, z: Array, product: Array) -> None:
+    """Against the true product of the pooled matrix with Z."""
+    result, job, varies = fit.result, fit.result.job, rule.scales != 0
+    problem = SparsePCA(PENALTIES[job.penalty], result.mu)
+    shares = adjusted_variances(z.T @ product) / rule.total_variance
+    residual = counted.residual(z, product) if job.nonzeros else problem.residual(z, product)
+    objective = problem.objective(z, product)
+    holds = {
+        "loadings": np.array_equal(z, fit.loadings.values[varies]),
+        "penalty": job.mu in (None, result.mu),
+        "means and scales": np.array_equal(result.means, rule.means)
+        and np.array_equal(result.scales, np.where(varies, rule.scales, 1))
+        and result.n_samples == rule.rows,
+        "variances": np.allclose(shares, result.explained_variance_ratio, rtol=1e-6, atol=1e-12),
+        "objective": abs(objective - result.objective) <= 1e-8 * rule.total_variance,
+        "claim to have converged": not result.converged
+        or residual <= 2 * job.tolerance(len(z)) + 1e-10,
+    }
+    if failed := [name for name, held in holds.items() if not held]:
+        raise ProtocolError(
+            f"the sites' own signed shares do not bear out the result's {', '.join(failed)}, so a "
+            "peer altered a sum or the result"
+        )

@@ -1,0 +1,130 @@
+"""A peer's part in a protected run.
+
+Products, which are most of the traffic, are added up on their way. A relay could alter such a sum,
+so the result is checked by one more product, whose shares are signed and go to every peer. The
+shares that no product could check, those of the set-up and the noisy ones, are signed as well.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from fedsparse.clients.conversation import Conversation
+from fedsparse.clients.journal import Journal
+from fedsparse.clients.peer import Peer, UnspokenError, gossip, greet, run_peer
+from fedsparse.clients.peer_gate import HaltedError, PeerGate
+from fedsparse.clients.peer_network import PeerNetwork
+from fedsparse.errors import ProtocolError, RefusedError
+from fedsparse.privacy import secure_sum
+from fedsparse.protocol.message import Message, Query, Sizes
+from fedsparse.protocol.peers import Hellos, Signed, Summary, Verify
+from fedsparse.protocol.session import Finish, Invite
+from fedsparse.protocol.solving import Multiply, Product
+from fedsparse.relay.check import check_product, check_summary
+from fedsparse.relay.tree import Tree
+from fedsparse.runs import results
+from fedsparse.runs.conclude import Fit
+from fedsparse.runs.loadings import Loadings
+from fedsparse.server.coordinator import Coordinator, Server
+from fedsparse.server.rounds import Reply
+from fedsparse.transport.channels import Channel
+from fedsparse.transport.links import PartyLostError
+
+
+def take_part(peer: Peer, channel: Channel) -> Fit:
+    """In any job that has no server."""
+    return run_peer(peer, channel, _relayed if peer.job.relayed else gossip)
+
+
+def _relayed(peer: Peer, gate: PeerGate, journal: Journal) -> Fit:
+    site, job = peer.site, peer.job
+    if journal.ledger.finished and site.folder:
+        gate.repeat_last()
+        return Fit(*results.load(site.folder))
+    site.policy.check_study(site.study.pins if site.study else None)
+    site.policy.check_job(job, site.name)
+    greet(peer, gate, PeerNetwork(gate, peer.graph, job.sites, site.name))
+    course = _Course(peer, gate, Conversation(site, journal))
+    try:
+        fit = course.lead() if site.name == job.sites[0] else course.follow()
+    except (ProtocolError, ValidationError, np.linalg.LinAlgError) as error:
+        cause = str(error).rstrip(".") if isinstance(error, ProtocolError) else "it is not finite"
+        raise RefusedError("protocol", f"The run is void, as a check failed: {cause}.") from None
+    if objection := course.conversation.objection:
+        raise UnspokenError(objection.rule, str(objection))
+    costs = {"sent": gate.bytes_sent, "received": gate.bytes_received}
+    return fit.costing(rounds=course.tree.rounds, seconds=fit.result.seconds, **costs)
+
+
+class _Course:
+    """At the first peer it also stands in for the sites, towards the coordinator."""
+
+    def __init__(self, peer: Peer, gate: PeerGate, conversation: Conversation) -> None:
+        self._peer, self._job, self.conversation = peer, peer.job, conversation
+        self.tree = Tree(peer, gate, conversation)
+        self.count = self.bytes_from_sites = self.bytes_to_sites = 0
+        self._last: Query[Any] | None = None
+        self._checked: tuple[Multiply, Product] | None = None
+
+    def lead(self) -> Fit:
+        site = self._peer.site
+        server = Server(site.identity, self._job, None, self._peer.start, observer=site.observer)
+        fit = Coordinator(replace(server, study=site.study), self).run()
+        if isinstance(earlier := self.tree.on_record(), Summary):
+            fit = Fit(earlier.result, fit.loadings)
+        return self._conclude(fit)
+
+    def on_record(self) -> Message | None:
+        earlier = self.tree.on_record()
+        return None if isinstance(earlier, Verify) else earlier
+
+    def exchange(self, request: Message, schema: type[Reply], sizes: Sizes) -> list[Reply]:
+        if isinstance(request, Finish) and (rule := self.conversation.rule):
+            shares = self._carry(Verify(z=np.ascontiguousarray(request.loadings[rule.scales != 0])))
+            self._carry(shares)
+        self.count += 1
+        answer: Any = self._carry(request)
+        if isinstance(answer, Hellos):
+            return self.tree.in_job_order(answer.hellos)
+        replies: list[Any] = self.tree.checked(answer) if isinstance(answer, Signed) else [answer]
+        return replies
+
+    def follow(self) -> Fit:
+        finish = None
+        while not isinstance(request := self.tree.await_request(), Summary):
+            if isinstance(request, Invite) and (changed := request.job.differences(self._job)):
+                raise ProtocolError(f"the first peer's invitation has other settings for {changed}")
+            self._carry(request)
+            finish = request if isinstance(request, Finish) else finish
+        if finish is None:
+            raise ProtocolError("a result came before the loadings")
+        fit = Fit(request.result, Loadings(self.conversation.columns, finish.loadings))
+        check_summary(fit, finish, self._job)
+        return self._conclude(fit)
+
+    def _carry(self, request: Message) -> Message:
+        if isinstance(request, Signed):
+            if not isinstance(query := self._last, Verify):
+                raise ProtocolError("shares came that nobody had asked for")
+            ring = self.conversation.ring(query)
+            self._checked = query, secure_sum.unmask_sum(Product, ring, self.tree.checked(request))
+        if not isinstance(request, Query):
+            return self.tree.carry(request)
+        self._last = request
+        summed = request.share().encoding == "bounded" and not isinstance(request, Verify)
+        return self.tree.carry(request, signed=not summed)
+
+    def _conclude(self, fit: Fit) -> Fit:
+        if rule := self.conversation.rule:
+            if self._checked is None:
+                raise ProtocolError("the result came without the product that checks it")
+            check_product(fit, rule, self._checked[0].z, self._checked[1].product)
+        try:
+            self.tree.carry(Summary(result=fit.result))
+        except (PartyLostError, HaltedError) as error:
+            # The result is complete and checked by now, so only an objection can undo it.
+            if isinstance(error, HaltedError) and error.halt.reason not in ("lost", "stopped"):
+                raise
+        return fit

@@ -1,0 +1,202 @@
+"""The protected algorithms among peers, with no server."""
+
+import numpy as np
+import pytest
+
+from deployment import Deployment
+from fedsparse.algorithms.peers.graph import Graph
+from fedsparse.clients.peer_gate import HaltedError, PeerGate
+from fedsparse.errors import RefusedError
+from fedsparse.ledger.verify import verify
+from fedsparse.ledger.writer import LedgerWriter
+from fedsparse.privacy import secure_sum
+from fedsparse.protocol.job import Peers
+from fedsparse.protocol.peers import Hellos, Signed, Summary
+from fedsparse.protocol.session import Count, Finish, Masked
+from fedsparse.protocol.solving import Multiply
+from support import (
+    Findings,
+    fit,
+    heart,
+    lines_in,
+    read_run,
+    tissue,
+    unlike_sites,
+    wait_for,
+    with_rare_value,
+    write_sites,
+)
+
+FIVE = unlike_sites(rows=(40, 25, 60, 30, 35))
+RING = ("--topology", "ring", "--in-process")
+
+
+def on(topology, tables, **options):
+    return fit(tables, peers=Peers(edges=Graph.named(topology, len(tables)).edges), **options)
+
+
+@pytest.mark.parametrize(("load", "components", "mu"), [(heart, 3, 0.2), (tissue, 5, 1.0)])
+def test_as_processes_on_a_ring_it_reaches_the_servers_objective(
+    processes, cli, tmp_path, load, components, mu
+):
+    job = ("--algorithm", "nystrom", "--components", components, "--mu", mu, "--topology", "ring")
+    out = tmp_path / "out"
+    processes.start("run", *write_sites(tmp_path, load()), *job, "--out", out).ends(0)
+    served = fit(load(), algorithm="nystrom", components=components, mu=mu).result
+    assert read_run(out)[0]["objective"] == pytest.approx(served.objective, abs=1e-8)
+    assert "result.json is what the ledgers record" in cli("ledger", "verify", out).out
+    assert {p for e in verify(out).ledgers["site0"].messages for p in e.parties} == {
+        "site1",
+        "site3",
+    }
+
+
+@pytest.mark.parametrize("topology", ["ring", "grid", "complete", "erdos-renyi:0.4"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"algorithm": "nystrom", "mu": 0, "screen": True},
+        {"algorithm": "nystrom", "nonzeros": (3,)},
+        {"algorithm": "gram", "mu": 0.1, "penalty": "l21", "scale": False},
+    ],
+)
+def test_any_graph_gives_the_servers_result(topology, options):
+    tables = with_rare_value(FIVE)
+    relayed, served = on(topology, tables, **options), fit(tables, **options)
+    np.testing.assert_allclose(relayed.loadings.values, served.loadings.values, atol=1e-7)
+    assert relayed.result.screened_features == served.result.screened_features
+
+
+def test_a_run_that_is_out_of_rounds_is_still_checked_and_says_so():
+    result = on("ring", tissue(), algorithm="nystrom", mu=1, max_rounds=7).result
+    assert (result.converged, result.stop_reason) == (False, "max-rounds")
+
+
+def test_on_a_ring_of_five_the_neighbours_learn_nothing_of_a_site(cli, tmp_path):
+    files, out = write_sites(tmp_path, with_rare_value(FIVE)), tmp_path / "out"
+    assert cli("run", *files, "--algorithm", "nystrom", *RING, "--out", out).status == 0
+    audit = cli("audit", out, "--data", *files)
+    assert (audit.status, "void" in audit.out) == (0, False)
+    findings = Findings(out)
+    for target in ("gram", "moments"):
+        found = findings.of_sites(adversary="neighbours", target=target)
+        verdicts = {(f["site"], f["verdict"]) for f in found if f["verdict"] != "not-applicable"}
+        assert verdicts == {(f"site{k}", "not-recovered") for k in range(5)}
+    # The first peer is in the server's place, and its own ledger shows that.
+    assert cli("audit", out / "sites/site0").status == 0
+    for found in (findings, Findings(out / "sites/site0")):
+        assert found.where(adversary="server", site=None, target="record", records=1)
+    assert "Site &#39;site0&#39; took its steps" in (out / "audit/report.html").read_text()
+    assert cli("audit", out / "sites/site3", "--data", files[3]).status == 0
+    assert cli("ledger", "show", out).status == cli("plot", out / "sites/site2").status == 0
+
+
+@pytest.mark.parametrize(("count", "who"), [(3, "neighbours"), (2, "server")])
+def test_where_they_are_all_the_others_the_audit_says_that_they_do(cli, tmp_path, count, who):
+    files, out = write_sites(tmp_path, FIVE[:count]), tmp_path / "out"
+    cli("run", *files, "--algorithm", "gram", *RING, "--out", out)
+    for data in ((), ("--data", *files)):
+        assert cli("audit", out, *data).status == 0
+        assert Findings(out).where(adversary=who, site="site1", target="gram", verdict="recovered")
+
+
+def test_private_runs_among_peers_and_is_charged_once(cli, tmp_path):
+    files, policy = write_sites(tmp_path, FIVE), tmp_path / "policy.toml"
+    policy.write_text("epsilon_budget = 1.5")
+    job = ("run", *files, "--epsilon", 1, "--bounds", "-9:9", *RING, "--policy", policy)
+    assert [cli(*job, "--out", tmp_path / name).status for name in "ab"] == [0, 4]
+    assert cli("ledger", "verify", tmp_path / "a").status == 0
+    for folder in ("a", "a/sites/site0", "a/sites/site2"):
+        assert cli("audit", tmp_path / folder, "--fail-on", "recovered").status == 0
+
+
+def nudged(words):
+    words = words.copy()
+    words[..., 3] += np.uint64(2**48)
+    return words
+
+
+def swapped_key(member):
+    key = secure_sum.exchange_key(secure_sum.new_secret())
+    return member.model_copy(update={"exchange_key": key})
+
+
+def with_last_key_swapped(hellos):
+    last = hellos[-1]
+    return (*hellos[:-1], last.model_copy(update={"member": swapped_key(last.member)}))
+
+
+TAMPERING = {
+    "a key on its way up": (Hellos, lambda m: {"hellos": with_last_key_swapped(m.hellos)}),
+    "a key on its way down": (
+        Count,
+        lambda m: {"members": (swapped_key(m.members[0]), *m.members[1:])},
+    ),
+    "a set-up share": (Signed, lambda m: {"words": nudged(m.words)}),
+    "a sum": (Masked, lambda m: {"words": nudged(m.words)}),
+    "a request": (Multiply, lambda m: {"z": -m.z}),
+    "the loadings": (Finish, lambda m: {"loadings": m.loadings[::-1].copy()}),
+    "the result": (Summary, lambda m: {"result": m.result.model_copy(update={"objective": 0.0})}),
+}
+
+
+@pytest.mark.parametrize("what", TAMPERING)
+def test_a_relay_that_alters_anything_ends_the_run(monkeypatch, what):
+    schema, change = TAMPERING[what]
+    send, send_once = PeerGate.send, PeerGate.send_once
+
+    def altered(gate, message, names):
+        # Only site1 has these neighbours, and it relays for site2.
+        relaying = names and set(gate._neighbours) == {"site0", "site2"} and type(message) is schema
+        return message.model_copy(update=change(message)) if relaying else message
+
+    monkeypatch.setattr(PeerGate, "send", lambda g, k, m, n: send(g, k, altered(g, m, n), n))
+    monkeypatch.setattr(
+        PeerGate,
+        "send_once",
+        lambda g, k, make, n, **more: send_once(g, k, lambda: altered(g, make(), n), n, **more),
+    )
+    with pytest.raises((RefusedError, HaltedError), match=r"void|cannot be trusted"):
+        on("ring", FIVE, algorithm="nystrom", mu=0.2)
+
+
+@pytest.mark.parametrize(
+    "job", [("--algorithm", "nystrom", "--screen"), ("--epsilon", 1, "--bounds", "-9:9")]
+)
+def test_it_resumes_wherever_a_peer_stops(cli, tmp_path, monkeypatch, job):
+    command = ("run", *write_sites(tmp_path, FIVE[:4]), *job, *RING, "--out", tmp_path / "out")
+    commit, left = LedgerWriter.commit, [0]
+
+    def failing(ledger, **options):
+        commit(ledger, **options)
+        left[0] -= 1
+        if left[0] == 0:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(LedgerWriter, "commit", failing)
+    statuses = []
+    while 0 not in statuses:
+        left[0] = 13
+        outcome = cli(*command, "--resume")
+        statuses.append(outcome.status)
+        assert outcome.status == 0 or "Interrupted" in outcome.err or "stopped" in outcome.err
+        assert len(statuses) < 60
+    assert len(statuses) > 4
+    assert cli("ledger", "verify", tmp_path / "out").status == 0
+
+
+def test_the_default_policy_admits_it_and_a_killed_peer_resumes(processes, cli, tmp_path):
+    tables = np.random.default_rng(0).normal(size=(4, 200, 400))
+    ring = Deployment(processes, tmp_path, write_sites(tmp_path / "in", tables))
+    job = ("--algorithm", "nystrom", "--mu", 0, "--components", 2)
+    peers = {name: ring.peer(name, *job) for name in ring.files}
+    for victim, lines in (("site1", 30), ("site0", 60)):
+        wait_for(lambda v=victim, n=lines: lines_in(ring.out / "sites" / v) > n)
+        peers[victim].kill()
+        assert peers[victim].wait() == -9
+        peers[victim] = ring.peer(victim, *job, "--resume")
+    for peer in peers.values():
+        peer.ends(0)
+    expected = fit(list(tables), algorithm="gram", mu=0, components=2).loadings.values
+    np.testing.assert_allclose(read_run(ring.out / "sites/site2")[1], expected, atol=1e-5)
+    assert "4 ledgers agree" in cli("ledger", "verify", ring.out).out
