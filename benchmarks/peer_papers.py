@@ -101,7 +101,11 @@ def proximal_against_subgradient(table, sites, p, penalty, weights) -> dict:
     problems = [peers.PCA(part * sites**0.5) for part in np.array_split(table, sites)]
     figures = {}
     for mu in weights:
-        for algorithm, schedule in (("dr-proxgt", "constant"), ("drsm", "sqrt")):
+        for algorithm, schedule in (
+            ("dr-proxgt", "constant"),
+            ("drsm", "sqrt"),
+            ("thanos", "constant"),
+        ):
             options = {"algorithm": algorithm, "schedule": schedule, "penalty": penalty, "mu": mu}
             ends = [
                 after(
@@ -112,7 +116,7 @@ def proximal_against_subgradient(table, sites, p, penalty, weights) -> dict:
                     topology=GRAPHS[1],
                     **options,
                 )
-                for s in (0.03, 0.1, 0.3)
+                for s in (0.003, 0.01, 0.03, 0.1, 0.3)
             ]
             ends = [e for e in ends if e.consensus_error < 0.01] or ends[:1]
             objectives = [-np.vdot(e.x, matrix @ e.x) / 2 + mu * r.value(e.x) for e in ends]
@@ -124,6 +128,26 @@ def proximal_against_subgradient(table, sites, p, penalty, weights) -> dict:
                 "residual": short(np.linalg.norm(move)),
                 "consensus": short(end.consensus_error),
             }
+    return figures
+
+
+def sanger(images) -> dict:
+    """The DRGTA paper's MNIST run: uncentred pixels from 0 to 1, p=5, a ring of 20, one exchange.
+    The distance to the eigenspace after 250, 500, 1000 and 2000 iterations."""
+    table = images / 255 / np.sqrt(len(images))
+    vectors = np.linalg.eigh(table.T @ table)[1][:, -5:]
+    problems = [peers.PCA(part * 20**0.5) for part in np.array_split(table, 20)]
+    start, figures = random_frame(np.random.default_rng(0), 784, 5), {}
+    # The paper divides a peer's gradient by all rows, where ours is divided by its own.
+    for step in (0.1, 0.5):
+        for algorithm in ("drgta", "drdgd", "dsa"):
+            run = peers.iterate(problems, start, algorithm=algorithm, step=step / 20)
+            states = (
+                state for state in islice(run, 2000) if state.rounds in (250, 500, 1000, 2000)
+            )
+            figures[f"step {step}, {algorithm}"] = [
+                short(subspace_distance(s.x, vectors)) for s in states
+            ]
     return figures
 
 
@@ -188,6 +212,7 @@ def main() -> None:
             "distance after 500, 1000, 1500 and 2000 iterations": exactness(rng(0)),
             "sparse pca": proximal_against_subgradient(cancer, 10, 5, "l1", (0.05, 0.1, 0.15)),
             "cise": proximal_against_subgradient(images, 16, 10, "l21", (1.0,)),
+            "sanger": sanger(images),
             "robust subspace": robust_subspace(rng(0)),
             "dictionary": dictionary(rng(0)),
             "sparse nmf": factorisation(rng(0)),

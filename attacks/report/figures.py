@@ -13,6 +13,15 @@ from matplotlib.image import imsave
 from fedsparse.arrays import Array
 from fedsparse.colours import COLOURS
 
+# Gravest first.
+LEAKS = {
+    "records": ("People's records were rebuilt", "#7f0000"),
+    "recovered": ("A single site's matrix was rebuilt", "#d55e00"),
+    "partly-recovered": ("A single site's matrix was partly rebuilt", "#e69f00"),
+    "inconclusive": ("Not settled, which is not a pass", "#8e6fc9"),
+    "not-recovered": ("No site or record, by these attacks", "#4a5866"),
+}
+
 
 @dataclass(frozen=True)
 class Series:
@@ -22,8 +31,8 @@ class Series:
     baseline: float | None = None
 
 
-def _address(kind: str, content: io.BytesIO) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"
+def address(kind: str, content: bytes) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 def _axes(across: str, up: str) -> tuple[Figure, Axes]:
@@ -37,7 +46,7 @@ def _axes(across: str, up: str) -> tuple[Figure, Axes]:
 
 def _svg(figure: Figure) -> str:
     figure.savefig(content := io.BytesIO(), format="svg", metadata={"Date": None})
-    return _address("svg+xml", content)
+    return address("svg+xml", content.getvalue())
 
 
 def _log_ticks(axes: Axes, ticks: Sequence[float]) -> None:
@@ -79,6 +88,24 @@ def accuracy_curve(points: Sequence[tuple[float, float, float, float]]) -> str:
     return _svg(figure)
 
 
+def rounds_against_leaks(runs: Sequence[tuple[str, int, bool, str]]) -> bytes:
+    """A PNG, from each run's name, rounds, whether it converged, and its key in LEAKS."""
+    runs = sorted(runs, key=lambda run: run[1])
+    figure = Figure(figsize=(7.2, 1.7 + 0.27 * len(runs)), layout="constrained")
+    axes = figure.add_subplot(xscale="log", xlabel="rounds (+ means that it had not converged)")
+    for leak, (words, colour) in LEAKS.items():
+        if rows := [k for k, run in enumerate(runs) if run[3] == leak]:
+            bars = axes.barh(rows, [runs[k][1] for k in rows], 0.7, color=colour, label=words)
+            axes.bar_label(bars, [f" {runs[k][1]}{'+' * (not runs[k][2])}" for k in rows], size=9)
+    axes.set_yticks(range(len(runs)), [run[0] for run in runs])
+    axes.set(xlim=(1, 2.5 * runs[-1][1]), ylim=(len(runs) - 0.4, -0.6))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
+    figure.savefig(content := io.BytesIO(), format="png", dpi=130)
+    return content.getvalue()
+
+
 def graph(size: int, edges: Sequence[tuple[int, int]]) -> str:
     """Peers on a circle, numbered from 1."""
     figure = Figure(figsize=(3, 3))
@@ -96,7 +123,7 @@ def graph(size: int, edges: Sequence[tuple[int, int]]) -> str:
 
 def heat_map(matrix: Array, reach: float) -> str:
     imsave(content := io.BytesIO(), matrix, vmin=-reach, vmax=reach, cmap="RdBu_r", format="png")
-    return _address("png", content)
+    return address("png", content.getvalue())
 
 
 def images(rows: Array) -> list[str]:
@@ -105,5 +132,5 @@ def images(rows: Array) -> list[str]:
     for row in rows:
         square = row.reshape(round(len(row) ** 0.5), -1)
         imsave(content := io.BytesIO(), square, vmin=0, cmap="gray_r", format="png")
-        found.append(_address("png", content))
+        found.append(address("png", content.getvalue()))
     return found

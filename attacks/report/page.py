@@ -22,6 +22,7 @@ from fedsparse.protocol.result import Result
 from fedsparse.storage import write_json, write_whole
 from fedsparse.text import printable, size
 
+PICTURE = "compare.png"
 _SHOWN_LOADINGS = 8
 # These keep the pages before the appendix few. It and audit.json hold everything.
 _SHOWN_PANELS, _SHOWN_SITES = 6, 12
@@ -51,47 +52,76 @@ class Comparison:
     credit: str = ""
 
 
+@dataclass(frozen=True)
+class Digest:
+    """What a report on several runs needs of one audit. It is small, and holds no ledger."""
+
+    stored: Findings
+    run: dict[str, Any]
+    gravity: tuple[int, int, float]
+
+    @property
+    def unaided(self) -> Sequence[summary.Answer]:
+        """On records, on who took part, and on a single site."""
+        answers: Sequence[summary.Answer] = self.run["unaided"]
+        return answers
+
+    @property
+    def leak(self) -> str:
+        """The gravest thing learned without other sites' help: a key of `figures.LEAKS`."""
+        records, _, site = self.unaided
+        if records.verdict in ("recovered", "partly-recovered"):
+            return "records"
+        return site.verdict if site.verdict in figures.LEAKS else "inconclusive"
+
+
 def write_report(folder: Path, audit: Audit, shown: Shown) -> Path:
     """Both files go in `folder`/audit. Returns the page's path."""
-    _write_findings(folder, {None: audit})
+    write_json(folder / "audit" / "audit.json", _stored(audit, None))
     return write_page(folder / "audit" / "report.html", "report.html", run=_describe(audit, shown))
 
 
-def write_comparison(
-    folder: Path, audits: Mapping[str, Audit], comparison: Comparison, shown: Shown
-) -> Path:
+def write_one_of_several(folder: Path, label: str, audit: Audit, shown: Shown) -> Digest:
+    run = _describe(audit, shown)
+    write_page(folder / "audit" / "runs" / f"{label}.html", "report.html", run=run)
+    kept = {name: run[name] for name in ("protection", "headline", "table", "ran", "warnings")}
+    kept["unaided"] = [summary.unaided(audit, q) for q in ("records", "members", "site")]
+    return Digest(_stored(audit, label), kept, summary.gravest_answer(audit).gravity)
+
+
+def write_comparison(folder: Path, digests: Mapping[str, Digest], comparison: Comparison) -> Path:
     """One short page on all the runs, which links to each one's full report."""
-    _write_findings(folder, dict(audits.items()))
-    runs = {label: _describe(audit, shown) for label, audit in audits.items()}
-    for label, run in runs.items():
-        write_page(folder / "audit" / "runs" / f"{label}.html", "report.html", run=run)
-        run["unaided"] = [summary.unaided(audits[label], q) for q in ("records", "members", "site")]
-    label = min(runs, key=lambda name: summary.gravest_answer(audits[name]).gravity)
+    parts = [digest.stored for digest in digests.values()]
+    stored = Findings(
+        findings=tuple(finding for part in parts for finding in part.findings),
+        warnings=tuple(dict.fromkeys(warning for part in parts for warning in part.warnings)),
+        ledgers={name: value for part in parts for name, value in part.ledgers.items()},
+    )
+    write_json(folder / "audit" / "audit.json", stored)
+    results = comparison.results
+    costs = [(n, results[n].rounds, results[n].converged, d.leak) for n, d in digests.items()]
+    write_whole(folder / PICTURE, picture := figures.rounds_against_leaks(costs))
     return write_page(
         folder / "audit" / "report.html",
         "comparison.html",
-        runs=runs,
-        worst=label,
+        runs={label: digest.run for label, digest in digests.items()},
+        worst=min(digests, key=lambda label: digests[label].gravity),
         comparison=comparison,
         accuracy=figures.accuracy_curve(comparison.accuracy) if comparison.accuracy else None,
         gallery=[(text, figures.images(rows)) for text, rows in comparison.gallery],
+        picture=figures.address("png", picture),
     )
 
 
-def _write_findings(folder: Path, audits: Mapping[str | None, Audit]) -> None:
-    study = next(iter(audits.values())).record.study
-    stored = Findings(
+def _stored(audit: Audit, label: str | None) -> Findings:
+    study, ledgers = audit.record.study, audit.record.ledgers
+    return Findings(
         format_version=2 if study else 1,
         study=study.fingerprint if study else None,
-        findings=tuple(f.having(run=label) for label, a in audits.items() for f in a.findings),
-        warnings=tuple(dict.fromkeys(w for audit in audits.values() for w in audit.warnings)),
-        ledgers={
-            f"{label}/{name}" if label else name: ledger.fingerprint
-            for label, audit in audits.items()
-            for name, ledger in audit.record.ledgers.items()
-        },
+        findings=tuple(finding.having(run=label) for finding in audit.findings),
+        warnings=tuple(audit.warnings),
+        ledgers={f"{label}/{n}" if label else n: book.fingerprint for n, book in ledgers.items()},
     )
-    write_json(folder / "audit" / "audit.json", stored)
 
 
 @cache

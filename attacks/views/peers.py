@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,15 @@ class Step:
 
     round: int
     sent: Iterate
-    mixed: Sequence[Array] | None
-    """The weighted means that the peer went on from, if the adversary hears all that enter them."""
+    heard: Sequence[Entry]
+    """All that the peer mixed, or nothing if the adversary does not hear all of it."""
+    weights: Array
+
+    @cached_property
+    def mixed(self) -> Sequence[Array] | None:
+        """The weighted means that the peer went on from."""
+        arrays = [_arrays(entry.message()) for entry in self.heard]
+        return list(np.tensordot(self.weights, arrays, 1)) if arrays else None
 
 
 @dataclass(frozen=True)
@@ -111,12 +118,12 @@ class PeerTranscript:
         senders = [own, *self.graph.neighbours[own]]
         weights, span = self.graph.weights[own, senders], len(senders) * self._repeats
         for start in range(0, len(relevant) - span + 1, span):
-            sent, mixed = relevant[start].message(), None
+            sent, last = (
+                relevant[start].message(),
+                relevant[start + span - len(senders) : start + span],
+            )
             assert isinstance(sent, Iterate)
-            if hears_all:
-                last = relevant[start + span - len(senders) : start + span]
-                mixed = list(np.tensordot(weights, [_arrays(e.message()) for e in last], 1))
-            yield Step(relevant[start].round, sent, mixed)
+            yield Step(relevant[start].round, sent, last if hears_all else (), weights)
 
 
 def _arrays(message: Message) -> list[Array]:

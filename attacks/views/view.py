@@ -35,7 +35,9 @@ class Public:
         """All sites' replies added, as the server does."""
         masked = [reply for reply in replies if isinstance(reply, Masked)]
         if masked:
-            return secure_sum.unmask_sum(query.share(), self._ring(query, len(masked)), masked)
+            return secure_sum.unmask_sum(
+                query.share(), self._ring(query, len(self.job.sites)), masked
+            )
         return add([reply for reply in replies if isinstance(reply, query.share())])
 
     def single(self, query: Query[ShareT], reply: Message) -> ShareT:

@@ -22,7 +22,7 @@ def execute(arguments: Namespace) -> int:
         told = story.tell(out, terminal, overwrite=arguments.overwrite)
     status = summarise(told.fits[story.MAIN], out)
     say()
-    tabulate(out, told.audits, {name: fit.result for name, fit in told.fits.items()})
+    tabulate(out, told.digests, {name: fit.result for name, fit in told.fits.items()})
     say()
     for step in told.story:
         say(f"- {step}")

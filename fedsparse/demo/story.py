@@ -34,7 +34,7 @@ _CREDIT = (
 @dataclass(frozen=True)
 class Told:
     fits: dict[str, Fit]
-    audits: dict[str, Audit]
+    digests: dict[str, page.Digest]
     story: list[str]
     report: Path
 
@@ -61,8 +61,9 @@ def tell(out: Path, observer: Observer, *, overwrite: bool) -> Told:
     results = {name: fit.result for name, fit in fits.items()}
     story, methods, gallery = _people(audits), _methods(audits), list(_gallery(audits))
     comparison = page.Comparison(results, story, methods, accuracy, gallery, _CREDIT)
-    report = page.write_comparison(out, audits, comparison, page.Shown(records=True))
-    return Told(fits, audits, [*story, *methods], report)
+    shown = page.Shown(records=True)
+    digests = {n: page.write_one_of_several(out, n, audit, shown) for n, audit in audits.items()}
+    return Told(fits, digests, [*story, *methods], page.write_comparison(out, digests, comparison))
 
 
 def _private(job: Job, sites: Sites) -> Job:

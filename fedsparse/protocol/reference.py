@@ -22,7 +22,7 @@ arrays in the order of `shapes`: row by row, as little-endian 64-bit values. In 
 counts the agreed columns and `features` those of them that vary. With secure aggregation, each
 answer that is summed travels inside `masked`. Peers use `totals`, `spread`, `dominance`,
 `standardise` and `finish` too; there, a part of a sum covers the sender and the peers beyond it in
-the tree.
+the tree. Under secure aggregation they pass on the server's messages instead.
 """
 
 

@@ -155,7 +155,9 @@ def _disclosures(job: Job, rows: int, columns: int) -> list[str]:
     if job.privacy:
         what = f"To the server: one noisy release of the count, sums and {_MATRIX}, at"
         if job.privacy.releases:
-            what = f"To the server: up to {job.round_limit - 3} noisy sums over its clipped rows, together at"
+            what = (
+                f"To the server: up to {job.round_limit - 3} noisy sums of clipped rows, in all at"
+            )
         return [
             *lines,
             f"{what} epsilon {job.privacy.epsilon:g} and delta {job.privacy.delta:g} for each row.",
