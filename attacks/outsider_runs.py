@@ -60,11 +60,9 @@ def _as_site(audit: Audit, view: SiteView, known: list[tests.Test]) -> None:
     found = Scored(audit.blank("site", "requests", "gram", view))
     if basis is not None and truth.has(view.sites):
         found = score_matrix(found.finding, partial(requests.matrices, view, basis), view, truth)
-    elif solved := requests.from_power_steps(view):
-        note = "The warm-up's requests fix the whole matrix, with equations to spare."
-        found = Scored(
-            found.finding.having(verdict="recovered", basis="self-check", note=note), solved
-        )
+    elif stage := requests.solved(view):
+        finding = found.finding.having(verdict="recovered", basis="self-check", note=stage.note)
+        found = Scored(finding, stage.estimate)
     else:
         found.finding = found.finding.having(verdict="not-applicable", note=_UNSCORED)
     audit.findings.append(found.finding)
@@ -72,10 +70,26 @@ def _as_site(audit: Audit, view: SiteView, known: list[tests.Test]) -> None:
         audit.records("site", view, [found], _pooled_moments(view, found))
     if found.finding.verdict == "recovered" and len(job.sites) > 1:
         _less_its_own(audit, view, found)
+    if view.final and found.finding.verdict != "recovered":
+        _part_of_a_record(audit, view)
     if len(job.sites) == 2 and not (job.privacy or job.gossips):
         note = "With two sites, each can subtract its own part from what it learns about both."
         each = audit.blank("site", "requests", "gram", view).having(verdict=found.finding.verdict)
         audit.findings += [each.having(site=site, note=note) for site in job.sites]
+
+
+def _part_of_a_record(audit: Audit, view: View) -> None:
+    """Whatever the first peer may rebuild, the others hold a part of."""
+    first = [f for f in audit.findings if (f.adversary, f.target) == ("server", "record")]
+    if any(f.verdict in ("recovered", "inconclusive") for f in first) or not any(
+        f.site is None and f.verdict == "not-recovered" for f in first
+    ):
+        note = (
+            "Every peer is given the pooled matrix times the loadings. That holds the scores of "
+            "anyone who stands alone in a column, and no attack here builds on them."
+        )
+        blank = audit.blank("site", "records", "record", view)
+        audit.findings.append(blank.having(verdict="inconclusive", records=0, note=note))
 
 
 def _less_its_own(audit: Audit, view: View, found: Scored) -> None:

@@ -36,7 +36,7 @@ def directions(view: SiteView) -> Array:
 
 def matrices(view: SiteView, basis: Array) -> Iterator[Stage]:
     """The result's own guess; the same with the remaining variance put where the requests went;
-    and the matrix that explains the warm-up."""
+    and the matrix itself, where what was sent fixes it."""
     guess = published.guess(view.public)
     yield Stage(1, 0, guess)
     z = guess.right
@@ -45,11 +45,45 @@ def matrices(view: SiteView, basis: Array) -> Iterator[Stage]:
         level = guess.shift * (len(z) - z.shape[1]) / rest.shape[1]
         left = np.hstack([guess.left + guess.shift * z, level * rest])
         yield Stage(2, 0, Estimate(left, np.hstack([z, rest])))
-    if solved := from_power_steps(view):
-        yield Stage(3, 0, solved, note="The warm-up's requests fix the whole matrix.")
+    if stage := solved(view):
+        yield stage
 
 
-def from_power_steps(view: SiteView) -> Estimate | None:
+def solved(view: SiteView) -> Stage | None:
+    for what, solve in (
+        ("warm-up's requests fix", _from_power_steps),
+        ("final check fixes", _from_final),
+    ):
+        if estimate := solve(view):
+            return Stage(3, 0, estimate, note=f"The {what} the whole matrix.")
+    return None
+
+
+def _from_final(view: SiteView) -> Estimate | None:
+    """CZ leaves open only the part of C outside Z. With few columns the diagonal fixes that."""
+    rule = view.public.rule
+    if view.final is None or rule is None:
+        return None
+    z, product = view.final
+    n, free = len(z), len(z) - z.shape[1]
+    known = Estimate(product @ np.linalg.pinv(z.T @ product), product)
+    lacking = rule.total_variance / n - known.diagonal()
+    if abs(lacking.sum()) < 1e-9 * rule.total_variance:
+        return known
+    unknowns, scaled = free * (free + 1) // 2, view.public.job.scale
+    if not 0 < unknowns <= (n if scaled else 1) or n > _MOST_FEATURES_TO_SOLVE**2:
+        return None
+    outside = np.linalg.svd(z)[0][:, -free:]
+    units = [from_triangle(row) for row in np.eye(unknowns)]
+    system = np.array([((outside @ unit) * outside).sum(axis=1) for unit in units]).T
+    if not scaled:
+        system, lacking = system.sum(axis=0, keepdims=True), lacking.sum(keepdims=True)
+    part, _, rank, _ = np.linalg.lstsq(system, lacking, rcond=1e-9)
+    rest = outside @ from_triangle(part) @ outside.T
+    return Estimate.of_matrix(known(np.eye(n)) + rest) if rank == unknowns else None
+
+
+def _from_power_steps(view: SiteView) -> Estimate | None:
     """Each warm-up request Y is the orthonormal factor of C times the last one, Z. So CZ has no
     part outside Y, and Y'CZ is symmetric. Both are linear in C, and the trace sets its size."""
     rule = view.public.rule

@@ -1,19 +1,26 @@
 """What those hold who are sent no answers: a reader of the result, and a site."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from fedsparse.arrays import Array
 from fedsparse.attacks.views.view import Public, View
+from fedsparse.errors import ProtocolError
+from fedsparse.ledger.reader import Entry
 from fedsparse.ledger.verify import Record
 from fedsparse.protocol.message import KINDS, Message, array_fields
+from fedsparse.protocol.peers import Signed, Verify
 from fedsparse.protocol.schema import SERVER
+from fedsparse.protocol.session import Masked
 
 
 @dataclass(frozen=True)
 class SiteView(View):
     requests: Callable[[], Iterator[Array]]
     """Every block of loadings or directions that the site is sent, in order."""
+    final: tuple[Array, Array] | None = None
+    """Z and the pooled matrix times Z, where peers are given that to check the result."""
 
 
 def of_reader(public: Public) -> View:
@@ -23,7 +30,8 @@ def of_reader(public: Public) -> View:
 def of_site(public: Public, record: Record) -> SiteView:
     """A server sends all sites the same. Among peers, the first on record stands for the rest."""
     book = next(iter(record.ledgers.values()))
-    event = "sent" if book.name == SERVER else "received"
+    leader = public.job.sites[0] if public.job.relayed else SERVER
+    event = "sent" if book.name == leader else "received"
 
     def requests() -> Iterator[Array]:
         for entry in book.messages:
@@ -34,4 +42,18 @@ def of_site(public: Public, record: Record) -> SiteView:
                 message = entry.message()
                 yield from (getattr(message, name) for name in blocks)
 
-    return SiteView(public, public.job.sites, False, [], requests)
+    return SiteView(public, public.job.sites, False, [], requests, _final(public, book.messages))
+
+
+def _final(public: Public, entries: Sequence[Entry]) -> tuple[Array, Array] | None:
+    asked = next((entry for entry in entries if entry.kind == Verify.kind), None)
+    for entry in entries:
+        # The shares go down as the next request.
+        if asked and (entry.round, entry.kind) == (asked.round + 3, Signed.kind):
+            query, shares = asked.message(), entry.message()
+            assert isinstance(query, Verify)
+            assert isinstance(shares, Signed)
+            with suppress(ProtocolError):
+                masked = [Masked(of=shares.of, words=words) for words in shares.words]
+                return query.z, public.total(query, masked).product
+    return None

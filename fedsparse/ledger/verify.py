@@ -12,7 +12,7 @@ from fedsparse.privacy.identity import Certificate
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import Greeting, Halt
 from fedsparse.protocol.schema import SERVER
-from fedsparse.protocol.session import Finish, Invite, StudyName
+from fedsparse.protocol.session import Finish, Invite, Ready, StudyName
 from fedsparse.text import listing
 
 _IN_FLIGHT = 6
@@ -133,6 +133,8 @@ def _compare(sender: Ledger, receiver: Ledger) -> None:
         raise LedgerError(f"{received[len(sent)].place} is not in {sender.folder / ENTRIES}.")
     # A party that stopped may never have got the last few messages; a peer may miss a farewell.
     unheard = [e for e in sent[len(received) :] if sender.name == SERVER or e.kind != Finish.kind]
+    if SERVER not in (sender.name, receiver.name) and [e.kind for e in unheard] == [Ready.kind]:
+        unheard = []
     if len(unheard) > (0 if receiver.outcome == "finished" else _IN_FLIGHT):
         raise LedgerError(f"{sent[len(received)].place} is not in {receiver.folder / ENTRIES}.")
     for entry in received[:1]:

@@ -135,6 +135,8 @@ class Summary(Message):
     kind = "summary"
     result: Result
     """What result.json holds."""
+    signature: OptionalSignature
+    """The first peer's, over the result and every request before it."""
 
 
 class Halt(Message):

@@ -16,7 +16,11 @@ from fedsparse.runs.conclude import Fit
 
 def check_summary(fit: Fit, finish: Finish, job: Job) -> None:
     result = fit.result
-    same = result.job == job and result.features == fit.loadings.features
+    same = (result.job, result.algorithm, result.features) == (
+        job,
+        job.algorithm,
+        fit.loadings.features,
+    )
     if not (same and wire.encode(0, fit.finish()) == wire.encode(0, finish)):
         raise ProtocolError("the result does not match the job and the loadings")
     if not orthonormality_error(finish.loadings) < 1e-8:

@@ -74,7 +74,7 @@ class _Course:
         fit = Coordinator(replace(server, study=site.study), self).run()
         if isinstance(earlier := self.tree.on_record(), Summary):
             fit = Fit(earlier.result, fit.loadings)
-        return self._conclude(fit)
+        return self._conclude(fit, self.tree.summary(fit.result))
 
     def on_record(self) -> Message | None:
         earlier = self.tree.on_record()
@@ -101,8 +101,9 @@ class _Course:
         if finish is None:
             raise ProtocolError("a result came before the loadings")
         fit = Fit(request.result, Loadings(self.conversation.columns, finish.loadings))
+        self.tree.check_origin(request)
         check_summary(fit, finish, self._job)
-        return self._conclude(fit)
+        return self._conclude(fit, request)
 
     def _carry(self, request: Message) -> Message:
         if isinstance(request, Signed):
@@ -116,13 +117,13 @@ class _Course:
         summed = request.share().encoding == "bounded" and not isinstance(request, Verify)
         return self.tree.carry(request, signed=not summed)
 
-    def _conclude(self, fit: Fit) -> Fit:
+    def _conclude(self, fit: Fit, summary: Summary) -> Fit:
         if rule := self.conversation.rule:
             if self._checked is None:
                 raise ProtocolError("the result came without the product that checks it")
             check_product(fit, rule, self._checked[0].z, self._checked[1].product)
         try:
-            self.tree.carry(Summary(result=fit.result))
+            self.tree.carry(summary)
         except (PartyLostError, HaltedError) as error:
             # The result is complete and checked by now, so only an objection can undo it.
             if isinstance(error, HaltedError) and error.halt.reason not in ("lost", "stopped"):

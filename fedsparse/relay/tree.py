@@ -17,9 +17,10 @@ from fedsparse.errors import ProtocolError
 from fedsparse.protocol import wire
 from fedsparse.protocol.message import Message, Query
 from fedsparse.protocol.peers import Hellos, Signed, Summary
+from fedsparse.protocol.result import Result
 from fedsparse.protocol.session import Hello, Invite, Masked, Ready
 
-_PURPOSE = b"masked share"
+_PURPOSE, _RESULT = b"masked share", b"result"
 
 
 class Tree:
@@ -42,7 +43,7 @@ class Tree:
     def carry(self, request: Message, *, signed: bool = False) -> Message:
         """Gives this branch's answer. Masked shares are added up, unless they are `signed`."""
         number, self.rounds = 3 * self.rounds, self.rounds + 1
-        if isinstance(request, Signed) and self._below:
+        if isinstance(request, Signed | Summary) and self._below:
             # The first peer's signature in it is new each time.
             self._gate.send_once(number - 1, lambda: request, list(self._below))
         else:
@@ -102,6 +103,18 @@ class Tree:
 
     def _content(self, words: np.ndarray) -> bytes:
         return self._conversation.history + hashlib.sha256(words.data).digest()
+
+    def summary(self, result: Result) -> Summary:
+        return Summary(result=result, signature=self._identity.sign(_RESULT, self._stated(result)))
+
+    def check_origin(self, summary: Summary) -> None:
+        """No masked round follows the loadings, so nothing else ties them to the first peer."""
+        first = self._conversation.certificates[0]
+        if not first.signed(_RESULT, self._stated(summary.result), summary.signature):
+            raise ProtocolError(f"the loadings or the result are not what {first.name!r} signed")
+
+    def _stated(self, result: Result) -> bytes:
+        return self._conversation.history + result.model_dump_json().encode()
 
     def in_job_order(self, parts: Sequence[Any]) -> list[Any]:
         if len(parts) != len(self._order):

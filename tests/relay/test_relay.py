@@ -136,12 +136,12 @@ TAMPERING = {
     "a sum": (Masked, lambda m: {"words": nudged(m.words)}),
     "a request": (Multiply, lambda m: {"z": -m.z}),
     "the loadings": (Finish, lambda m: {"loadings": m.loadings[::-1].copy()}),
+    "a remark": (Summary, lambda m: {"result": m.result.model_copy(update={"residual": 0.5})}),
     "the result": (Summary, lambda m: {"result": m.result.model_copy(update={"objective": 0.0})}),
 }
 
 
-@pytest.mark.parametrize("what", TAMPERING)
-def test_a_relay_that_alters_anything_ends_the_run(monkeypatch, what):
+def tamper(monkeypatch, what):
     schema, change = TAMPERING[what]
     send, send_once = PeerGate.send, PeerGate.send_once
 
@@ -156,8 +156,32 @@ def test_a_relay_that_alters_anything_ends_the_run(monkeypatch, what):
         "send_once",
         lambda g, k, make, n, **more: send_once(g, k, lambda: altered(g, make(), n), n, **more),
     )
+
+
+@pytest.mark.parametrize("what", TAMPERING)
+def test_a_relay_that_alters_anything_ends_the_run(monkeypatch, what):
+    tamper(monkeypatch, what)
     with pytest.raises((RefusedError, HaltedError), match=r"void|cannot be trusted"):
         on("ring", FIVE, algorithm="nystrom", mu=0.2)
+
+
+@pytest.mark.parametrize("algorithm", ["private", "gram"])
+@pytest.mark.parametrize("what", ["the loadings", "a remark"])
+def test_nor_can_it_alter_a_private_result(cli, tmp_path, monkeypatch, what, algorithm):
+    tamper(monkeypatch, what)
+    job = ("--algorithm", algorithm, "--epsilon", 1, "--bounds", "-9:9", *RING)
+    assert cli("run", *write_sites(tmp_path, FIVE), *job, "--out", tmp_path / "out").status == 4
+    assert not (tmp_path / "out/sites/site2/result.json").exists()
+
+
+@pytest.mark.parametrize(("columns", "verdict"), [(4, "recovered"), (9, "inconclusive")])
+def test_the_audit_shows_what_the_final_check_gives_any_peer(cli, tmp_path, columns, verdict):
+    tables = with_rare_value(list(np.random.default_rng(0).normal(size=(4, 30, columns))))
+    files, out = write_sites(tmp_path, tables), tmp_path / "out"
+    cli("run", *files, "--algorithm", "gram", "--components", 3, "--mu", 0, *RING, "--out", out)
+    for folder, data in ((out, ("--data", *files)), (out, ()), (out / "sites/site2", ())):
+        assert cli("audit", folder, *data).status == 0
+        assert Findings(folder).where(adversary="site", target="record", verdict=verdict)
 
 
 @pytest.mark.parametrize(
