@@ -7,7 +7,7 @@ from pathlib import Path
 from shlex import quote
 
 from fedsparse.clients.policy import Policy, refuse
-from fedsparse.data import counts
+from fedsparse.data import counts, doubts
 from fedsparse.data.columns import key, keys
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table, span
@@ -85,9 +85,10 @@ class Site:
             names = tuple(table.names[column] for column in chosen)
         if privacy:
             self._require_ranges(privacy, table, names)
-        unknown = [name for name in job.exclude if not self.table.find([name], required=False)]
-        if unknown:
-            self.observer.warning(f"nothing to exclude here under the name {listing(unknown)}")
+        # By the usual reading, which knows the identifiers too. Warnings stay at the site.
+        held = self.table.find(names, required=False)
+        for doubt in doubts.about(self.table, held, job):
+            self.observer.warning(doubt)
         totalled = counts.in_total(table, job, chosen)
         table = counts.transformed(table, job, chosen, totalled)
         rows = len(table.matrix(chosen, job.missing))

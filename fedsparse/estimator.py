@@ -186,7 +186,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         if own is None or known is None or own == known:
             return table
         if len(set(own)) == len(own) == len(known) and set(own) == set(known):
-            return table[known]
+            return table.select(known) if hasattr(table, "column_names") else table[known]
         raise ValueError(
             f"A table has the columns {listing(map(str, own))}, where {listing(map(str, known))} "
             "are expected. Give all tables the same labels, each once."

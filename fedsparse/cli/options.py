@@ -54,6 +54,7 @@ def add_file_flags(parser: ArgumentParser) -> None:
     title = "file layout (worked out from the file unless given)"
     add = parser.add_argument_group(title, argument_default=SUPPRESS).add_argument
     add("--transpose", action=BooleanOptionalAction, help="the file has one feature a row")
+    add("--leave-out", action="append", metavar="LIST", help="its columns that are no samples")
     add("--header", action=BooleanOptionalAction, help="whether the first row names the columns")
     add("--delimiter", metavar="CHAR", help="the character between cells, or 'tab'")
     add("--decimal", metavar="CHAR", help="the decimal mark: . or ,")

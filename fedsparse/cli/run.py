@@ -5,6 +5,7 @@ from pathlib import Path
 
 from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, summarise
+from fedsparse.data import doubts
 from fedsparse.launch.local import Plan, launch
 from fedsparse.launch.settings import Settings
 from fedsparse.runs import folders
@@ -40,6 +41,8 @@ def execute(arguments: Namespace) -> int:
     folders.prepare(plan.folder, resume=plan.resume, overwrite=arguments.overwrite)
     with Terminal() as terminal:
         announce(plan.job, terminal)
+        for doubt in doubts.copies(arguments.files):
+            terminal.warning(doubt)
         if plan.job.privacy and not plan.policy:
             terminal.notice("without --policy, this run is not charged to any privacy budget")
         fit = launch(plan, terminal)

@@ -9,25 +9,16 @@ from functools import cached_property
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.data import numbers
+from fedsparse.data import headers, numbers
 from fedsparse.data.numbers import Cells, Parsed
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table
-from fedsparse.tables import base
-from fedsparse.text import from_cell, listing
+from fedsparse.text import from_cell
 
-_INDEX = re.compile(r"|unnamed: ?\d+(\.\d+)?|__index_level_\d+__|index|row\.?names?|\.\.\.1", re.I)
-_IDENTIFIER = re.compile(
-    r"(?i:(.*[\W_])?(id|mrn|uuid|eid|ssn)|id[\W_].*|"
-    r"(patient|subject|record|sample|case|row|participant)[\W_]?(id|no\.?|nr|num|number|#))"
-    r"|.*[a-z](ID|Id)"
-)
-_DATE = re.compile(r"(.*[\W_])?(date|dob|timestamp|datetime)([\W_].*)?", re.I)
 _FEATURE_LABEL = re.compile(
     r"(gene|probe|feature|transcript|protein|symbol|ensembl|id_ref).*", re.I
 )
 _SERIAL = re.compile(r"(.*?)\d+")
-_SENTINELS = (-999, -9999, -99999)
 _HINT = "if each row is a feature, as in a genes-by-samples file, pass --transpose"
 
 
@@ -51,6 +42,8 @@ class Draft:
     places: Sequence[int] = ()
     delimiter: str | None = None
     foreign: Mapping[int, Foreign] = field(default_factory=dict)
+    dropped: Sequence[str] = ()
+    """The columns of a transposed file that are no samples."""
 
     @cached_property
     def names(self) -> list[str]:
@@ -70,7 +63,9 @@ def build(draft: Draft, options: FileOptions) -> Table:
         unsuited={j: column.kind for j, column in draft.foreign.items()},
         faults={j: column.fault for j, column in draft.foreign.items() if column.fault},
         notes=draft.notes,
+        dropped=draft.dropped,
     )
+    named = headers.kinds(draft.headers)
     texts = {j: column for j, column in enumerate(columns) if column.dtype.kind == "T"}
     parsed = {j: numbers.parse(cells, options.na) for j, cells in texts.items()}
     marks = Counter(mark for found in parsed.values() if not found.words for mark in found.proves)
@@ -82,7 +77,7 @@ def build(draft: Draft, options: FileOptions) -> Table:
             _judge_text(table, j, texts[j], found, mark)
         else:
             values[:, j] = numbers.without(column, options.na)
-        if kind := _non_measurement(draft.headers[j], values[:, j], j):
+        if kind := _non_measurement(named.get(j), values[:, j]):
             table.unsuited.setdefault(j, kind)
         if len(table.names[j]) > 1000:
             table.faults[j] = f"the name of column {j + 1} is over 1000 characters. Shorten it."
@@ -135,17 +130,8 @@ def _judge_text(table: Table, position: int, texts: Cells, found: Parsed, mark: 
         table.unsuited[position] = "dates" if dated else "text"
 
 
-def by_name(header: str, position: int) -> str | None:
-    """What a column seems to be, if it is no measurement, from its header alone."""
-    header = header.strip()
-    if _DATE.fullmatch(header):
-        return "dates"
-    indexed = _INDEX.fullmatch(header) and (header or not position)
-    return "identifiers" if indexed or _IDENTIFIER.fullmatch(header) else None
-
-
-def _non_measurement(header: str, values: Array, position: int) -> str | None:
-    named = by_name(header, position)
+def _non_measurement(named: str | None, values: Array) -> str | None:
+    """`named` is what its header makes it seem, which its values must bear out."""
     counter = len(values) >= 8 and values[-1] == values[0] + len(values) - 1
     if not (named or counter):
         return None
@@ -153,17 +139,13 @@ def _non_measurement(header: str, values: Array, position: int) -> str | None:
     if named == "dates":
         return "dates" if (present > 10_000).all() else None
     if named and (present == np.rint(present)).all():
-        return "identifiers"
+        return named
     if counter and len(present) == len(values) and (np.diff(values) == 1).all():
         return "row counters"
     return None
 
 
 def _add_hints(table: Table, first: Cells | None) -> None:
-    coded = np.isin(base.extremes(table.values)[0], _SENTINELS)
-    if coded.any():
-        names = listing(table.names[j] for j in np.flatnonzero(coded))
-        table.notes.append(f"{names} hold -999 or the like; if that means missing, pass --na")
     if first is None or len(table.names) < 3:
         return
     labels = first[:500].tolist()

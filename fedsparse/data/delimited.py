@@ -23,6 +23,7 @@ _MARKS = (
 # In order of preference. A space stands for any run of blanks.
 DELIMITERS = "\t;|, "
 DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+DIRECTIVE = re.compile(r'"?![A-Za-z]')
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 
@@ -30,13 +31,28 @@ def read(content: bytes, options: FileOptions, notes: list[str]) -> tuple[Iterat
     """Each row with its line number, and the delimiter."""
     encoding = _encoding(content, options.encoding, notes)
     skip, delimiter = options.skip_rows, options.delimiter
-
+    if preamble := _preamble(lines(content, encoding, skip)):
+        notes.append(f"skipped the {preamble} line(s) at the top that start with ! or #")
+        skip += preamble
     if declared := DECLARATION.fullmatch(next(lines(content, encoding, skip), "")):
         skip, delimiter = skip + 1, delimiter or declared[1]
     if delimiter is None:
         sample = list(islice(filter(str.strip, lines(content, encoding, skip)), 60))
         delimiter = max(DELIMITERS, key=lambda candidate: _fit(sample, candidate))
     return _split(lines(content, encoding, skip), delimiter, skip), delimiter
+
+
+def _preamble(source: Iterable[str]) -> int:
+    """How many lines. The last to start with # may be the header, so it is judged with the rest."""
+    count, pending = 0, 0
+    for number, line in enumerate(source, 1):
+        if DIRECTIVE.match(line):
+            count = pending = number
+        elif line.startswith("#") and numbers.is_word(re.split("[,;\t|]", line)[0].strip()):
+            count, pending = pending, number
+        elif line.strip():
+            break
+    return count
 
 
 def lines(content: bytes, encoding: str, skip: int = 0) -> Iterator[str]:
@@ -81,13 +97,24 @@ def _guess_code_page(content: bytes) -> str:
     # Western text has accented letters among plain ones; other scripts have runs of them.
     western = not re.search(rb"[\x80-\xff]{3}", letters)
     guess = None if western else from_bytes(letters).best()
-    for encoding in (guess.encoding if guess else "cp1252", "cp1252"):
+    chinese = ["gb18030"] * _looks_chinese(letters)
+    for encoding in (*chinese, guess.encoding if guess else "cp1252", "cp1252"):
         try:
             content.decode(encoding)
         except UnicodeError:
             continue
         return encoding
     return "latin-1"
+
+
+def _looks_chinese(letters: bytes) -> bool:
+    """A few names are too little for the library. GBK's everyday characters have first bytes from
+    B0 to D7, and Korean's syllables, which it takes them for, stop at C8."""
+    pairs = re.findall(rb"[\x80-\xff].?", letters, re.DOTALL)
+    if not all(len(pair) == 2 and min(pair) > 0xA0 for pair in pairs):
+        return False
+    everyday = [pair[0] for pair in pairs if 0xB0 <= pair[0] <= 0xD7 or pair[0] in (0xA1, 0xA3)]
+    return len(pairs) > 1 and len(everyday) >= 0.75 * len(pairs) and max(everyday) > 0xC8
 
 
 def _fit(sample: list[str], delimiter: str) -> tuple[float, float]:

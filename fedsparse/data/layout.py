@@ -1,19 +1,18 @@
 """Finding the table among a file's rows: titles, notes, blanks and the header."""
 
-import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fedsparse.data import numbers
+from fedsparse.data import headers, margins, numbers
+from fedsparse.data.columns import key, keys
 from fedsparse.data.delimited import Row
 from fedsparse.data.numbers import Cells
 from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
-
-_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average):?", re.IGNORECASE)
+from fedsparse.text import listing
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,8 @@ class Layout:
     """Samples by columns."""
     places: list[int]
     """Each sample's row in the file, or its column if the file is transposed."""
+    dropped: Sequence[str] = ()
+    """The columns of a transposed file that are no samples."""
 
 
 def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> Layout:
@@ -36,9 +37,21 @@ def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> La
     rows = _without_remarks(rows, notes)
     cells, places = _rectangle(rows), [number for number, _ in rows]
     del rows
+    dropped: list[str] = []
     if options.transpose:
         (filled,) = np.nonzero((cells != "").any(axis=0))
-        cells, places = cells.T[filled], (filled + 1).tolist()
+        cells = cells.T[filled]
+        kept = [
+            k
+            for k, c in enumerate(cells)
+            if not (is_no_sample(k, c[0], options) or (k and _is_text(c)))
+        ]
+        dropped = note_dropped(cells[:, 0].tolist(), kept, notes)
+        if len(kept) < min(2, len(cells)) or not kept:
+            raise InputError(
+                "none of its columns holds numbers. Check --delimiter and --transpose."
+            )
+        cells, places = cells[kept] if dropped else cells, (filled[kept] + 1).tolist()
     header = _has_header(cells, places[0]) if options.header is None else options.header
     if header and len(cells) == 1:
         raise InputError("it has a header and no rows. Add rows, or pass --no-header.")
@@ -50,8 +63,28 @@ def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> La
         # Position is all that identifies these columns, so an empty one keeps its place.
         cells = cells[:, : used[-1] + 1]
         layout = Layout(numbered(cells.shape[1]), cells, places)
-    _refuse_totals(layout)
-    return layout
+    start = margins.labels_above(layout.cells, options, layout.places, notes) if header else 0
+    stop = margins.summaries_below(layout.cells[start:], layout.places[start:], notes) + start
+    return Layout(layout.names, layout.cells[start:stop], layout.places[start:stop], dropped)
+
+
+def is_no_sample(position: int, header: str, options: FileOptions) -> bool:
+    """Of a column in a file that is to be transposed. The first holds the features' names."""
+    asked = bool(header) and key(header) in keys(options.leave_out)
+    return asked or (position > 0 and headers.is_annotation(header))
+
+
+def note_dropped(names: list[str], kept: list[int], notes: list[str]) -> list[str]:
+    if dropped := [names[k] for k in sorted(set(range(len(names))) - set(kept))]:
+        notes.append(f"left out the file's column(s) {listing(dropped)}, as they are no samples")
+    return dropped
+
+
+def _is_text(column: Cells) -> bool:
+    below = column[1:200].tolist()
+    # A value such as <0.1 is a measurement, and must be asked about.
+    words = sum(numbers.is_word(cell) and not numbers.has_unit(cell) for cell in below)
+    return words > sum(bool(numbers.readings(cell)) or numbers.has_unit(cell) for cell in below)
 
 
 def numbered(count: int) -> list[str]:
@@ -74,7 +107,8 @@ def _without_remarks(rows: list[tuple[int, Cells]], notes: list[str]) -> list[tu
     def is_title(cells: Cells, below: Cells) -> bool:
         """Also a sentence that a delimiter cuts up, if it is too short and stands above words."""
         wordy = all(numbers.is_word(cell) for cell in below[:50].tolist() if cell)
-        return is_remark(cells, above=True) or (len(cells) < len(middle[0]) and wordy)
+        comment = str(cells[0]).startswith("# ") and int(np.count_nonzero(below != "")) >= typical
+        return is_remark(cells, above=True) or ((len(cells) < len(middle[0]) or comment) and wordy)
 
     first, last = 0, len(rows)
     while first < last - 1 and is_title(rows[first][1], rows[first + 1][1]):
@@ -153,12 +187,3 @@ def _looks_like_a_scale(tops: list[str], below: list[list[float]]) -> bool:
         if len(rest) > 4
     )
     return bool(even or outside > len(tops) * (0.5 if ordered else 0.9))
-
-
-def _refuse_totals(layout: Layout) -> None:
-    for column, cell in enumerate(layout.cells[-1, :3].tolist()):
-        if _TOTAL.fullmatch(cell) and np.count_nonzero(layout.cells[:, column] == cell) == 1:
-            raise InputError(
-                f"row {layout.places[-1]} is labelled {cell!r}, so it seems not to be a sample. "
-                "Delete it, or give it another label if it is one."
-            )

@@ -18,6 +18,9 @@ TYPED = "\ue000"
 MISSING = frozenset(
     {"", "?", ".", "-", "--", "\u2013", "\u2014", "\\n", "na", "n/a", "n.a.", "#n/a", "#na", "<na>"}
     | {"nan", "-nan", "nat", "null", "(null)", "#null!", "none", "nil", "missing"}
+    # A spreadsheet's errors, as Excel spells them in English, German, French and Spanish.
+    | {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#wert!", "#nv", "#zahl!", "#bezug!"}
+    | {"#valeur!", "#nombre!", "#\u00a1div/0!", "#\u00a1valor!", "#n/d"}
 )
 
 

@@ -18,6 +18,8 @@ class FileOptions(Schema):
     skip_rows: Annotated[int, Field(ge=0)] = 0
     na: tuple[str, ...] = ()
     transpose: bool = False
+    leave_out: tuple[str, ...] = added(())
+    """Columns of a file that is to be transposed. No job can set it, as they may be people."""
     layer: str | None = added(None)
     raw: bool = added(False)
 

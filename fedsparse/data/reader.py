@@ -16,6 +16,7 @@ from fedsparse.data import (
     layout,
     npy,
     numbers,
+    packages,
     parquet,
     plink,
     rowwise,
@@ -104,8 +105,12 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
         columns = array if options.transpose else array.T
         _check_size(*columns.shape)
         return Draft(source, layout.numbered(len(columns)), list(columns), notes)
-    if content.startswith(b"PAR1"):
-        draft = parquet.read(content, source)
+    if (package := packages.format_of(content)) or content.startswith(b"PAR1"):
+        draft = (
+            packages.read(content, source, package, options)
+            if package
+            else parquet.read(content, source)
+        )
         _check_size(len(draft.columns), len(draft.columns[0]) if draft.columns else 0)
         if not options.transpose:
             return draft
@@ -128,7 +133,15 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
         else rowwise.arrange(rows, options, names, notes)
     )
     _check_size(len(found.names), len(found.cells))
-    return Draft(source, found.names, list(found.cells.T), notes, found.places, delimiter)
+    return Draft(
+        source,
+        found.names,
+        list(found.cells.T),
+        notes,
+        found.places,
+        delimiter,
+        dropped=found.dropped,
+    )
 
 
 def _check_size(columns: int, rows: int) -> None:

@@ -8,12 +8,13 @@ Where the job names no columns, `names` is empty and the first row alone says wh
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import dropwhile
 
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.data import delimited, layout, numbers
-from fedsparse.data.classify import Draft, by_name
+from fedsparse.data import delimited, headers, layout, numbers
+from fedsparse.data.classify import Draft
 from fedsparse.data.columns import key, keys
 from fedsparse.data.delimited import Row
 from fedsparse.data.options import FileOptions
@@ -31,6 +32,8 @@ def split(content: bytes, options: FileOptions, names: Sequence[str]) -> tuple[l
     except UnicodeError:
         raise InputError(f"it is not {encoding} text. {WHY} Pass --encoding.") from None
     lines = list(enumerate(delimited.lines(content, encoding), 1))[options.skip_rows :]
+    lines = [(number, line) for number, line in lines if not delimited.DIRECTIVE.match(line)]
+    lines = list(dropwhile(lambda line: not line[1].strip(), lines))
     if not _by_position(names, options):
         lines = [(number, line) for number, line in lines if line.strip()]
     delimiter = options.delimiter
@@ -107,8 +110,12 @@ def arrange(
         rows.pop()
     if not _by_position(names, options):
         rows = [r for r in rows if any(r[1]) and not (options.transpose and _is_remark(r[1]))]
+    dropped: list[str] = []
     if options.transpose:
         rows = _transposed(rows)
+        kept = [k for k, (_, c) in enumerate(rows) if not layout.is_no_sample(k, c[0], options)]
+        dropped = layout.note_dropped([cells[0] for _, cells in rows], kept, notes)
+        rows = [rows[k] for k in kept]
     top = _top(rows, options, numbered=bool(names) and _reach(names, options) is not None)
     header, body = (None, rows) if top is None else (rows[top][1], rows[top + 1 :])
     if header is None or len(header) > 1:
@@ -124,7 +131,7 @@ def arrange(
         cells = cells[:, 1:]  # R writes no header cell above its row names.
     elif cells.shape[1] < len(header) or (cells[:, len(header) :] != "").any():
         raise InputError(f"its header does not fit its rows. {WHY} Give each column a name.")
-    return layout.Layout(header, cells[:, : len(header)], [number for number, _ in body])
+    return layout.Layout(header, cells[:, : len(header)], [number for number, _ in body], dropped)
 
 
 def _top(rows: list[Row], options: FileOptions, *, numbered: bool) -> int | None:
@@ -196,6 +203,9 @@ def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
     wanted = keys(names)
     kept = [j for j, name in enumerate(draft.names) if key(name) in wanted or not names]
     values = np.empty((len(draft.columns[0]), len(kept)))
+    named = headers.kinds(draft.headers)
+    if options.transpose and headers.is_annotation(draft.headers[0]):
+        named[0] = "identifiers"
     table = Table(
         source=draft.source,
         names=[draft.names[j] for j in kept],
@@ -203,10 +213,11 @@ def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
         places=draft.places,
         sample_word="column" if options.transpose else "row",
         notes=draft.notes,
+        dropped=draft.dropped,
     )
     for position, j in enumerate(kept):
         column = draft.columns[j]
-        if kind := draft.foreign[j].kind if j in draft.foreign else by_name(draft.headers[j], j):
+        if kind := draft.foreign[j].kind if j in draft.foreign else named.get(j):
             table.unsuited |= {} if names else {position: kind}
         if j in draft.foreign and draft.foreign[j].fault:
             table.faults[position] = draft.foreign[j].fault

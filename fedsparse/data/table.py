@@ -46,6 +46,8 @@ class Table:
     """For each variant's name, the allele that is not counted."""
     labels: Mapping[str, Iterable[object]] = field(default_factory=dict)
     """What else the file says of each sample. It is only ever used to colour a picture."""
+    dropped: Sequence[str] = ()
+    """The columns of a transposed file that are no samples."""
     notes: list[str] = field(default_factory=list)
     reread: Callable[[Sequence[str]], "Table"] | None = None
     """Set if the table comes from a file whose layout may have been guessed."""

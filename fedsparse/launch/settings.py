@@ -28,7 +28,7 @@ from fedsparse.study.file import Study
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
 _PATHS = ("start", "bounds")
-_LISTS = ("sites", "columns", "exclude", "na", "nonzeros")
+_LISTS = ("sites", "columns", "exclude", "na", "nonzeros", "leave_out")
 _PENALTY = {"mu", "sparsity", "nonzeros"}
 _PEERS = ("topology", "step", "schedule", "decay", "consensus_steps", "batch")
 _KEYS = {*Job.model_fields, *FileOptions.model_fields, *_PRIVACY, *_PATHS, *_PEERS}
@@ -82,8 +82,12 @@ class Settings:
         return self.given.get("algorithm", "private" if "epsilon" in self.given else usual)
 
     def reading(self) -> FileOptions:
+        fields = self._only(FileOptions.model_fields)
+        # Whoever gives both holds the file, and may mean the file's own columns.
+        if fields.get("transpose") and isinstance(exclude := self.given.get("exclude"), list):
+            fields["leave_out"] = [*fields.get("leave_out", ()), *exclude]
         try:
-            return FileOptions.model_validate(self._only(FileOptions.model_fields))
+            return FileOptions.model_validate(fields)
         except ValidationError as error:
             raise InputError(f"{explain(error, flags=True)}.") from None
 
@@ -210,5 +214,5 @@ def as_flags(reading: FileOptions) -> list[str]:
         if isinstance(value, bool):
             flags.append(f"--{flag}" if value else f"--no-{flag}")
         else:
-            flags += [f"--{flag}={item}" for item in (value if name == "na" else [value])]
+            flags += [f"--{flag}={item}" for item in (value if name in _LISTS else [value])]
     return flags

@@ -35,7 +35,7 @@ class Checkpoint(Schema):
     @classmethod
     def create(cls, table: Table, reading: FileOptions, secret: str) -> Self:
         return cls(
-            format_version=2 if reading.layer or reading.raw else 1,
+            format_version=2 if reading.layer or reading.raw or reading.leave_out else 1,
             reading=reading,
             token=secrets.token_hex(32),
             secret=secret,

@@ -107,7 +107,8 @@ class Fit:
         if default and (counts == varying).all():
             return [
                 "no loading is zero: each penalty that was tried either zeroed none or lost over a "
-                "fifth of the components' variance. --nonzeros K gives K features in each."
+                "fifth of the components' variance. --sparsity forces zeros, and --nonzeros K "
+                "gives K features in each."
             ]
         return []
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from fedsparse.algorithms.peers.graph import Graph
-from fedsparse.data import screen
+from fedsparse.data import doubts, screen
 from fedsparse.observer import Observer
 from fedsparse.privacy.outlook import Outlook
 from fedsparse.protocol.job import Job
@@ -19,7 +19,7 @@ def announce(job: Job, observer: Observer) -> None:
     """Tell whoever launches the job what they should know of it."""
     if job.peers:
         graph = Graph(len(job.sites), job.peers.edges)
-        lead = f"; {job.sites[0]!r} takes the server's steps, and alone learns the pooled sums"
+        lead = f"; {job.sites[0]!r} takes the server's steps, and learns the pooled sums"
         gap = f", spectral gap {graph.spectral_gap:.3f}"
         observer.notice(f"{len(graph.edges)} links{lead if job.relayed else gap}")
     for caution in cautions(job):
@@ -98,6 +98,8 @@ def warn_site(
             "together have more rows than columns, the study's records may be rebuilt whole. Only "
             "--epsilon prevents that."
         )
+    for doubt in doubts.in_other_units(names, table, rule) if rule else ():
+        observer.warning(doubt)
     if rule and (caution := few_rows(job, rule.rows, rule.features)):
         observer.caution(caution)
     if not (exposed := listing(names[j] for j in screen.exposed(table, rule, scaled=job.scale))):

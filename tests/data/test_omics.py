@@ -280,9 +280,7 @@ def test_loadings_are_spelt_as_python_spells_them():
 
 
 def test_a_bare_id_picks_a_variant_and_another_pair_is_not_scored(cli, run, beds, tmp_path):
-    assert (
-        "nothing to exclude here under the name 'rs999'" in run(beds, "--exclude", "rs1,rs999").err
-    )
+    assert "--exclude 'rs999' matches no column" in run(beds, "--exclude", "rs1,rs999").err
     assert read_run(tmp_path / "out")[0]["features"][:2] == ["rs0_A", "rs2_A"]
     edit(beds[0].with_suffix(".bim"), "\t8\tA\tG", "\t8\tA\tC")
     assert "'rs7_A' has the other allele C" in cli("transform", tmp_path / "out", beds[0]).err

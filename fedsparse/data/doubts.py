@@ -1,0 +1,125 @@
+"""Values that may not be what they seem. Each is a guess, so it only warns the site's operator."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+
+from fedsparse.data import headers, margins, standardise
+from fedsparse.data.columns import key, keys
+from fedsparse.data.table import Table
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.session import Standardise
+from fedsparse.tables import base
+from fedsparse.tables.base import Compact, Values
+from fedsparse.text import listing
+
+_CODES = (99, 999, 999.9, 9999, 99999, 999999, -9, -99, -999, -9999, -99999)
+# Unlike sites differ by less: the three irises' petals by up to 7. Most units differ by 10 or more.
+_UNIT_RATIO = 8
+_COMPARED_NAMES, _COMPARED_BYTES = 50_000, 2**22
+
+
+def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
+    yield from _unknown_names(table, job.exclude)
+    if not isinstance(table.values, Compact):
+        yield from _missing_codes(table, chosen)
+        yield from _last_row(table, chosen)
+    yield from _repeated_people(table, private=job.privacy is not None)
+
+
+def _unknown_names(table: Table, exclude: Sequence[str]) -> Iterator[str]:
+    dropped = keys(table.dropped)
+    unknown = [n for n in exclude if key(n) not in dropped and not table.find([n], required=False)]
+    names = {key(name): name for name in table.names[:_COMPARED_NAMES] if unknown}
+    for name in unknown[:3]:
+        near = get_close_matches(key(name), names, 1)
+        hint = f" The nearest is {names[near[0]]!r}." if near else ""
+        if table.sample_word == "column":
+            hint += " A site leaves out a column of its transposed file with --leave-out."
+        yield f"--exclude {name!r} matches no column here, so it leaves nothing out.{hint}"
+    if unknown[3:]:
+        yield f"--exclude also names {listing(unknown[3:])}, which match no column here."
+
+
+def _missing_codes(table: Table, chosen: Sequence[int]) -> Iterator[str]:
+    values, found = base.dense(table.values), dict[float, list[str]]()
+    ends = np.array(base.extremes(values))
+    for j in np.intersect1d(np.flatnonzero(np.isin(ends, _CODES).any(axis=0)), chosen):
+        column = values[:, j][np.isfinite(values[:, j])]
+        for code in set(ends[:, j].tolist()) & set(_CODES):
+            rest, times = column[column != code], np.count_nonzero(column == code)
+            # Among many columns, some count is bound to end on 99.
+            once = times == 1 and code > 0 and len(chosen) > 100
+            apart = len(rest) >= 3 and np.abs(rest - code).min() > np.ptp(rest) and not once
+            if code <= -999 or apart or (code < 0 and len(rest) >= 3 and rest.min() >= 0):
+                found.setdefault(code, []).append(table.names[j])
+    for code, names in found.items():
+        yield (
+            f"{listing(names)} hold {code:g}, far from their other values. If that means missing, "
+            f"pass --na={code:g}."
+        )
+
+
+def _last_row(table: Table, chosen: Sequence[int]) -> Iterator[str]:
+    values = base.dense(base.take(table.values, chosen[:50]))
+    if len(values) > 5 and (np.nan_to_num(np.abs(values)) < 1e100).all():
+        kind = margins.summarises(values[-1], values[:-1], least=3)
+        # The rounded means of columns that take few values are a common row.
+        if kind and not (values[:-1] == values[-1]).any(axis=0).all():
+            last = f"the last {table.sample_word}"
+            yield f"{last} is the {kind} of the others. If it is no sample, delete it."
+
+
+def _repeated_people(table: Table, *, private: bool) -> Iterator[str]:
+    names = dict.fromkeys([*table.labels, *(table.names[j] for j in table.unsuited)])
+    for name in filter(headers.names_a_person, names):
+        labels = list(map(str, table.labels_in(name)))
+        known = [k for k, label in enumerate(labels) if label not in ("", "nan", "NA")]
+        # PLINK numbers people within their families.
+        families = (
+            table.labels_in("FID") if name == "IID" and "FID" in names else [""] * len(labels)
+        )
+        people = Counter((str(families[k]), labels[k]) for k in known)
+        if len(people) < len(known):
+            cover = " --epsilon covers one row, so a person with several is covered less." * private
+            yield (
+                f"{name!r} repeats: {len(people)} ids in {len(known)} rows. Each row counts as a "
+                f"person, so keep one row for each.{cover}"
+            )
+            return
+
+
+def in_other_units(names: Sequence[str], values: Values, rule: Standardise) -> Iterator[str]:
+    """By the other sites' means, which follow from the pooled ones."""
+    totals, others = standardise.totals(values), rule.rows - len(values)
+    if others <= 0:
+        return
+    own = standardise.pooled_means(totals)
+    spreads = np.sqrt(standardise.spread(values, own).squares / np.maximum(totals.counts, 1))
+    theirs = rule.means + (rule.means - own) * totals.counts / others
+    measured = (totals.counts >= 5) & (base.extremes(values)[0] > 0) & (spreads > 1e-9 * own)
+    far = (own > _UNIT_RATIO * theirs) | (theirs > _UNIT_RATIO * own)
+    odd = measured & far & (theirs > 0) & (rule.scales != 0) & (np.abs(own - theirs) > 3 * spreads)
+    if odd.any():
+        first, *_ = found = np.flatnonzero(odd).tolist()
+        yield (
+            f"this site's {listing(names[j] for j in found)} lie far from the other "
+            f"sites': in {names[first]!r} the mean is {own[first]:.3g} here and "
+            f"{theirs[first]:.3g} there. If some site uses other units, convert them or "
+            "pass --exclude."
+        )
+
+
+def copies(files: Sequence[Path]) -> Iterator[str]:
+    """Files with the same lines, in whatever order. Of large ones, the start decides."""
+    seen: dict[bytes, Path] = {}
+    for path in files:
+        with path.open("rb") as file:
+            lines = sorted(filter(None, file.read(_COMPARED_BYTES).splitlines()))
+        first = seen.setdefault(hashlib.sha256(b"\n".join(lines)).digest(), path)
+        if first != path:
+            yield f"{first} and {path} are the same, so their people count twice. Give only one."

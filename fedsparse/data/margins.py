@@ -1,0 +1,94 @@
+"""Rows that are no samples: units or labels under the header, and summaries at the foot."""
+
+import re
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.data import numbers
+from fedsparse.data.numbers import Cells
+from fedsparse.data.options import FileOptions
+from fedsparse.errors import InputError
+
+_TOTAL = re.compile(
+    r"((grand |sub)?(totals?|sum)|summe|gesamt|somme|suma|totale|means?|average|avg|mittelwert|"
+    r"moyenne|promedio|合计|总计|平均值?|итого)\W?",
+    re.I,
+)
+# These could be a name or a state, and so count only beside one of the above.
+_OTHER = re.compile(
+    r"(median|media|s\.?d|std|st(an)?d(ard)?\W? ?dev(iation)?|stdev|sem?|var(iance)?|"
+    r"min(imum)?|max(imum)?|range|n|count)\W?",
+    re.I,
+)
+_MOST_LABEL_ROWS, _SAMPLED_COLUMNS = 3, 200
+
+
+def labels_above(cells: Cells, options: FileOptions, places: list[int], notes: list[str]) -> int:
+    """How many of the first rows hold no number, and words or dashes where the rest has numbers."""
+    top = cells[: 20 + _MOST_LABEL_ROWS, :_SAMPLED_COLUMNS].tolist()
+    found = np.array([[bool(numbers.readings(cell)) for cell in row] for row in top])
+    numeric = found.any(axis=0) & (found.sum(axis=0) >= found.sum(axis=0).max() / 2)
+    count = 0
+    for row in top[: min(_MOST_LABEL_ROWS, len(top) - 2)]:
+        words = [c for c, wanted in zip(row, numeric, strict=True) if wanted and numbers.is_word(c)]
+        labels = [word for word in words if word not in options.na and not numbers.has_unit(word)]
+        dashes = all(not cell.strip("-=_\u2013\u2014") for cell in row) and any(row)
+        if found[count].any() or not (dashes or len(labels) >= max(2, numeric.sum() / 2)):
+            break
+        count += 1
+    if count:
+        notes.append(f"skipped row(s) {', '.join(map(str, places[:count]))} as units or labels")
+    return count
+
+
+def summaries_below(cells: Cells, places: list[int], notes: list[str]) -> int:
+    """How many rows are left without them. They are skipped only if the numbers bear them out."""
+    stop, totals = len(cells), dict[int, str]()
+    while stop > 1 and (label := _label(cells, stop - 1)):
+        stop -= 1
+        totals |= {stop: label} if _TOTAL.fullmatch(label) else {}
+    if not totals:
+        return len(cells)
+    values = _numbers(cells[:, :_SAMPLED_COLUMNS])
+    # A last sample may be called Max, so the summaries may begin further down.
+    for start in range(stop, min(totals) + 1):
+        if any(summarises(values[row], values[:start], least=1) for row in totals):
+            notes.append(f"skipped row(s) {', '.join(map(str, places[start:]))} as summaries")
+            return start
+    row, label = next(iter(totals.items()))
+    raise InputError(
+        f"row {places[row]} is labelled {label!r}, so it seems not to be a sample. Delete it, or "
+        "give it another label if it is one."
+    )
+
+
+def summarises(row: Array, above: Array, *, least: int) -> str | None:
+    """Whether it is the `sum` or the `mean` of the rows above, to its own decimals, in every
+    column that varies. There must be at least so many of those."""
+    varies = np.isfinite(row) & (np.fmin.reduce(above) < np.fmax.reduce(above))
+    row, above = row[varies], above[:, varies]
+    if len(row) < least:
+        return None
+    slack = np.full(len(row), 1e-9) * np.abs(row)
+    for decimals in range(8, -1, -1):
+        slack = np.where(row == row.round(decimals), 0.5001 * 10.0**-decimals, slack)
+    for name, summary in (("sum", np.nansum(above, axis=0)), ("mean", np.nanmean(above, axis=0))):
+        if (np.abs(row - summary) <= slack).all():
+            return name
+    return None
+
+
+def _label(cells: Cells, row: int) -> str | None:
+    for column, cell in enumerate(cells[row, :3].tolist()):
+        known = _TOTAL.fullmatch(cell) or _OTHER.fullmatch(cell)
+        if known and np.count_nonzero(cells[:, column] == cell) == 1:
+            return str(cell)
+    return None
+
+
+def _numbers(cells: Cells) -> Array:
+    """Under the decimal mark that reads most of each column."""
+    readings = (numbers.parse(column, ()).values.values() for column in cells.T)
+    found = np.array([max(each, key=lambda v: np.isfinite(v).sum()) for each in readings]).T
+    return np.where(np.abs(found) < 1e100, found, np.nan)

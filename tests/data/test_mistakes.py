@@ -1,0 +1,208 @@
+"""Files that are not what they seem. Each kind is put right, or warned of."""
+
+import datetime
+import sys
+
+import numpy as np
+import pandas as pd
+import pyarrow
+import pyreadstat
+import pytest
+from sklearn import datasets
+
+from fedsparse import FederatedSparsePCA
+from fedsparse.data.options import FileOptions
+from fedsparse.data.reader import read_table
+from fedsparse.errors import InputError
+from support import correlation, eigenspace_gap, public_data, read_run, tissue, write_sites
+
+NAMES = ["age", "sbp", "crp"]
+VALUES = (np.random.default_rng(0).normal([60, 120, 5], [9, 12, 1], (30, 3))).round(1)
+BODY = "".join(f"p{k},{a},{b},{c}\n" for k, (a, b, c) in enumerate(VALUES))
+HEADER = "who,age,sbp,crp\n"
+PCA = ("--algorithm", "gram", "--mu", 0, "--components", 2, "--in-process")
+
+
+def read(folder, content, **options):
+    path = folder / "a.txt"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    table = read_table(path, FileOptions(**options))
+    chosen = table.choose()
+    said = " ".join(table.notices(chosen, "mean"))
+    return [table.names[j] for j in chosen], table.matrix(chosen, "mean"), said
+
+
+def with_column(name, values):
+    return pd.DataFrame(VALUES, columns=NAMES).assign(**{name: values}).to_csv(index=False)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(
+            "SEQN",
+            "SUBJID",
+            "USUBJID",
+            "IID",
+            "FID",
+            "PATNO",
+            "ptid",
+            "Patientennummer",
+            "lfd. Nr.",
+        ),
+        *("número de paciente", "identifiant", "患者编号", "номер", "환자번호"),
+        *("redcap_repeat_instance", "VISITNUM", "__no_feature", "N_unmapped"),
+    ],
+)
+def test_whole_numbers_under_such_a_name_are_left_out_with_a_notice(tmp_path, name):
+    names, values, said = read(tmp_path, with_column(name, np.arange(30) ** 2))
+    assert (names, repr(name) in said) == (NAMES, True)
+    np.testing.assert_array_equal(values, VALUES)
+
+
+@pytest.mark.parametrize(
+    "name", ["LIPID", "COVID", "PID", "SEX", "visits", "numero de hijos", "length", "x_complete"]
+)
+def test_a_measurement_under_a_similar_name_is_kept(tmp_path, name):
+    assert read(tmp_path, with_column(name, np.arange(30) % 7))[0] == [*NAMES, name]
+
+
+def test_plinks_leading_columns_are_left_out(tmp_path):
+    rows = "".join(f"{7 * k} {7 * k} 0 0 {k % 2} 1 {k % 3} {k % 2}\n" for k in range(9))
+    assert read(tmp_path, f"FID IID PAT MAT SEX PHENOTYPE a_A b_C\n{rows}")[0] == ["a_A", "b_C"]
+
+
+def foot(*rows):
+    return HEADER + BODY + "".join(f"{n},{','.join(map(str, row))}\n" for n, row in rows)
+
+
+@pytest.mark.parametrize(
+    ("content", "notice"),
+    [
+        (f"{HEADER},years,mmHg,mg/L\n{BODY}", "row(s) 2 as units"),
+        (f"{HEADER}-,-,-,-\n{BODY}", "row(s) 2 as units"),
+        (f"{HEADER}Name,Your age,Pressure,CRP\nQ1,Q2,Q3,Q4\n{BODY}", "row(s) 2, 3 as units"),
+        (foot(("Mean", VALUES.mean(0).round(2)), ("SD", VALUES.std(0))), "32, 33 as summaries"),
+        (foot(("n", [30] * 3), ("Summe:", VALUES.sum(0))), "32, 33 as summaries"),
+        (f'!title,"open\n\n!sample,a,b,c\n{HEADER}{BODY}!end\n', "3 line(s)"),
+        ("## a,b\n" * 70 + f"# x,y,z,w\n{HEADER}{BODY}", "70 line(s)"),
+    ],
+)
+def test_rows_that_are_no_samples_are_skipped_with_a_notice(tmp_path, content, notice):
+    names, values, said = read(tmp_path, content)
+    assert (names, notice in said) == (NAMES, True)
+    np.testing.assert_array_equal(values, VALUES)
+
+
+def test_rows_that_may_be_samples_are_kept_or_asked_about(tmp_path, cli):
+    assert len(read(tmp_path, f"{HEADER}p,-,-,-\n{BODY}Max,50,110,4\n")[1]) == 32
+    for content, fault in (
+        (f"{HEADER}p,<1,<2,<3\n{BODY}", "'<1'"),
+        (foot(("Mean", [1, 2, 3])), "labelled"),
+    ):
+        with pytest.raises(InputError, match=fault):
+            read(tmp_path, content)
+    read(tmp_path, foot(("", VALUES.mean(0).round(3))))
+    assert "last row is the mean" in cli("check", tmp_path / "a.txt").out
+
+
+def test_a_spreadsheets_errors_are_missing_and_gbk_is_chinese(tmp_path):
+    _, values, said = read(tmp_path, f"{HEADER}{BODY}q,#DIV/0!,#VALUE!,3\n")
+    assert (np.isnan(values).sum(), "2 missing values" in said) == (2, True)
+    for names, encoding in (
+        (["年龄", "血糖", "crp"], "gbk"),
+        (["肌酐", "收缩压", "年龄"], "gbk"),
+        (["나이", "수축기 혈압", "공복 혈당"], "cp949"),
+    ):
+        assert read(tmp_path, f"who,{','.join(names)}\n{BODY}".encode(encoding))[0] == names
+
+
+@pytest.mark.parametrize("apart", [False, True])
+def test_a_gene_tables_annotations_are_no_samples(cli, processes, tmp_path, apart):
+    counts, files = np.random.default_rng(0).poisson(50, (3, 6, 8)), []
+    for k, table in enumerate(counts):
+        about = {"Geneid": list("abcdefgh"), "Chr": "chr1", "Strand": list("+-" * 4)}
+        about |= {"Entrez_Gene_Id": range(70, 78), "Length": 5000, "score": range(8)}
+        frame = pd.DataFrame(about).join(pd.DataFrame(table.T).add_prefix("s"))
+        files.append(tmp_path / f"site{k}.tsv")
+        files[-1].write_text("# Program:featureCounts\n" + frame.to_csv(sep="\t", index=False))
+    job = ("run", *files, "--transpose", "--exclude", "score,Length", "--out", tmp_path / "out")
+    said = processes.start(*job, *PCA[:-1]).ends(0) if apart else cli(*job, *PCA).err
+    assert "'Chr', 'Strand', 'Entrez_Gene_Id', 'Length', 'score'" in said
+    assert "matches no column" not in said
+    assert eigenspace_gap(correlation(counts), read_run(tmp_path / "out")[1]) < 1e-7
+    assert len(cli("transform", tmp_path / "out", files[0]).out.splitlines()) == 1 + 6
+    private = ("--transpose", "--exclude", "score", "--epsilon", 1, "--bounds", "0:99")
+    private += ("--skip-rows", 1)
+    assert "6 rows and 8 columns" in cli("check", files[0], *private).out
+
+
+@pytest.mark.parametrize(("code", "column"), [(-9, 0), (99, 2), (999, 1), (9999, 0), (-999, 2)])
+def test_a_code_that_stands_apart_is_warned_of(cli, tmp_path, code, column):
+    table = VALUES.copy()
+    table[[3, 8], column] = code
+    (file,) = write_sites(tmp_path, [table], NAMES)
+    assert f"Warning: {NAMES[column]!r} hold {code}," in cli("check", file).out
+    assert "--na" not in cli("check", file, f"--na={code}").out
+
+
+def test_an_age_of_99_is_not(cli, tmp_path):
+    (file,) = write_sites(tmp_path, [np.r_[VALUES, [[99, 99, 5]]]], NAMES)
+    assert "--na" not in cli("check", file).out
+
+
+def test_a_misspelt_name_a_repeated_person_a_copy_and_other_units_are_warned_of(cli, tmp_path):
+    ids = np.arange(30)[:, None] // 2
+    tables = [np.c_[ids, VALUES], np.c_[ids, VALUES * [1, 1 / 18, 88]], np.c_[ids, VALUES][::-1]]
+    files = write_sites(tmp_path, tables, ["record_id", *NAMES])
+    said = cli("run", *files, *PCA, "--exclude", "agge", "--out", tmp_path / "out").err
+    assert "'agge' matches no column here, so it leaves nothing out. The nearest is 'age'" in said
+    assert "'record_id' repeats: 15 ids in 30 rows" in said
+    assert f"{files[0]} and {files[2]} are the same" in said
+    assert "[site1] warning: this site's 'sbp', 'crp' lie far" in said
+    assert "covered less" in cli("check", files[0], "--epsilon", 1, "--bounds", "0:200").out
+
+
+@pytest.mark.parametrize(
+    "name", ["heart", "tissue", "iris", "wine", "breast_cancer", "digits", "diabetes", "linnerud"]
+)
+def test_well_known_tables_raise_no_false_alarm(cli, tmp_path, name):
+    if name in ("heart", "tissue"):
+        files = public_data(name) if name == "heart" else write_sites(tmp_path, tissue())
+    else:
+        data = getattr(datasets, f"load_{name}")(**{"scaled": False} if name == "diabetes" else {})
+        rows = data.data[np.argsort(data.target.reshape(len(data.data), -1)[:, 0], kind="stable")]
+        files = write_sites(tmp_path, np.array_split(rows, 3), list(data.feature_names))
+    outcome = cli("run", *files, *PCA, "--out", tmp_path / "out")
+    assert outcome.status == 0
+    alarms = ("--na", "other units", "repeats", "are the same", "no sample", "left out", "skipped")
+    assert not [alarm for alarm in alarms if alarm in outcome.err]
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav", "xport"])
+def test_stata_spss_and_sas_are_read_with_their_missing_codes(cli, tmp_path, monkeypatch, kind):
+    frame = pd.DataFrame(VALUES, columns=NAMES).assign(who="x", seen=datetime.date(2020, 1, 1))
+    coded, declared = {
+        "dta": (12345.0, {}),
+        "sav": (999, {"missing_ranges": {"age": [999]}}),
+        "xport": (np.nan, {}),
+    }[kind]
+    frame["age"] = [coded, *VALUES[1:, 0]]
+    getattr(pyreadstat, f"write_{kind}")(frame, path := tmp_path / "data", **declared)
+    # Stata stores its code .a as this double.
+    content = path.read_bytes().replace(
+        np.float64(12345).tobytes(), bytes.fromhex("000000000001e07f")
+    )
+    names, values, said = read(tmp_path, content)
+    assert (names, "dates: 'seen'" in said, np.isnan(values[0, 0])) == (NAMES, True, True)
+    np.testing.assert_allclose(values[1:], VALUES[1:])
+    path.write_bytes(content[:150])
+    assert "not a readable" in cli("check", path).err
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    assert {"dta": "Stata", "sav": "SPSS", "xport": "SAS"}[kind] in cli("check", path).err
+
+
+def test_the_estimator_matches_arrow_tables_by_name():
+    first, second = (pyarrow.table(dict(zip(NAMES, t.T, strict=True))) for t in np.split(VALUES, 2))
+    model = FederatedSparsePCA(2, mu=0).fit([first, second.select(NAMES[::-1])])
+    assert eigenspace_gap(correlation([VALUES]), model.components_.T) < 1e-7
