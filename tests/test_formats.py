@@ -6,9 +6,11 @@ import shutil
 import numpy as np
 import pytest
 
+from fedsparse.attacks import findings
 from fedsparse.cli.flower_runtime import Bundle
 from fedsparse.ledger.verify import verify
 from fedsparse.storage import read_json
+from fedsparse.study.file import Study
 from support import ROOT, Findings, read_run
 
 
@@ -57,3 +59,31 @@ def test_a_screened_run_still_verifies_scores_and_audits(cli, tmp_path):
     for command in (("ledger", "verify", run), ("transform", run, files[0])):
         assert cli(*command).status == 0
     assert cli("audit", run, "--data", *files).status == 0
+
+
+@pytest.mark.parametrize("name", ["private", "relayed", "studied"])
+def test_runs_of_the_second_release_verify_score_and_audit(cli, tmp_path, name):
+    samples = ROOT / "tests/formats"
+    run = shutil.copytree(samples / "2" / name, tmp_path / name)
+    assert "result.json is what the ledgers record" in cli("ledger", "verify", run).out
+    file = samples / ("2/a.counts.csv" if name == "relayed" else "1/a.csv")
+    rows, (result, loadings) = np.loadtxt(file, delimiter=",", skiprows=1), read_run(run)
+    rows = np.log1p(1e6 * rows / rows.sum(1, keepdims=True)) if name == "relayed" else rows
+    scores = np.loadtxt(cli("transform", run, file).out.splitlines()[1:])
+    np.testing.assert_allclose(scores, (rows - result["means"]) / result["scales"] @ loadings[:, 0])
+    assert cli("audit", run).status == 0
+
+
+def test_a_study_and_the_files_that_name_it_still_open():
+    folder = ROOT / "tests/formats/2/studied"
+    study = Study.load(folder / "study.toml")
+    audit = read_json(folder / "audit/audit.json", findings.Findings, newest=2)
+    assert verify(folder).study.fingerprint == audit.study == study.fingerprint
+    assert read_json(folder / "app-job.json", Bundle, newest=2).study.encode() == study.content
+
+
+def test_an_account_of_several_releases_still_counts(cli, old):
+    shutil.copytree(ROOT / "tests/formats/2/accounts", old / "accounts")
+    (old / "rules.toml").write_text('epsilon_budget = 1.5\nbudget_folder = "accounts"')
+    job = ("check", old / "a.csv", "--bounds", "-3:3", "--policy", old / "rules.toml")
+    assert [cli(*job, "--epsilon", epsilon).status for epsilon in (0.5, 0.6)] == [0, 4]
