@@ -20,6 +20,8 @@ from fedsparse.attacks.views.view import View
 from fedsparse.protocol.solving import widest_block
 
 _MOST_ROUNDS_PLAYED = 30
+_NO_SUMS = "It needs the sums, which are in the server's ledger."
+_UNTRIED = Finding(site=None, adversary="server", attack="records", target="record", records=0)
 
 SERVER_ATTACKS: MatrixAttacks = {
     "least-squares": least_squares.plain,
@@ -50,8 +52,8 @@ def audit_server_run(
             replays = [s for each in found for s in each if s.finding.attack == "state-replay"]
             attacks["state-replay"] = lambda _: _added(replays)
         attack_passively(audit, "server", sums, attacks)
-    elif sums is None:
-        _without_sums(audit)
+    elif sums is None and not transcript.job.privacy:
+        audit.findings.append(_UNTRIED.having(note=_NO_SUMS))
     if transcript.job.secure_aggregation:
         audit.findings.append(_unmix(audit, sums))
     if sums:
@@ -73,13 +75,6 @@ def attack_passively(
 ) -> list[Scored]:
     audit.set_up(adversary, view, partial(moments.read_set_up, view))
     return audit.attack(adversary, view, attacks)
-
-
-def _without_sums(audit: Audit) -> None:
-    note = "It needs the sums, which are in the server's ledger."
-    blank = Finding(site=None, adversary="server", attack="records", target="record", records=0)
-    if not audit.public.job.privacy:
-        audit.findings.append(blank.having(note=note))
 
 
 def _added(parts: Sequence[Scored]) -> list[Stage]:
@@ -109,7 +104,7 @@ def _unmix(audit: Audit, sums: View | None) -> Finding:
         note = "These sums are linear, and so depend on the pooled data alone."
         return blank.having(verdict="not-applicable", note=note)
     if sums is None:
-        return blank.having(note="It needs the sums, which are in the server's ledger.")
+        return blank.having(note=_NO_SUMS)
     audit.observer.progress("separating the sums into sites")
     scored, truth = Scored(blank), audit.truth
     with attempt(scored, sums, truth):
@@ -188,8 +183,7 @@ def with_own_rows(audit: Audit, transcript: Transcript, site: str) -> None:
         attack_passively(audit, "server", view, _pooled_attacks(view))
     else:
         note = "It could first subtract its own rows. Trying that needs its ledger and its --data."
-        blank = Finding(site=None, adversary="server", attack="records", target="record", records=0)
-        audit.findings.append(blank.having(note=note))
+        audit.findings.append(_UNTRIED.having(note=note))
 
 
 def _interrogate(audit: Audit, views: Sequence[View], sums: View | None, send: Send | None) -> None:

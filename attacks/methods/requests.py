@@ -71,7 +71,7 @@ def _from_final(view: SiteView) -> Estimate | None:
     if abs(lacking.sum()) < 1e-9 * rule.total_variance:
         return known
     unknowns, scaled = free * (free + 1) // 2, view.public.job.scale
-    if not 0 < unknowns <= (n if scaled else 1) or n > _MOST_FEATURES_TO_SOLVE**2:
+    if not 0 < unknowns <= (n if scaled else 1):
         return None
     outside = np.linalg.svd(z)[0][:, -free:]
     units = [from_triangle(row) for row in np.eye(unknowns)]

@@ -71,7 +71,7 @@ def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> La
 def is_no_sample(position: int, header: str, options: FileOptions) -> bool:
     """Of a column in a file that is to be transposed. The first holds the features' names."""
     asked = bool(header) and key(header) in keys(options.leave_out)
-    return asked or (position > 0 and headers.is_annotation(header))
+    return position > 0 and (asked or headers.is_annotation(header))
 
 
 def note_dropped(names: list[str], kept: list[int], notes: list[str]) -> list[str]:

@@ -8,7 +8,6 @@ Where the job names no columns, `names` is empty and the first row alone says wh
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import dropwhile
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from fedsparse.arrays import Array
 from fedsparse.data import delimited, headers, layout, numbers
 from fedsparse.data.classify import Draft
 from fedsparse.data.columns import key, keys
-from fedsparse.data.delimited import Row
+from fedsparse.data.delimited import DIRECTIVE, Row
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table
 from fedsparse.errors import InputError
@@ -32,10 +31,8 @@ def split(content: bytes, options: FileOptions, names: Sequence[str]) -> tuple[l
     except UnicodeError:
         raise InputError(f"it is not {encoding} text. {WHY} Pass --encoding.") from None
     lines = list(enumerate(delimited.lines(content, encoding), 1))[options.skip_rows :]
-    lines = [(number, line) for number, line in lines if not delimited.DIRECTIVE.match(line)]
-    lines = list(dropwhile(lambda line: not line[1].strip(), lines))
     if not _by_position(names, options):
-        lines = [(number, line) for number, line in lines if line.strip()]
+        lines = [(n, line) for n, line in lines if line.strip() and not DIRECTIVE.match(line)]
     delimiter = options.delimiter
     if lines and (declared := delimited.DECLARATION.fullmatch(lines[0][1])):
         lines, delimiter = lines[1:], delimiter or declared[1]

@@ -19,7 +19,7 @@ def ranges(privacy: Privacy, columns: Sequence[str]) -> tuple[Array, Array]:
         return np.full(len(columns), common.low), np.full(len(columns), common.high)
     known = {key(bound.column): (bound.low, bound.high) for bound in privacy.bounds}
     if absent := [name for name in columns if key(name) not in known]:
-        raise lacking(f"{listing(absent)}")
+        raise lacking(listing(absent))
     low, high = np.array([known[key(name)] for name in columns]).T
     return low, high
 

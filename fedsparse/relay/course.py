@@ -12,8 +12,9 @@ import numpy as np
 from pydantic import ValidationError
 
 from fedsparse.clients.conversation import Conversation
+from fedsparse.clients.gossip import gossip
 from fedsparse.clients.journal import Journal
-from fedsparse.clients.peer import Peer, UnspokenError, gossip, greet, run_peer
+from fedsparse.clients.peer import Peer, UnspokenError, greet, run_peer
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.clients.peer_network import PeerNetwork
 from fedsparse.errors import ProtocolError, RefusedError

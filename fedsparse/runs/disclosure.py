@@ -148,7 +148,8 @@ def disclosures(job: Job, rows: int, columns: int) -> list[str]:
     if not job.relayed:
         return lines
     lines = [line.replace("the server", f"the first site, {job.sites[0]!r},") for line in lines]
-    check = "To every site: the pooled matrix times the final loadings, to check them."
+    check = "To every site: the pooled matrix times the final loadings, to check them. "
+    check += "With few columns, that gives away the whole matrix."
     return [line.replace(",:", ":") for line in lines] + [check] * (not job.privacy)
 
 

@@ -206,3 +206,9 @@ def test_the_estimator_matches_arrow_tables_by_name():
     first, second = (pyarrow.table(dict(zip(NAMES, t.T, strict=True))) for t in np.split(VALUES, 2))
     model = FederatedSparsePCA(2, mu=0).fit([first, second.select(NAMES[::-1])])
     assert eigenspace_gap(correlation([VALUES]), model.components_.T) < 1e-7
+
+
+def test_excluding_a_transposed_files_first_column_keeps_its_names(cli, tmp_path):
+    (path := tmp_path / "a.csv").write_text("gene,s1,s2,s3,s4\nA,1,5,2,7\nB,4,4,1,0\nC,2,9,3,3\n")
+    said = cli("check", path, "--transpose", "--exclude", "gene,s4").out
+    assert ("3 rows and 3 columns" in said, "\nB " in said) == (True, True)
