@@ -48,11 +48,18 @@ def _preamble(source: Iterable[str]) -> int:
     for number, line in enumerate(source, 1):
         if DIRECTIVE.match(line):
             count = pending = number
-        elif line.startswith("#") and numbers.is_word(re.split("[,;\t|]", line)[0].strip()):
+        elif _is_comment(line):
             count, pending = pending, number
         elif line.strip():
             break
     return count
+
+
+def _is_comment(line: str) -> bool:
+    """Not a row whose identifier starts with #."""
+    if not (line.startswith("#") and numbers.is_word(re.split("[,;\t|]", line)[0].strip())):
+        return False
+    return line.startswith("##") or not any(map(numbers.readings, re.split(r"[,;|\s]", line)))
 
 
 def lines(content: bytes, encoding: str, skip: int = 0) -> Iterator[str]:

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 _PERSON = (
     r"patient(en)?|patiënt|pat|pt|u?subj(ect)?|participant|part|person|pers|respondent|resp|record|"
-    r"case|indiv(idual)?|donor|proband(en)?|fall|paciente|paziente|sujet|sujeto|dossier|historia"
+    r"case|indiv(idual)?|donor|proband(en)?|paciente|paziente|sujet|sujeto|dossier|historia"
 )
 _GROUP = r"sample|row|study|site|cent(er|re)|household|hh|family|fam|enc(ounter)?|rand|scr"
 _NUMBER = r"id|no\.?|nr\.?|num|number|nummer|#"
 _IS_PERSON = re.compile(
-    rf"id|iid|mrn|ssn|eid|seqn|nhc|({_PERSON})[\W_]?({_NUMBER})|"
+    rf"id|iid|mrn|ssn|eid|seqn|nhc|fall[\W_]?(id|nr\.?|nummer)|"
+    rf"({_PERSON})[\W_]?({_NUMBER})|"
     rf"(id|n[uú]m([eé]ro)?|n[o°º]|c[oó]d(e|igo|ice)?)[\W_]*(d[eiou]l?[\W_]+)?({_PERSON})|"
     r"identifi(er|ant|cador|cativo)|matricule|(患者|病人|受试者)?(编号|編號|番号)|住院号|病案号|"
     r"환자번호|номер пациента",

@@ -76,7 +76,8 @@ def is_no_sample(position: int, header: str, options: FileOptions) -> bool:
 
 def note_dropped(names: list[str], kept: list[int], notes: list[str]) -> list[str]:
     if dropped := [names[k] for k in sorted(set(range(len(names))) - set(kept))]:
-        notes.append(f"left out the file's column(s) {listing(dropped)}, as they are no samples")
+        names_them = f"left out the file's column(s) {listing(dropped)}"
+        notes.append(f"{names_them} as no samples; rename any that is one")
     return dropped
 
 

@@ -21,6 +21,9 @@ _OTHER = re.compile(
     r"min(imum)?|max(imum)?|range|n|count)\W?",
     re.I,
 )
+# A laboratory's words for a measurement that gave no number.
+_UNMEASURED = re.compile(r"[<>\u2264\u2265].*|n\.?d\.?|b?(dl|lo[dq]|lq)|not detected|trace", re.I)
+SUMMARIES = "as summaries"
 _MOST_LABEL_ROWS, _SAMPLED_COLUMNS = 3, 200
 
 
@@ -33,6 +36,7 @@ def labels_above(cells: Cells, options: FileOptions, places: list[int], notes: l
     for row in top[: min(_MOST_LABEL_ROWS, len(top) - 2)]:
         words = [c for c, wanted in zip(row, numeric, strict=True) if wanted and numbers.is_word(c)]
         labels = [word for word in words if word not in options.na and not numbers.has_unit(word)]
+        labels = [word for word in labels if not _UNMEASURED.fullmatch(word)]
         dashes = all(not cell.strip("-=_\u2013\u2014") for cell in row) and any(row)
         if found[count].any() or not (dashes or len(labels) >= max(2, numeric.sum() / 2)):
             break
@@ -54,7 +58,7 @@ def summaries_below(cells: Cells, places: list[int], notes: list[str]) -> int:
     # A last sample may be called Max, so the summaries may begin further down.
     for start in range(stop, min(totals) + 1):
         if any(summarises(values[row], values[:start], least=1) for row in totals):
-            notes.append(f"skipped row(s) {', '.join(map(str, places[start:]))} as summaries")
+            notes.append(f"skipped row(s) {', '.join(map(str, places[start:]))} {SUMMARIES}")
             return start
     row, label = next(iter(totals.items()))
     raise InputError(

@@ -33,6 +33,9 @@ def read(content: bytes, source: str, kind: str, options: FileOptions) -> Draft:
             f"it is in the {kind} format. Export it as CSV, or install pyreadstat, which is the "
             "extra `stats` of fedsparse."
         ) from None
+    # The format holds no count of rows, so the library reads a cut file as a shorter one.
+    if kind == "SAS transport" and len(content) % 80:
+        raise InputError(f"it is not a readable {kind} file, as it is cut off. Copy it again.")
     reader = getattr(pyreadstat, f"read_{_FORMATS[kind][1]}")
     try:
         table, _ = reader(io.BytesIO(content), output_format="dict", encoding=options.encoding)

@@ -14,6 +14,7 @@ from fedsparse.data import (
     delimited,
     h5ad,
     layout,
+    margins,
     npy,
     numbers,
     packages,
@@ -43,11 +44,18 @@ def read_table(path: Path, options: FileOptions | None = None) -> Table:
     content = read_bytes(path)
     with _naming(path):
         table = classify.build(_draft(_unzipped(content), str(path), options, None), options)
-    table.reread = partial(_read_row_by_row, path, options)
+    table.reread = partial(_read_row_by_row, path, options, table.notes)
     return table
 
 
-def _read_row_by_row(path: Path, options: FileOptions, names: Sequence[str]) -> Table:
+def _read_row_by_row(
+    path: Path, options: FileOptions, notes: Sequence[str], names: Sequence[str]
+) -> Table:
+    if skipped := [note for note in notes if note.endswith(margins.SUMMARIES)]:
+        raise InputError(
+            f"{path}: without --epsilon, reading it {skipped[0]}. With it they would count as "
+            "people, and one person would be in several rows. Delete them."
+        )
     content = read_bytes(path)
     with _naming(path):
         return rowwise.build(_draft(_unzipped(content), str(path), options, names), options, names)

@@ -61,7 +61,18 @@ def test_whole_numbers_under_such_a_name_are_left_out_with_a_notice(tmp_path, na
 
 
 @pytest.mark.parametrize(
-    "name", ["LIPID", "COVID", "PID", "SEX", "visits", "numero de hijos", "length", "x_complete"]
+    "name",
+    [
+        "LIPID",
+        "COVID",
+        "PID",
+        "SEX",
+        "visits",
+        "fall_number",
+        "numero de hijos",
+        "length",
+        "x_complete",
+    ],
 )
 def test_a_measurement_under_a_similar_name_is_kept(tmp_path, name):
     assert read(tmp_path, with_column(name, np.arange(30) % 7))[0] == [*NAMES, name]
@@ -98,6 +109,7 @@ def test_rows_that_may_be_samples_are_kept_or_asked_about(tmp_path, cli):
     assert len(read(tmp_path, f"{HEADER}p,-,-,-\n{BODY}Max,50,110,4\n")[1]) == 32
     for content, fault in (
         (f"{HEADER}p,<1,<2,<3\n{BODY}", "'<1'"),
+        (f"{HEADER}p,ND,<LOD,ND\n{BODY}", "'ND'"),
         (foot(("Mean", [1, 2, 3])), "labelled"),
     ):
         with pytest.raises(InputError, match=fault):
@@ -196,7 +208,7 @@ def test_stata_spss_and_sas_are_read_with_their_missing_codes(cli, tmp_path, mon
     names, values, said = read(tmp_path, content)
     assert (names, "dates: 'seen'" in said, np.isnan(values[0, 0])) == (NAMES, True, True)
     np.testing.assert_allclose(values[1:], VALUES[1:])
-    path.write_bytes(content[:150])
+    path.write_bytes(content[:-250] if kind == "xport" else content[:150])
     assert "not a readable" in cli("check", path).err
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     assert {"dta": "Stata", "sav": "SPSS", "xport": "SAS"}[kind] in cli("check", path).err
@@ -212,3 +224,17 @@ def test_excluding_a_transposed_files_first_column_keeps_its_names(cli, tmp_path
     (path := tmp_path / "a.csv").write_text("gene,s1,s2,s3,s4\nA,1,5,2,7\nB,4,4,1,0\nC,2,9,3,3\n")
     said = cli("check", path, "--transpose", "--exclude", "gene,s4").out
     assert ("3 rows and 3 columns" in said, "\nB " in said) == (True, True)
+
+
+def test_identifiers_may_start_as_comments_do(tmp_path):
+    names, values, _ = read(tmp_path, "#" + HEADER + BODY.replace("p", "#p"))
+    assert names == NAMES
+    np.testing.assert_array_equal(values, VALUES)
+
+
+def test_under_differential_privacy_a_summary_row_is_refused(cli, tmp_path):
+    read(tmp_path, foot(("Total", VALUES.sum(0))))
+    outcome = cli(
+        "check", tmp_path / "a.txt", "--epsilon", 1, "--bounds", "0:200", "--exclude", "who"
+    )
+    assert (outcome.status, "count as people" in outcome.err) == (2, True)
