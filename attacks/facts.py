@@ -84,7 +84,8 @@ def can_ask_for_all(public: Public) -> bool:
     job, rule = public.job, public.rule
     if rule is None:
         return False
-    reach = (job.round_limit - 4 - job.screen) * widest_block(rule.features, job.components)
+    rounds = job.round_limit - 4 - job.screen + 2 * job.relayed
+    reach = rounds * widest_block(rule.features, job.components)
     return job.algorithm == "gram" or reach >= min(rule.features, rule.rows)
 
 

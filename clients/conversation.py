@@ -21,7 +21,7 @@ from fedsparse.privacy.contribution import Contribution
 from fedsparse.privacy.fixed_point import GenotypeRing, Ring, ring_for
 from fedsparse.protocol import limits
 from fedsparse.protocol.message import Message, Query, Share, Sizes
-from fedsparse.protocol.peers import Verify
+from fedsparse.protocol.peers import Probe, Verify
 from fedsparse.protocol.private import Clipped
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import (
@@ -96,7 +96,7 @@ class Conversation:
             raise ProtocolError(f"round {number} came where round {self.rounds + 1} was due")
         if type(request) not in self._expected:
             raise ProtocolError(f"{request.kind} is not part of this job at this point")
-        if self.rounds and number > self._job.round_limit + self._job.relayed:
+        if self.rounds and number > self._job.round_limit + 2 * self._job.relayed:
             raise refuse("max_rounds", f"the server went past its {self._job.round_limit} rounds")
         request.check_shapes(self._sizes)
         if isinstance(request, Count | Centre) and request.genotypes:
@@ -214,8 +214,8 @@ class Conversation:
         self.rule = rule
         self._sizes = job_sizes(len(self.columns), rule.features, self._job.components)
         self._expected = (*SERVER_ALGORITHMS[self._job.algorithm].site.queries, Finish)
-        # Peers check the result by one more product.
-        self._expected += (Verify,) if self._job.relayed else ()
+        # Peers check the sums by one more product, and then the result by another.
+        self._expected += (Probe,) if self._job.relayed else ()
         if self._contribution and not self._contribution.standardise(rule, self.history):
             self._object("sent means and scales that no table holding this site's rows could give")
         if self._job.screen:
@@ -256,8 +256,8 @@ class Conversation:
     def _step(self, query: Query[Any]) -> None:
         if isinstance(query, Multiply | Dssal1Step) and not orthonormality_error(query.z) < 1e-8:
             raise ProtocolError("the block to multiply by is not orthonormal")
-        if isinstance(query, Verify):
-            self._expected = (Finish,)
+        if isinstance(query, Probe | Verify):
+            self._expected = (Verify,) if isinstance(query, Probe) else (Finish,)
         if isinstance(query, SendGram) and self.rule and self.rule.features > limits.GRAM_FEATURES:
             raise ProtocolError("the Gram matrix asked for is beyond the size limit")
         if isinstance(query, Dssal1Step) and not (

@@ -7,7 +7,7 @@ from fedsparse.attacks.views.server import Transcript
 from fedsparse.ledger.reader import Entry
 from fedsparse.ledger.verify import Record
 from fedsparse.protocol.message import Message
-from fedsparse.protocol.peers import Signed, Verify
+from fedsparse.protocol.peers import Probe, Signed, Verify
 from fedsparse.protocol.session import Masked
 from fedsparse.protocol.solving import Multiply
 
@@ -26,8 +26,8 @@ class TreeTranscript(Transcript):
                     self._replies.setdefault(name, {})[number] = entry
                 if step and name == self.job.sites[0] and entry.kind in (Masked.kind, Signed.kind):
                     self._led.setdefault(number, []).append(entry)
-        # The last product is one like any other.
-        self._kinds = {Verify.kind: Multiply.kind}
+        # The last two products are like any other.
+        self._kinds = dict.fromkeys((Probe.kind, Verify.kind), Multiply.kind)
         if self.job.peers and self._led:
             parts = 1 + len(Graph(len(self.job.sites), self.job.peers.edges).children(0))
             self._led = {k: found for k, found in self._led.items() if len(found) == parts}

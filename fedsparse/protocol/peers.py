@@ -123,6 +123,12 @@ class Signed(Message):
         return self
 
 
+class Probe(Multiply):
+    """The first peer asks again about a random mix of its requests, to check the relays' sums."""
+
+    kind = "probe"
+
+
 class Verify(Multiply):
     """The first peer asks for the product with the final loadings. Its shares go to every peer."""
 

@@ -1,8 +1,8 @@
 """A peer's part in a protected run.
 
 Products, which are most of the traffic, are added up on their way. A relay could alter such a sum,
-so the result is checked by one more product, whose shares are signed and go to every peer. The
-shares that no product could check, those of the set-up and the noisy ones, are signed as well.
+so the first peer checks them all by a probe. The others check its result by one more product, whose
+shares go to every peer. The shares of these two, of the set-up and of noisy releases are signed.
 """
 
 from dataclasses import replace
@@ -20,10 +20,11 @@ from fedsparse.clients.peer_network import PeerNetwork
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.privacy import secure_sum
 from fedsparse.protocol.message import Message, Query, Sizes
-from fedsparse.protocol.peers import Hellos, Signed, Summary, Verify
+from fedsparse.protocol.peers import Hellos, Probe, Signed, Summary, Verify
 from fedsparse.protocol.session import Finish, Invite
 from fedsparse.protocol.solving import Multiply, Product
 from fedsparse.relay.check import check_product, check_summary
+from fedsparse.relay.probe import Combination
 from fedsparse.relay.tree import Tree
 from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
@@ -47,7 +48,8 @@ def _relayed(peer: Peer, gate: PeerGate, journal: Journal) -> Fit:
     site.policy.check_study(site.study.pins if site.study else None)
     site.policy.check_job(job, site.name)
     greet(peer, gate, PeerNetwork(gate, peer.graph, job.sites, site.name))
-    course = _Course(peer, gate, Conversation(site, journal))
+    assert journal.checkpoint.secret is not None
+    course = _Course(peer, gate, Conversation(site, journal), journal.checkpoint.secret)
     try:
         fit = course.lead() if site.name == job.sites[0] else course.follow()
     except (ProtocolError, ValidationError, np.linalg.LinAlgError) as error:
@@ -62,7 +64,8 @@ def _relayed(peer: Peer, gate: PeerGate, journal: Journal) -> Fit:
 class _Course:
     """At the first peer it also stands in for the sites, towards the coordinator."""
 
-    def __init__(self, peer: Peer, gate: PeerGate, conversation: Conversation) -> None:
+    def __init__(self, peer: Peer, gate: PeerGate, conversation: Conversation, secret: str) -> None:
+        self._combination = Combination(secret)
         self._peer, self._job, self.conversation = peer, peer.job, conversation
         self.tree = Tree(peer, gate, conversation)
         self.count = self.bytes_from_sites = self.bytes_to_sites = 0
@@ -79,18 +82,30 @@ class _Course:
 
     def on_record(self) -> Message | None:
         earlier = self.tree.on_record()
-        return None if isinstance(earlier, Verify) else earlier
+        return None if isinstance(earlier, Probe | Verify) else earlier
 
     def exchange(self, request: Message, schema: type[Reply], sizes: Sizes) -> list[Reply]:
         if isinstance(request, Finish) and (rule := self.conversation.rule):
+            probe = self._combination.probe()
+            self._combination.check(
+                self._total(probe, self._carry(probe)).product, rule.total_variance
+            )
             shares = self._carry(Verify(z=np.ascontiguousarray(request.loadings[rule.scales != 0])))
             self._carry(shares)
         self.count += 1
         answer: Any = self._carry(request)
         if isinstance(answer, Hellos):
             return self.tree.in_job_order(answer.hellos)
-        replies: list[Any] = self.tree.checked(answer) if isinstance(answer, Signed) else [answer]
-        return replies
+        if isinstance(request, Query) and not isinstance(answer, Signed):
+            self._combination.add(request, self._total(request, answer))
+        return self._parts(answer)
+
+    def _parts(self, answer: Message) -> list[Any]:
+        return self.tree.checked(answer) if isinstance(answer, Signed) else [answer]
+
+    def _total(self, query: Query[Any], answer: Message) -> Any:
+        ring = self.conversation.ring(query)
+        return secure_sum.unmask_sum(query.share(), ring, self._parts(answer))
 
     def follow(self) -> Fit:
         finish = None
@@ -110,12 +125,11 @@ class _Course:
         if isinstance(request, Signed):
             if not isinstance(query := self._last, Verify):
                 raise ProtocolError("shares came that nobody had asked for")
-            ring = self.conversation.ring(query)
-            self._checked = query, secure_sum.unmask_sum(Product, ring, self.tree.checked(request))
+            self._checked = query, self._total(query, request)
         if not isinstance(request, Query):
             return self.tree.carry(request)
         self._last = request
-        summed = request.share().encoding == "bounded" and not isinstance(request, Verify)
+        summed = request.share().encoding == "bounded" and not isinstance(request, Probe | Verify)
         return self.tree.carry(request, signed=not summed)
 
     def _conclude(self, fit: Fit, summary: Summary) -> Fit:

@@ -116,6 +116,12 @@ def nudged(words):
     return words
 
 
+def lowered(words):
+    words = words.copy()
+    words[:1] -= np.uint64(2**50)
+    return words
+
+
 def swapped_key(member):
     key = secure_sum.exchange_key(secure_sum.new_secret())
     return member.model_copy(update={"exchange_key": key})
@@ -134,6 +140,7 @@ TAMPERING = {
     ),
     "a set-up share": (Signed, lambda m: {"words": nudged(m.words)}),
     "a sum": (Masked, lambda m: {"words": nudged(m.words)}),
+    "the first entry": (Masked, lambda m: {"words": lowered(m.words)}),
     "a request": (Multiply, lambda m: {"z": -m.z}),
     "the loadings": (Finish, lambda m: {"loadings": m.loadings[::-1].copy()}),
     "a remark": (Summary, lambda m: {"result": m.result.model_copy(update={"residual": 0.5})}),
@@ -163,6 +170,17 @@ def test_a_relay_that_alters_anything_ends_the_run(monkeypatch, what):
     tamper(monkeypatch, what)
     with pytest.raises((RefusedError, HaltedError), match=r"void|cannot be trusted"):
         on("ring", FIVE, algorithm="nystrom", mu=0.2)
+
+
+def test_nor_can_it_steer_the_run_to_another_solution(monkeypatch):
+    """The altered entry is outside the result's features, so the final product cannot show it."""
+    rng = np.random.default_rng(0)
+    tables = list(rng.normal(size=(5, 40, 6)) + rng.normal(size=(5, 40, 1)) * [0, 0, 0, 3, 3, 3])
+    job = {"algorithm": "gram", "components": 1, "nonzeros": (3,)}
+    assert not on("ring", tables, **job).loadings.values[0].any()
+    tamper(monkeypatch, "the first entry")
+    with pytest.raises(RefusedError, match="altered a sum"):
+        on("ring", tables, **job)
 
 
 @pytest.mark.parametrize("algorithm", ["private", "gram"])

@@ -1,0 +1,43 @@
+"""How the first peer checks the sums that relays added up.
+
+A changed sum can steer the run to another stationary point, which the final product would bear
+out. So the first peer keeps a secret random combination of all its requests, and the same of their
+sums. At the end it asks about that combination, and the shares come signed.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fedsparse.arrays import Array, from_triangle, norm
+from fedsparse.errors import ProtocolError
+from fedsparse.privacy.secure_sum import keystream
+from fedsparse.protocol.message import Query
+from fedsparse.protocol.peers import Probe
+from fedsparse.protocol.solving import Multiply
+
+# Of the total variance. Honest rounding is about 1e-16 in each entry.
+_SLACK = 1e-11
+
+
+class Combination:
+    def __init__(self, secret: str) -> None:
+        self._secret, self._count = bytes.fromhex(secret), 0
+        self._asked: Array = np.zeros((1, 1))
+        self._answered: Array = np.zeros((1, 1))
+
+    def add(self, query: Query[Any], total: Any) -> None:
+        """The query is for a product, or for the whole matrix."""
+        self._count += 1
+        image = total.product if isinstance(query, Multiply) else from_triangle(total.triangle)
+        words = keystream(self._secret, b"fedsparse probe %d" % self._count, image.shape[1])
+        weights = words.view(np.int64)[:, None] * 2.0**-63
+        self._asked = self._asked + (query.z @ weights if isinstance(query, Multiply) else weights)
+        self._answered = self._answered + image @ weights
+
+    def probe(self) -> Probe:
+        return Probe(z=self._asked / norm(self._asked))
+
+    def check(self, product: Array, total_variance: float) -> None:
+        if not norm(product - self._answered / norm(self._asked)) <= _SLACK * total_variance:
+            raise ProtocolError("the sites' own signed shares show that a peer altered a sum")
