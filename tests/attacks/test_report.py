@@ -173,7 +173,8 @@ def test_compare_puts_every_algorithm_in_one_table(browser, cli, files, tmp_path
     )
     assert outcome.status == 0, outcome.err
     rows = open_page(browser, tmp_path / "audit/report.html").locator("table").first.inner_text()
-    for name in ALGORITHM_NAMES:
+    # `private` alone needs more than the files.
+    for name in set(ALGORITHM_NAMES) - {"private"}:
         assert name in rows
         assert name in outcome.out
     assert cli("compare", *files, "--out", tmp_path).status == 2
