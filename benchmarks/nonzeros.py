@@ -43,7 +43,8 @@ def ssvd(table: np.ndarray, count: int) -> dict:
 
 
 def sparse_pca(table: np.ndarray, count: int) -> dict:
-    """It takes a penalty, so bisect for as many non-zeros in all. Only one fit is timed."""
+    """It takes a penalty, so bisect for as many non-zeros in all, until two minutes have gone.
+    The nearest fit is reported, with its own time."""
     low, high, tried = 0.0, np.sqrt(len(table)), []
     for _ in range(7):
         alpha, began = (low + high) / 2, time.perf_counter()
@@ -51,7 +52,7 @@ def sparse_pca(table: np.ndarray, count: int) -> dict:
         excess = np.count_nonzero(z) / (count * COMPONENTS) - 1
         tried.append((abs(excess), judged(table, z, time.perf_counter() - began)))
         low, high = (alpha, high) if excess > 0 else (low, alpha)
-        if abs(excess) < 0.05:
+        if abs(excess) < 0.05 or sum(trial["seconds"] for _, trial in tried) > 120:
             break
     return min(tried, key=lambda trial: trial[0])[1]
 
@@ -71,8 +72,9 @@ def main() -> None:
         figures[f"{name}, k={count}"] = {
             "nystrom": ours | {"rounds": fit.result.rounds},
             "ssvd": ssvd(table, count),
-            "SparsePCA": sparse_pca(table, count),
         }
+        report("nonzeros", figures)
+        figures[f"{name}, k={count}"]["SparsePCA"] = sparse_pca(table, count)
     report("nonzeros", figures)
 
 
