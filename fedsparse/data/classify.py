@@ -44,6 +44,8 @@ class Draft:
     foreign: Mapping[int, Foreign] = field(default_factory=dict)
     dropped: Sequence[str] = ()
     """The columns of a transposed file that are no samples."""
+    summaries: Sequence[int] = ()
+    """Where the totals and means stood that were skipped."""
 
     @cached_property
     def names(self) -> list[str]:

@@ -24,6 +24,8 @@ class Layout:
     """Each sample's row in the file, or its column if the file is transposed."""
     dropped: Sequence[str] = ()
     """The columns of a transposed file that are no samples."""
+    summaries: Sequence[int] = ()
+    """Where the totals and means stood that were skipped."""
 
 
 def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> Layout:
@@ -65,7 +67,8 @@ def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> La
         layout = Layout(numbered(cells.shape[1]), cells, places)
     start = margins.labels_above(layout.cells, options, layout.places, notes) if header else 0
     stop = margins.summaries_below(layout.cells[start:], layout.places[start:], notes) + start
-    return Layout(layout.names, layout.cells[start:stop], layout.places[start:stop], dropped)
+    places, summaries = layout.places[start:stop], layout.places[stop:]
+    return Layout(layout.names, layout.cells[start:stop], places, dropped, summaries)
 
 
 def is_no_sample(position: int, header: str, options: FileOptions) -> bool:

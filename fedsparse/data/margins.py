@@ -23,7 +23,6 @@ _OTHER = re.compile(
 )
 # A laboratory's words for a measurement that gave no number.
 _UNMEASURED = re.compile(r"[<>\u2264\u2265].*|n\.?d\.?|b?(dl|lo[dq]|lq)|not detected|trace", re.I)
-SUMMARIES = "as summaries"
 _MOST_LABEL_ROWS, _SAMPLED_COLUMNS = 3, 200
 
 
@@ -58,7 +57,7 @@ def summaries_below(cells: Cells, places: list[int], notes: list[str]) -> int:
     # A last sample may be called Max, so the summaries may begin further down.
     for start in range(stop, min(totals) + 1):
         if any(summarises(values[row], values[:start], least=1) for row in totals):
-            notes.append(f"skipped row(s) {', '.join(map(str, places[start:]))} {SUMMARIES}")
+            notes.append(f"skipped row(s) {', '.join(map(str, places[start:]))} as summaries")
             return start
     row, label = next(iter(totals.items()))
     raise InputError(

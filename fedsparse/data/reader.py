@@ -14,7 +14,6 @@ from fedsparse.data import (
     delimited,
     h5ad,
     layout,
-    margins,
     npy,
     numbers,
     packages,
@@ -43,18 +42,21 @@ def read_table(path: Path, options: FileOptions | None = None) -> Table:
             return omics
     content = read_bytes(path)
     with _naming(path):
-        table = classify.build(_draft(_unzipped(content), str(path), options, None), options)
-    table.reread = partial(_read_row_by_row, path, options, table.notes)
+        draft = _draft(_unzipped(content), str(path), options, None)
+        table = classify.build(draft, options)
+    table.reread = partial(_read_row_by_row, path, options, draft.summaries)
     return table
 
 
 def _read_row_by_row(
-    path: Path, options: FileOptions, notes: Sequence[str], names: Sequence[str]
+    path: Path, options: FileOptions, summaries: Sequence[int], names: Sequence[str]
 ) -> Table:
-    if skipped := [note for note in notes if note.endswith(margins.SUMMARIES)]:
+    if summaries:
+        word = "column" if options.transpose else "row"
         raise InputError(
-            f"{path}: without --epsilon, reading it {skipped[0]}. With it they would count as "
-            "people, and one person would be in several rows. Delete them."
+            f"{path}: it has summaries in {word}(s) {', '.join(map(str, summaries))}. With "
+            "--epsilon they would count as people, and one person would be in several rows. "
+            "Delete them."
         )
     content = read_bytes(path)
     with _naming(path):
@@ -149,6 +151,7 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
         found.places,
         delimiter,
         dropped=found.dropped,
+        summaries=found.summaries,
     )
 
 

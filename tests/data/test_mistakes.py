@@ -237,4 +237,4 @@ def test_under_differential_privacy_a_summary_row_is_refused(cli, tmp_path):
     outcome = cli(
         "check", tmp_path / "a.txt", "--epsilon", 1, "--bounds", "0:200", "--exclude", "who"
     )
-    assert (outcome.status, "count as people" in outcome.err) == (2, True)
+    assert (outcome.status, "summaries in row(s) 32." in outcome.err) == (2, True)
