@@ -76,8 +76,9 @@ class _Rest:
             block = image * (sizes >= np.partition(sizes, -count)[:, -count, None]).T
             block /= np.maximum(np.linalg.norm(block, axis=0), 1e-300)
             image = self.times(block)
+        variances = np.einsum("ij,ij->j", block, image)
         # Rounded, so that rounding cannot change the order.
-        variances = (np.einsum("ij,ij->j", block, image) / self.model.values[0]).round(9)
+        variances = (variances / max(np.abs(variances).max(), 1e-300)).round(9)
         best = np.unique(-variances, return_index=True)[1][:_POLISHED]
         return [_largest(block[:, start], count) for start in best]
 

@@ -135,3 +135,14 @@ def test_a_penalty_that_collapses_a_component_or_zeroes_nothing_says_so():
     dense = fit(np.split(load_iris().data, 3), algorithm="gram")
     assert dense.result.sparsity == 0
     assert any("no loading is zero" in text for text in dense.warnings())
+
+
+@pytest.mark.parametrize("algorithm", ["gram", "nystrom"])
+@pytest.mark.parametrize("larger", [[1, 2, 3], [4, 5, 6]])
+def test_a_dominant_column_does_not_blind_the_search_for_later_components(algorithm, larger):
+    rng = np.random.default_rng(0)
+    groups = np.repeat(rng.normal(size=(600, 2)), 3, axis=1) + 0.3 * rng.normal(size=(600, 6))
+    table = np.hstack([1e5 * rng.normal(size=(600, 1)), groups])
+    table[:, larger] *= 1.2
+    job = {"algorithm": algorithm, "components": 2, "nonzeros": (1, 3), "scale": False}
+    assert np.flatnonzero(fit(np.split(table, 3), **job).loadings.values[:, 1]).tolist() == larger
