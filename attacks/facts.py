@@ -84,7 +84,7 @@ def can_ask_for_all(public: Public) -> bool:
     job, rule = public.job, public.rule
     if rule is None:
         return False
-    rounds = job.round_limit - 4 - job.screen + 2 * job.relayed
+    rounds = job.round_limit - 4 - job.screen
     reach = rounds * widest_block(rule.features, job.components)
     return job.algorithm == "gram" or reach >= min(rule.features, rule.rows)
 

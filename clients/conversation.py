@@ -41,6 +41,9 @@ from fedsparse.runs.disclosure import announce, describe, warn_site
 from fedsparse.runs.loadings import Loadings
 from fedsparse.text import listing
 
+# The probe and the check stand in for a server's last product, and hold no more directions.
+_AMONG_PEERS: dict[type[Message], int] = {Multiply: -1, Verify: 1, Finish: 2}
+
 
 class Conversation:
     """Its state follows from the requests alone, so reading them again restores it."""
@@ -96,7 +99,7 @@ class Conversation:
             raise ProtocolError(f"round {number} came where round {self.rounds + 1} was due")
         if type(request) not in self._expected:
             raise ProtocolError(f"{request.kind} is not part of this job at this point")
-        if self.rounds and number > self._job.round_limit + 2 * self._job.relayed:
+        if self.rounds and number > self._last_round(request):
             raise refuse("max_rounds", f"the server went past its {self._job.round_limit} rounds")
         request.check_shapes(self._sizes)
         if isinstance(request, Count | Centre) and request.genotypes:
@@ -152,6 +155,10 @@ class Conversation:
     @property
     def unpaid(self) -> bool:
         return bool(self._releases and self._releases.unpaid)
+
+    def _last_round(self, request: Message) -> int:
+        shift = _AMONG_PEERS.get(type(request), 0) if self._job.relayed else 0
+        return self._job.round_limit + shift
 
     def _greet(self, invite: Invite, digest: bytes) -> None:
         site, job = self._site, invite.job

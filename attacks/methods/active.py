@@ -46,7 +46,8 @@ class Interrogator:
         width = widest_block(n, self._public.job.components)
 
         def pairs() -> Iterator[least_squares.Pair]:
-            starts = range(0, n, width)[: self._public.job.round_limit - 4]
+            job = self._public.job
+            starts = range(0, n, width)[: job.round_limit - 4 - job.relayed]
             for index, start in enumerate(starts):
                 if not self._products:
                     self._begin()

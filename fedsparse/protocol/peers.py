@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from fedsparse.arrays import Array
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Alleles, Columns, Job, Protocol
 from fedsparse.protocol.message import Axes, Message, Share
@@ -127,12 +128,16 @@ class Probe(Multiply):
     """The first peer asks again about a random mix of its requests, to check the relays' sums."""
 
     kind = "probe"
+    z: Annotated[Array, Axes("features", "one")]
+    """The mix, of length one."""
 
 
 class Verify(Multiply):
     """The first peer asks for the product with the final loadings. Its shares go to every peer."""
 
     kind = "verify"
+    z: Frame
+    """The final loadings."""
 
 
 class Summary(Message):

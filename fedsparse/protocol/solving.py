@@ -22,6 +22,7 @@ def job_sizes(columns: int, features: int, components: int) -> Sizes:
         "checks": limits.CHECKS,
         "features": features,
         "components": components,
+        "one": 1,
         "width": range(1, widest_block(features, components) + 1),
         "triangle": features * (features + 1) // 2,
         "moments": (columns + 1) * (columns + 2) // 2,

@@ -19,6 +19,7 @@ from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.clients.peer_network import PeerNetwork
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.privacy import secure_sum
+from fedsparse.privacy.fixed_point import GridRing
 from fedsparse.protocol.message import Message, Query, Sizes
 from fedsparse.protocol.peers import Hellos, Probe, Signed, Summary, Verify
 from fedsparse.protocol.session import Finish, Invite
@@ -86,10 +87,7 @@ class _Course:
 
     def exchange(self, request: Message, schema: type[Reply], sizes: Sizes) -> list[Reply]:
         if isinstance(request, Finish) and (rule := self.conversation.rule):
-            probe = self._combination.probe()
-            self._combination.check(
-                self._total(probe, self._carry(probe)).product, rule.total_variance
-            )
+            self._probe(rule.total_variance)
             shares = self._carry(Verify(z=np.ascontiguousarray(request.loadings[rule.scales != 0])))
             self._carry(shares)
         self.count += 1
@@ -99,6 +97,13 @@ class _Course:
         if isinstance(request, Query) and not isinstance(answer, Signed):
             self._combination.add(request, self._total(request, answer))
         return self._parts(answer)
+
+    def _probe(self, total_variance: float) -> None:
+        probe = self._combination.probe()
+        ring, total = self.conversation.ring(probe), self._total(probe, self._carry(probe))
+        assert isinstance(ring, GridRing)
+        sites = len(self._job.sites)
+        self._combination.check(total.product, total_variance, sites, ring.units["product"])
 
     def _parts(self, answer: Message) -> list[Any]:
         return self.tree.checked(answer) if isinstance(answer, Signed) else [answer]

@@ -3,21 +3,28 @@
 A changed sum can steer the run to another stationary point, which the final product would bear
 out. So the first peer keeps a secret random combination of all its requests, and the same of their
 sums. At the end it asks about that combination, and the shares come signed.
+
+It cannot catch a peer that lies in its own shares. The probe shows the weights to all, so a relay
+could also hide a changed sum by such a lie.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from fedsparse.arrays import Array, from_triangle, norm
 from fedsparse.errors import ProtocolError
+from fedsparse.privacy.contribution import NOISE_STEPS
 from fedsparse.privacy.secure_sum import keystream
 from fedsparse.protocol.message import Query
 from fedsparse.protocol.peers import Probe
 from fedsparse.protocol.solving import Multiply
 
-# Of the total variance. Honest rounding is about 1e-16 in each entry.
-_SLACK = 1e-11
+# Of the total variance, for each sum. Honest rounding is about 1e-16.
+_ROUNDING = 1e-14
+# The sites' noise may be this many times its expected length.
+_SPREADS = 10
 
 
 class Combination:
@@ -38,6 +45,10 @@ class Combination:
     def probe(self) -> Probe:
         return Probe(z=self._asked / norm(self._asked))
 
-    def check(self, product: Array, total_variance: float) -> None:
-        if not norm(product - self._answered / norm(self._asked)) <= _SLACK * total_variance:
+    def check(self, product: Array, total_variance: float, sites: int, grid_step: float) -> None:
+        # Both sides hold every site's noise, and the sites' loads add up to one.
+        noise = NOISE_STEPS * grid_step / total_variance * math.sqrt(2 * (sites + 1) * len(product))
+        # Divided first, or the squares of tiny unscaled values would underflow.
+        gap = norm((product - self._answered / norm(self._asked)) / total_variance)
+        if not gap <= _ROUNDING * math.sqrt(self._count) + _SPREADS * noise:
             raise ProtocolError("the sites' own signed shares show that a peer altered a sum")

@@ -43,6 +43,7 @@ def describe(job: Job) -> str:
         f"The sites are {listing(job.sites, 20)}. They look for "
         f"{counted(job.components, 'component')}{how}, by the method {job.algorithm}, in at "
         f"most {job.round_limit:,} rounds"
+        + " and up to five more to greet and to check" * job.relayed
         + f", after the transform {job.transform}" * bool(job.transform)
         + f". Protection: {' and '.join(guards) or 'none'}."
     )

@@ -5,15 +5,20 @@ import pytest
 
 from deployment import Deployment
 from fedsparse.algorithms.peers.graph import Graph
+from fedsparse.arrays import from_triangle, to_triangle
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
-from fedsparse.errors import RefusedError
+from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.ledger.verify import verify
 from fedsparse.ledger.writer import LedgerWriter
 from fedsparse.privacy import secure_sum
+from fedsparse.privacy.contribution import Contribution
 from fedsparse.protocol.job import Peers
-from fedsparse.protocol.peers import Hellos, Signed, Summary
+from fedsparse.protocol.peers import Hellos, Probe, Signed, Summary, Verify
 from fedsparse.protocol.session import Count, Finish, Masked
-from fedsparse.protocol.solving import Multiply
+from fedsparse.protocol.solving import Multiply, job_sizes
+from fedsparse.relay.course import _Course
+from fedsparse.relay.probe import Combination
+from fedsparse.tables.wide import Wide
 from support import (
     Findings,
     fit,
@@ -67,8 +72,9 @@ def test_any_graph_gives_the_servers_result(topology, options):
     assert relayed.result.screened_features == served.result.screened_features
 
 
-def test_a_run_that_is_out_of_rounds_is_still_checked_and_says_so():
-    result = on("ring", tissue(), algorithm="nystrom", mu=1, max_rounds=7).result
+@pytest.mark.parametrize("options", [{"max_rounds": 7}, {"max_rounds": 1, "screen": True}])
+def test_a_run_that_is_out_of_rounds_is_still_checked_and_says_so(options):
+    result = on("ring", tissue(), algorithm="nystrom", mu=1, **options).result
     assert (result.converged, result.stop_reason) == (False, "max-rounds")
 
 
@@ -116,12 +122,6 @@ def nudged(words):
     return words
 
 
-def lowered(words):
-    words = words.copy()
-    words[:1] -= np.uint64(2**50)
-    return words
-
-
 def swapped_key(member):
     key = secure_sum.exchange_key(secure_sum.new_secret())
     return member.model_copy(update={"exchange_key": key})
@@ -140,7 +140,6 @@ TAMPERING = {
     ),
     "a set-up share": (Signed, lambda m: {"words": nudged(m.words)}),
     "a sum": (Masked, lambda m: {"words": nudged(m.words)}),
-    "the first entry": (Masked, lambda m: {"words": lowered(m.words)}),
     "a request": (Multiply, lambda m: {"z": -m.z}),
     "the loadings": (Finish, lambda m: {"loadings": m.loadings[::-1].copy()}),
     "a remark": (Summary, lambda m: {"result": m.result.model_copy(update={"residual": 0.5})}),
@@ -172,15 +171,71 @@ def test_a_relay_that_alters_anything_ends_the_run(monkeypatch, what):
         on("ring", FIVE, algorithm="nystrom", mu=0.2)
 
 
-def test_nor_can_it_steer_the_run_to_another_solution(monkeypatch):
-    """The altered entry is outside the result's features, so the final product cannot show it."""
+def two_groups(first_spread, factor):
+    """One wide column, then two groups of three. The second group has a little less variance."""
     rng = np.random.default_rng(0)
-    tables = list(rng.normal(size=(5, 40, 6)) + rng.normal(size=(5, 40, 1)) * [0, 0, 0, 3, 3, 3])
-    job = {"algorithm": "gram", "components": 1, "nonzeros": (3,)}
-    assert not on("ring", tables, **job).loadings.values[0].any()
-    tamper(monkeypatch, "the first entry")
+    groups = np.repeat(rng.normal(size=(5, 200, 2)) * [1, 0.9], 3, axis=2)
+    groups += 0.3 * rng.normal(size=groups.shape)
+    return list(factor * np.dstack([first_spread * rng.normal(size=(5, 200)), groups]))
+
+
+def steered(monkeypatch, first_spread, factor=1.0, *, by):
+    """The features of the second component, if site1 plays down the first group."""
+    change = np.zeros((7, 7))
+    change[1:4, 1:4] = -0.4 * factor**2
+    tables = two_groups(first_spread, factor)
+    step = 2.0 ** (np.frexp(2 * np.vstack(tables).var(axis=0, ddof=1).sum())[1] - 59)
+    steps = np.rint(np.append(to_triangle(change), 0) / step).astype(np.int64).view(np.uint64)
+    monkeypatch.setitem(TAMPERING, "group", (Masked, lambda m: {"words": m.words + steps}))
+    if by:
+        tamper(monkeypatch, "group")
+    if by == "the sum and its own probe":
+        values = Contribution._values
+
+        def covering(site, query, plain):
+            found = values(site, query, plain)
+            if isinstance(query, Probe) and np.array_equal(site._table, tables[1]):
+                return {"product": found["product"].plus(Wide.of(steps_as_matrix @ query.z))}
+            return found
+
+        steps_as_matrix = from_triangle(steps.view(np.int64)[:-1] * step)
+        monkeypatch.setattr(Contribution, "_values", covering)
+    found = on("ring", tables, algorithm="gram", components=2, nonzeros=(1, 3), scale=False)
+    return np.flatnonzero(found.loadings.values[:, 1]).tolist()
+
+
+@pytest.mark.parametrize(("first_spread", "factor"), [(3, 1), (3e5, 1), (3, 1e-85)])
+def test_nor_can_it_steer_the_run_to_another_solution(monkeypatch, first_spread, factor):
+    assert steered(monkeypatch, first_spread, factor, by=None) == [1, 2, 3]
     with pytest.raises(RefusedError, match="altered a sum"):
-        on("ring", tables, **job)
+        steered(monkeypatch, first_spread, factor, by="the sum")
+    # The other group lies outside the change, so the final product alone would not have shown it.
+    monkeypatch.setattr(Combination, "check", lambda *_: None)
+    assert steered(monkeypatch, first_spread, factor, by=None) == [4, 5, 6]
+
+
+def test_but_a_peer_that_lies_in_its_own_share_can(monkeypatch):
+    assert steered(monkeypatch, 3, by="the sum and its own probe") == [4, 5, 6]
+
+
+def test_the_first_peer_gets_no_more_directions_than_a_server(monkeypatch):
+    exchange, answered = _Course.exchange, []
+
+    def greedy(course, request, schema, sizes):
+        while isinstance(request, Multiply):
+            course._carry(Multiply(z=np.eye(24, 4)))
+            answered.append(4)
+        return exchange(course, request, schema, sizes)
+
+    monkeypatch.setattr(_Course, "exchange", greedy)
+    tables = list(np.random.default_rng(0).normal(size=(3, 30, 24)))
+    with pytest.raises(RefusedError, match="past its 8 rounds"):
+        on("ring", tables, algorithm="nystrom", components=2, max_rounds=8)
+    # Four rounds set up, and a server gets four directions in each of the others.
+    assert sum(answered) + 1 + 2 == 15
+    for wide in (Probe(z=np.eye(24, 2)), Verify(z=np.eye(24, 3))):
+        with pytest.raises(ProtocolError, match="does not fit the job"):
+            wide.check_shapes(job_sizes(24, 24, 2))
 
 
 @pytest.mark.parametrize("algorithm", ["private", "gram"])
