@@ -43,17 +43,21 @@ def ssvd(table: np.ndarray, count: int) -> dict:
 
 
 def sparse_pca(table: np.ndarray, count: int) -> dict:
-    """It takes a penalty, so bisect for as many non-zeros in all, until two minutes have gone.
-    The nearest fit is reported, with its own time."""
-    low, high, tried = 0.0, np.sqrt(len(table)), []
+    """It takes a penalty, so search for as many non-zeros in all. The nearest fit is reported,
+    with its own time."""
+    low, high, tried = 0.0, np.inf, []
+    scores = np.linalg.svd(table, full_matrices=False)[0][:, :COMPONENTS]
     for _ in range(7):
-        alpha, began = (low + high) / 2, time.perf_counter()
+        # A loading survives about where its column's product with the unit score exceeds alpha.
+        guess = np.sort(np.abs(table.T @ scores), axis=None)[-count * COMPONENTS]
+        alpha, began = (low + high) / 2 if 0 < low < high < np.inf else guess, time.perf_counter()
         z = SparsePCA(COMPONENTS, alpha=alpha, random_state=0).fit(table).components_.T
         excess = np.count_nonzero(z) / (count * COMPONENTS) - 1
         tried.append((abs(excess), judged(table, z, time.perf_counter() - began)))
-        low, high = (alpha, high) if excess > 0 else (low, alpha)
-        if abs(excess) < 0.05 or sum(trial["seconds"] for _, trial in tried) > 120:
+        if abs(excess) < (0.1 if tried[-1][1]["seconds"] > 20 else 0.03):
             break
+        low, high = (alpha, high) if excess > 0 else (low, alpha)
+        scores = table @ z / np.maximum(np.linalg.norm(table @ z, axis=0), 1e-300)
     return min(tried, key=lambda trial: trial[0])[1]
 
 
@@ -72,9 +76,8 @@ def main() -> None:
         figures[f"{name}, k={count}"] = {
             "nystrom": ours | {"rounds": fit.result.rounds},
             "ssvd": ssvd(table, count),
+            "SparsePCA": sparse_pca(table, count),
         }
-        report("nonzeros", figures)
-        figures[f"{name}, k={count}"]["SparsePCA"] = sparse_pca(table, count)
     report("nonzeros", figures)
 
 
