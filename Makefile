@@ -33,7 +33,7 @@ format: .venv/.dev
 docs: install
 	$(BIN)/python -m fedsparse.protocol.reference > docs/messages.md
 
-# Takes about four hours. For one of them: make benchmarks BENCHMARKS=link
+# Takes about five hours. For one of them: make benchmarks BENCHMARKS=link
 BENCHMARKS ?= link site_step rounds estimator nonzeros speed private scale leakage kills peer_papers paper_tables
 benchmarks: install
 	$(BIN)/pip install --quiet --editable '.[benchmarks]'
