@@ -18,6 +18,8 @@ from fedsparse.problems.sparse_pca import SparsePCA
 _SETTLED, _REFRESH = 1e-3, 4
 # Every start gets the first number of steps, and only so many of the best go on to the next.
 _HEATS = ((30, 3), (50, 1), (220, 1))
+# With few loadings, one feature more or less makes another minimum, and the slow search is cheap.
+_FEW_LOADINGS = 1000
 
 
 def steps(problem: SparsePCA, model: Model, z: Array) -> Iterator[Array]:
@@ -88,6 +90,8 @@ def best_start(problem: SparsePCA, model: Model, rng: np.random.Generator, *othe
         return model.vectors
     p = len(model.values)
     starts = [*others, model.vectors]
+    if model.vectors.size <= _FEW_LOADINGS:
+        starts.insert(0, local.best_start(problem, model, rng, *others))
     if p > 1 and isinstance(problem.penalty, L1):
         starts += [] if others else [varimax(model.vectors)]
         starts += _sparse_rotations(problem, model, rng)

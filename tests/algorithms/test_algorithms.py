@@ -91,6 +91,13 @@ def test_paper_rules_fix_beta_by_the_papers_formula(tmp_path):
     assert betas == pytest.approx([0.1 * (np.linalg.norm(own.T @ own @ start) + 0.2)] * 6)
 
 
+@pytest.mark.parametrize("algorithm", ["nystrom", "gram"])
+def test_on_heart_the_start_leads_to_the_better_of_two_minima(algorithm):
+    z = fit(heart(), algorithm=algorithm, components=3, mu=0.2).loadings.values
+    np.testing.assert_allclose(z.T @ z, np.eye(3), atol=1e-9)
+    assert 0.2 * np.abs(z).sum() - np.trace(z.T @ correlation(heart()) @ z) / 2 < -1.3013
+
+
 def test_default_converges_on_heart_where_the_papers_rule_does_not():
     options = {"components": 3, "mu": 0.2, "max_rounds": 800}
     assert not fit(heart(), paper_rules=True, **options).result.converged
