@@ -29,6 +29,11 @@ def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
         yield from _missing_codes(table, chosen)
         yield from _last_row(table, chosen)
     yield from _repeated_people(table, private=job.privacy is not None)
+    if coded := [table.names[j] for j in chosen if table.names[j] in table.coded]:
+        yield (
+            f"the file gives each value of {listing(coded)} a label. If the numbers only stand "
+            "for categories, pass --exclude."
+        )
 
 
 def _unknown_names(table: Table, exclude: Sequence[str]) -> Iterator[str]:
@@ -107,7 +112,7 @@ def in_other_units(names: Sequence[str], values: Values, rule: Standardise) -> I
     if odd.any():
         first, *_ = found = np.flatnonzero(odd).tolist()
         yield (
-            f"this site's {listing(names[j] for j in found)} lie far from the other "
+            f"this site's values of {listing(names[j] for j in found)} lie far from the other "
             f"sites': in {names[first]!r} the mean is {own[first]:.3g} here and "
             f"{theirs[first]:.3g} there. If some site uses other units, convert them or "
             "pass --exclude."

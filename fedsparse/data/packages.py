@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def read(content: bytes, source: str, kind: str, options: FileOptions) -> Draft:
         raise InputError(f"it is not a readable {kind} file, as it is cut off. Copy it again.")
     reader = getattr(pyreadstat, f"read_{_FORMATS[kind][1]}")
     try:
-        table, _ = reader(io.BytesIO(content), output_format="dict", encoding=options.encoding)
+        table, meta = reader(io.BytesIO(content), output_format="dict", encoding=options.encoding)
     except MemoryError:
         raise
     except Exception as error:  # A damaged file lets several kinds of error out.
@@ -47,13 +48,23 @@ def read(content: bytes, source: str, kind: str, options: FileOptions) -> Draft:
             "or export it as CSV."
         ) from None
     columns: list[Array | numbers.Cells] = []
-    foreign = {}
+    foreign, coded = {}, []
     for position, (name, cells) in enumerate(table.items()):
         if (values := _values(list(cells))) is None:
             fault = f"the column {name!r} holds dates or times, not numbers. Leave it out."
             values, foreign[position] = np.full(len(cells), np.nan), Foreign("dates", fault)
+        elif _all_labelled(values, meta.variable_value_labels.get(name, ())):
+            coded.append(position)
         columns.append(values)
-    return Draft(source, [str(name) for name in table], columns, [], foreign=foreign)
+    return Draft(source, [str(name) for name in table], columns, [], foreign=foreign, coded=coded)
+
+
+def _all_labelled(values: Array | numbers.Cells, labelled: Collection[object]) -> bool:
+    """Two categories make a sound column whatever their numbers. Three or more may not."""
+    if len(labelled) < 3 or values.dtype.kind != "f":
+        return False
+    found = np.unique(values[~np.isnan(values)]).tolist()
+    return len(found) >= 3 and all(value in labelled for value in found)
 
 
 def _values(cells: list[Any]) -> Array | numbers.Cells | None:

@@ -48,6 +48,8 @@ class Table:
     """What else the file says of each sample. It is only ever used to colour a picture."""
     dropped: Sequence[str] = ()
     """The columns of a transposed file that are no samples."""
+    coded: frozenset[str] = frozenset()
+    """The columns whose numbers the file explains as codes."""
     notes: list[str] = field(default_factory=list)
     reread: Callable[[Sequence[str]], "Table"] | None = None
     """Set if the table comes from a file whose layout may have been guessed."""

@@ -1,6 +1,8 @@
 """Files that are not what they seem. Each kind is put right, or warned of."""
 
 import datetime
+import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -171,7 +173,7 @@ def test_a_misspelt_name_a_repeated_person_a_copy_and_other_units_are_warned_of(
     assert "'agge' matches no column here, so it leaves nothing out. The nearest is 'age'" in said
     assert "'record_id' repeats: 15 ids in 30 rows" in said
     assert f"{files[0]} and {files[2]} are the same" in said
-    assert "[site1] warning: this site's 'sbp', 'crp' lie far" in said
+    assert "[site1] warning: this site's values of 'sbp', 'crp' lie far" in said
     assert "covered less" in cli("check", files[0], "--epsilon", 1, "--bounds", "0:200").out
 
 
@@ -212,6 +214,33 @@ def test_stata_spss_and_sas_are_read_with_their_missing_codes(cli, tmp_path, mon
     assert "not a readable" in cli("check", path).err
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     assert {"dta": "Stata", "sav": "SPSS", "xport": "SAS"}[kind] in cli("check", path).err
+
+
+@pytest.mark.skipif(not shutil.which("readstat"), reason="readstat is not on the PATH")
+def test_a_sas_data_set_is_read_with_its_gaps(tmp_path):
+    frame = pd.DataFrame(VALUES, columns=NAMES).assign(age=[np.nan, *VALUES[1:, 0]], who="x")
+    pyreadstat.write_dta(frame, tmp_path / "a.dta")
+    subprocess.run(["readstat", "a.dta", "a.sas7bdat"], cwd=tmp_path, check=True)
+    names, values, _ = read(tmp_path, (tmp_path / "a.sas7bdat").read_bytes())
+    assert names == NAMES
+    np.testing.assert_array_equal(values, frame[NAMES])
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav"])
+def test_codes_for_categories_get_a_warning(cli, tmp_path, kind):
+    frame = pd.DataFrame(VALUES, columns=NAMES)
+    frame = frame.assign(region=[1, 2, 3] * 10, smoker=[0, 1] * 15, pain=list(range(10)) * 3)
+    labels = {
+        "region": {1: "north", 2: "south", 3: "coast"},
+        "smoker": {0: "no", 1: "yes", 8: "not asked"},
+        "pain": {0: "none", 5: "moderate", 9: "worst"},
+    }
+    getattr(pyreadstat, f"write_{kind}")(
+        frame, path := tmp_path / "a", variable_value_labels=labels
+    )
+    said = cli("check", path).out
+    assert ("each value of 'region' a label" in said, "6 columns" in said) == (True, True)
+    assert "a label" not in cli("check", path, "--exclude", "region").out
 
 
 def test_the_estimator_matches_arrow_tables_by_name():
