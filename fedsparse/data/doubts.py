@@ -24,11 +24,12 @@ _COMPARED_NAMES, _COMPARED_BYTES = 50_000, 2**22
 
 
 def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
+    private = job.privacy is not None
     yield from _unknown_names(table, job.exclude)
     if not isinstance(table.values, Compact):
         yield from _missing_codes(table, chosen)
-        yield from _last_row(table, chosen)
-    yield from _repeated_people(table, private=job.privacy is not None)
+        yield from _last_row(table, chosen, private=private)
+    yield from _repeated_people(table, private=private)
     if coded := [table.names[j] for j in chosen if table.names[j] in table.coded]:
         yield (
             f"the file gives each value of {listing(coded)} a label. If the numbers only stand "
@@ -69,14 +70,15 @@ def _missing_codes(table: Table, chosen: Sequence[int]) -> Iterator[str]:
         )
 
 
-def _last_row(table: Table, chosen: Sequence[int]) -> Iterator[str]:
+def _last_row(table: Table, chosen: Sequence[int], *, private: bool) -> Iterator[str]:
     values = base.dense(base.take(table.values, chosen[:50]))
     if len(values) > 5 and (np.nan_to_num(np.abs(values)) < 1e100).all():
         kind = margins.summarises(values[-1], values[:-1], least=3)
         # The rounded means of columns that take few values are a common row.
         if kind and not (values[:-1] == values[-1]).any(axis=0).all():
             last = f"the last {table.sample_word}"
-            yield f"{last} is the {kind} of the others. If it is no sample, delete it."
+            cover = " It puts each person in two rows, and --epsilon covers only one." * private
+            yield f"{last} is the {kind} of the others. If it is no sample, delete it.{cover}"
 
 
 def _repeated_people(table: Table, *, private: bool) -> Iterator[str]:

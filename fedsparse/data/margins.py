@@ -1,11 +1,13 @@
 """Rows that are no samples: units or labels under the header, and summaries at the foot."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.data import numbers
+from fedsparse.data.classify import Draft
 from fedsparse.data.numbers import Cells
 from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
@@ -23,7 +25,7 @@ _OTHER = re.compile(
 )
 # A laboratory's words for a measurement that gave no number.
 _UNMEASURED = re.compile(r"[<>\u2264\u2265].*|n\.?d\.?|b?(dl|lo[dq]|lq)|not detected|trace", re.I)
-_MOST_LABEL_ROWS, _SAMPLED_COLUMNS = 3, 200
+_MOST_LABEL_ROWS, _LABEL_COLUMNS, _SAMPLED_COLUMNS = 3, 3, 200
 
 
 def labels_above(cells: Cells, options: FileOptions, places: list[int], notes: list[str]) -> int:
@@ -66,6 +68,17 @@ def summaries_below(cells: Cells, places: list[int], notes: list[str]) -> int:
     )
 
 
+def without_summaries(draft: Draft) -> Draft:
+    """The same for a file whose columns are typed."""
+    last = (str(column[-1]) for column in draft.columns[:_LABEL_COLUMNS])
+    if not any(_TOTAL.fullmatch(cell) or _OTHER.fullmatch(cell) for cell in last):
+        return draft
+    texts = [list(map(numbers.cell_text, c.tolist())) for c in draft.columns[:_SAMPLED_COLUMNS]]
+    places = list(range(1, len(texts[0]) + 1))
+    stop = summaries_below(np.array(texts, numbers.TEXT).T, places, draft.notes)
+    return replace(draft, columns=[c[:stop] for c in draft.columns], summaries=places[stop:])
+
+
 def summarises(row: Array, above: Array, *, least: int) -> str | None:
     """Whether it is the `sum` or the `mean` of the rows above, to its own decimals, in every
     column that varies. There must be at least so many of those."""
@@ -83,7 +96,7 @@ def summarises(row: Array, above: Array, *, least: int) -> str | None:
 
 
 def _label(cells: Cells, row: int) -> str | None:
-    for column, cell in enumerate(cells[row, :3].tolist()):
+    for column, cell in enumerate(cells[row, :_LABEL_COLUMNS].tolist()):
         known = _TOTAL.fullmatch(cell) or _OTHER.fullmatch(cell)
         if known and np.count_nonzero(cells[:, column] == cell) == 1:
             return str(cell)

@@ -14,6 +14,7 @@ from fedsparse.data import (
     delimited,
     h5ad,
     layout,
+    margins,
     npy,
     numbers,
     packages,
@@ -123,7 +124,7 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
         )
         _check_size(len(draft.columns), len(draft.columns[0]) if draft.columns else 0)
         if not options.transpose:
-            return draft
+            return margins.without_summaries(draft) if names is None else draft
         kept = [j for j in range(len(draft.columns)) if j not in draft.foreign]
         texts = (map(numbers.cell_text, draft.columns[j].tolist()) for j in kept)
         rows = enumerate([[draft.headers[j] for j in kept], *map(list, zip(*texts, strict=True))])

@@ -1,6 +1,7 @@
 """Files that are not what they seem. Each kind is put right, or warned of."""
 
 import datetime
+import io
 import shutil
 import subprocess
 import sys
@@ -261,9 +262,25 @@ def test_identifiers_may_start_as_comments_do(tmp_path):
     np.testing.assert_array_equal(values, VALUES)
 
 
-def test_under_differential_privacy_a_summary_row_is_refused(cli, tmp_path):
-    read(tmp_path, foot(("Total", VALUES.sum(0))))
-    outcome = cli(
-        "check", tmp_path / "a.txt", "--epsilon", 1, "--bounds", "0:200", "--exclude", "who"
-    )
-    assert (outcome.status, "summaries in row(s) 32." in outcome.err) == (2, True)
+PRIVATE = ("--epsilon", 1, "--bounds", "0:200", "--exclude", "who")
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "dta", "sav"])
+def test_summary_rows_are_skipped_and_under_differential_privacy_refused(cli, tmp_path, kind):
+    frame = pd.read_csv(io.StringIO(foot(("Total", VALUES.sum(0)), ("SD", VALUES.std(0)))))
+    path = tmp_path / "data"
+    if kind in ("csv", "parquet"):
+        getattr(frame, f"to_{kind}")(path, index=False)
+    else:
+        getattr(pyreadstat, f"write_{kind}")(frame, path)
+    _, values, said = read(tmp_path, path.read_bytes())
+    np.testing.assert_array_equal(values, VALUES)
+    rows = "row(s) 32, 33" if kind == "csv" else "row(s) 31, 32"
+    assert f"{rows} as summaries" in said
+    outcome = cli("check", path, *PRIVATE)
+    assert (outcome.status, f"summaries in {rows}." in outcome.err) == (2, True)
+
+
+def test_an_unlabelled_total_is_said_to_weaken_differential_privacy(cli, tmp_path):
+    (path := tmp_path / "a.csv").write_text(foot(("", VALUES.sum(0))))
+    assert "each person in two rows" in cli("check", path, *PRIVATE).out
