@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array, norm
 from fedsparse.errors import InputError
+from fedsparse.problems.sparse_pca import adjusted_variances
 
 STARTS = 24
 _ROUGH_STEPS, _POLISHED, _MOST_SWAPS = 12, 3, 50
@@ -115,13 +116,25 @@ def solve(
 def residual(z: Array, product: Array) -> float:
     """How far each component is from the best on its own features, given the true product CZ."""
     errors, product = [], product.copy()
-    floor = max(1e-9 * float(np.einsum("ij,ij->j", z, product).max()), 1e-300)
+    floor = _floor(z, product)
     for index, component in enumerate(z.T):
         pull, held = product[:, index].copy(), np.flatnonzero(component)
-        variance = max(float(component @ pull), floor)
-        errors.append(norm(_outside(_span(z[held, : index + 1]), pull[held])) / variance)
-        product -= np.outer(pull, pull @ z / variance)
+        variance = float(component @ pull)
+        error = norm(_outside(_span(z[held, : index + 1]), pull[held]))
+        errors.append(error / max(variance, floor))
+        # As in `solve`, only a variance that is lost in rounding explains nothing.
+        if variance > 1e-4 * floor:
+            product -= np.outer(pull, pull @ z / variance)
     return norm(np.array(errors))
+
+
+def scale(z: Array, product: Array) -> float:
+    """The least that `residual` divides an error by."""
+    return max(float(adjusted_variances(z.T @ product).min()), _floor(z, product))
+
+
+def _floor(z: Array, product: Array) -> float:
+    return max(1e-9 * float(np.einsum("ij,ij->j", z, product).max()), 1e-300)
 
 
 def _largest(values: Array, count: int) -> Support:

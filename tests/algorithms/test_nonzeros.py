@@ -146,3 +146,18 @@ def test_a_dominant_column_does_not_blind_the_search_for_later_components(algori
     table[:, larger] *= 1.2
     job = {"algorithm": algorithm, "components": 2, "nonzeros": (1, 3), "scale": False}
     assert np.flatnonzero(fit(np.split(table, 3), **job).loadings.values[:, 1]).tolist() == larger
+
+
+@pytest.mark.parametrize("algorithm", ["nystrom", "gram"])
+def test_nor_does_it_keep_a_right_answer_from_counting_as_converged(algorithm):
+    rng = np.random.default_rng(0)
+    groups = np.repeat(rng.normal(size=(600, 2)) * [1, 0.9], 3, axis=1)
+    table = np.hstack([1e5 * rng.normal(size=(600, 1)), groups + 0.3 * rng.normal(size=(600, 6))])
+    job = {"algorithm": algorithm, "components": 3, "nonzeros": (1, 3, 3), "scale": False}
+    found = fit(np.split(table, 3), **job)
+    assert [np.flatnonzero(z).tolist() for z in found.loadings.values.T] == [
+        [0],
+        [1, 2, 3],
+        [4, 5, 6],
+    ]
+    assert found.result.converged
