@@ -1,5 +1,7 @@
 """What every peer checks of the first one's result. Machines differ in their last bits."""
 
+import math
+
 import numpy as np
 
 from fedsparse.algorithms import counted
@@ -11,6 +13,7 @@ from fedsparse.problems.sparse_pca import SparsePCA, adjusted_variances
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Finish, Standardise
+from fedsparse.relay import probe
 from fedsparse.runs.conclude import Fit
 
 
@@ -27,12 +30,15 @@ def check_summary(fit: Fit, finish: Finish, job: Job) -> None:
         raise ProtocolError("the loadings are not orthonormal")
 
 
-def check_product(fit: Fit, rule: Standardise, z: Array, product: Array) -> None:
+def check_product(fit: Fit, rule: Standardise, z: Array, product: Array, noise: float) -> None:
     """Against the true product of the pooled matrix with Z."""
     result, job, varies = fit.result, fit.result.job, rule.scales != 0
     problem = SparsePCA(PENALTIES[job.penalty], result.mu)
     shares = adjusted_variances(z.T @ product) / rule.total_variance
     residual = counted.residual(z, product) if job.nonzeros else problem.residual(z, product)
+    # This product has noise of its own, which a weak component's residual magnifies.
+    scale = counted.scale(z, product) if job.nonzeros else problem.scale(z, product)
+    doubt = probe.tolerance(noise / rule.total_variance) * rule.total_variance / scale
     objective = problem.objective(z, product)
     holds = {
         "loadings": np.array_equal(z, fit.loadings.values[varies]),
@@ -43,7 +49,7 @@ def check_product(fit: Fit, rule: Standardise, z: Array, product: Array) -> None
         "variances": np.allclose(shares, result.explained_variance_ratio, rtol=1e-6, atol=1e-12),
         "objective": abs(objective - result.objective) <= 1e-8 * rule.total_variance,
         "claim to have converged": not result.converged
-        or residual <= 2 * job.tolerance(len(z)) + 1e-10,
+        or residual <= 2 * job.tolerance(len(z)) + 1e-10 + doubt * math.sqrt(z.shape[1]),
     }
     if failed := [name for name, held in holds.items() if not held]:
         raise ProtocolError(

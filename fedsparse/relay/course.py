@@ -17,7 +17,7 @@ from fedsparse.clients.journal import Journal
 from fedsparse.clients.peer import Peer, UnspokenError, greet, run_peer
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.clients.peer_network import PeerNetwork
-from fedsparse.errors import ProtocolError, RefusedError
+from fedsparse.errors import InputError, ProtocolError, RefusedError, ResumeError
 from fedsparse.privacy import secure_sum
 from fedsparse.privacy.fixed_point import GridRing
 from fedsparse.protocol.message import Message, Query, Sizes
@@ -25,7 +25,7 @@ from fedsparse.protocol.peers import Hellos, Probe, Signed, Summary, Verify
 from fedsparse.protocol.session import Finish, Invite
 from fedsparse.protocol.solving import Multiply, Product
 from fedsparse.relay.check import check_product, check_summary
-from fedsparse.relay.probe import Combination
+from fedsparse.relay.probe import Combination, noise_between
 from fedsparse.relay.tree import Tree
 from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
@@ -71,12 +71,19 @@ class _Course:
         self.tree = Tree(peer, gate, conversation)
         self.count = self.bytes_from_sites = self.bytes_to_sites = 0
         self._last: Query[Any] | None = None
-        self._checked: tuple[Multiply, Product] | None = None
+        self._checked: tuple[Multiply, Product, float] | None = None
+        self._solving = False
 
     def lead(self) -> Fit:
         site = self._peer.site
         server = Server(site.identity, self._job, None, self._peer.start, observer=site.observer)
-        fit = Coordinator(replace(server, study=site.study), self).run()
+        try:
+            fit = Coordinator(replace(server, study=site.study), self).run()
+        except (InputError, np.linalg.LinAlgError) as error:
+            # An altered sum can look like a fault in the data, so rule that out first.
+            if self._solving and not isinstance(error, ResumeError):
+                self._probe()
+            raise
         if isinstance(earlier := self.tree.on_record(), Summary):
             fit = Fit(earlier.result, fit.loadings)
         return self._conclude(fit, self.tree.summary(fit.result))
@@ -86,8 +93,9 @@ class _Course:
         return None if isinstance(earlier, Probe | Verify) else earlier
 
     def exchange(self, request: Message, schema: type[Reply], sizes: Sizes) -> list[Reply]:
+        self._solving = False
         if isinstance(request, Finish) and (rule := self.conversation.rule):
-            self._probe(rule.total_variance)
+            self._probe()
             shares = self._carry(Verify(z=np.ascontiguousarray(request.loadings[rule.scales != 0])))
             self._carry(shares)
         self.count += 1
@@ -96,14 +104,19 @@ class _Course:
             return self.tree.in_job_order(answer.hellos)
         if isinstance(request, Query) and not isinstance(answer, Signed):
             self._combination.add(request, self._total(request, answer))
+            self._solving = True
         return self._parts(answer)
 
-    def _probe(self, total_variance: float) -> None:
-        probe = self._combination.probe()
-        ring, total = self.conversation.ring(probe), self._total(probe, self._carry(probe))
+    def _probe(self) -> None:
+        probe, rule = self._combination.probe(), self.conversation.rule
+        assert rule is not None
+        noise, total = self._noise(probe), self._total(probe, self._carry(probe))
+        self._combination.check(total.product, rule.total_variance, noise)
+
+    def _noise(self, query: Multiply) -> float:
+        ring = self.conversation.ring(query)
         assert isinstance(ring, GridRing)
-        sites = len(self._job.sites)
-        self._combination.check(total.product, total_variance, sites, ring.units["product"])
+        return noise_between(len(self._job.sites), len(query.z), ring.units["product"])
 
     def _parts(self, answer: Message) -> list[Any]:
         return self.tree.checked(answer) if isinstance(answer, Signed) else [answer]
@@ -130,7 +143,7 @@ class _Course:
         if isinstance(request, Signed):
             if not isinstance(query := self._last, Verify):
                 raise ProtocolError("shares came that nobody had asked for")
-            self._checked = query, self._total(query, request)
+            self._checked = query, self._total(query, request), self._noise(query)
         if not isinstance(request, Query):
             return self.tree.carry(request)
         self._last = request
@@ -141,7 +154,8 @@ class _Course:
         if rule := self.conversation.rule:
             if self._checked is None:
                 raise ProtocolError("the result came without the product that checks it")
-            check_product(fit, rule, self._checked[0].z, self._checked[1].product)
+            query, total, noise = self._checked
+            check_product(fit, rule, query.z, total.product, noise)
         try:
             self.tree.carry(summary)
         except (PartyLostError, HaltedError) as error:

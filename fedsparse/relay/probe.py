@@ -45,10 +45,19 @@ class Combination:
     def probe(self) -> Probe:
         return Probe(z=self._asked / norm(self._asked))
 
-    def check(self, product: Array, total_variance: float, sites: int, grid_step: float) -> None:
-        # Both sides hold every site's noise, and the sites' loads add up to one.
-        noise = NOISE_STEPS * grid_step / total_variance * math.sqrt(2 * (sites + 1) * len(product))
+    def check(self, product: Array, total_variance: float, noise: float) -> None:
         # Divided first, or the squares of tiny unscaled values would underflow.
         gap = norm((product - self._answered / norm(self._asked)) / total_variance)
-        if not gap <= _ROUNDING * math.sqrt(self._count) + _SPREADS * noise:
+        if not gap <= tolerance(noise / total_variance, self._count):
             raise ProtocolError("the sites' own signed shares show that a peer altered a sum")
+
+
+def noise_between(sites: int, features: int, grid_step: float) -> float:
+    """The expected distance between two honest sums for one product with a unit vector."""
+    # Both hold every site's noise, and the sites' loads add up to one.
+    return NOISE_STEPS * grid_step * math.sqrt(2 * (sites + 1) * features)
+
+
+def tolerance(noise: float, sums: int = 1) -> float:
+    """It and the noise are shares of the total variance."""
+    return _ROUNDING * math.sqrt(sums) + _SPREADS * noise

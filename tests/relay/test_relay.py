@@ -7,7 +7,7 @@ from deployment import Deployment
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.arrays import from_triangle, to_triangle
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
-from fedsparse.errors import ProtocolError, RefusedError
+from fedsparse.errors import InputError, ProtocolError, RefusedError
 from fedsparse.ledger.verify import verify
 from fedsparse.ledger.writer import LedgerWriter
 from fedsparse.privacy import secure_sum
@@ -216,6 +216,25 @@ def test_nor_can_it_steer_the_run_to_another_solution(monkeypatch, first_spread,
 
 def test_but_a_peer_that_lies_in_its_own_share_can(monkeypatch):
     assert steered(monkeypatch, 3, by="the sum and its own probe") == [4, 5, 6]
+
+
+def test_a_gross_change_is_not_blamed_on_the_data_but_a_low_rank_is(monkeypatch):
+    flat = [table[:, :2] @ np.arange(1.0, 17).reshape(2, 8) for table in FIVE]
+    with pytest.raises(InputError, match="only 2 independent"):
+        on("ring", flat, algorithm="gram", components=3)
+    rows, columns = np.triu_indices(8)
+    lowered = np.append(rows == columns, False) * np.uint64(2**58)
+    monkeypatch.setitem(TAMPERING, "rank", (Masked, lambda m: {"words": m.words - lowered}))
+    tamper(monkeypatch, "rank")
+    with pytest.raises(RefusedError, match="altered a sum"):
+        on("ring", FIVE, algorithm="gram", components=3)
+
+
+def test_noise_in_the_final_product_does_not_void_an_honest_run():
+    job = {"algorithm": "gram", "components": 2, "nonzeros": (1, 3), "scale": False, "tol": 1e-12}
+    found = on("ring", two_groups(3e4, 1), **job)
+    assert np.flatnonzero(found.loadings.values[:, 1]).tolist() == [1, 2, 3]
+    assert found.result.converged
 
 
 def test_the_first_peer_gets_no_more_directions_than_a_server(monkeypatch):
