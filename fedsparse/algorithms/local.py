@@ -47,7 +47,10 @@ def best_start(problem: SparsePCA, model: Model, rng: np.random.Generator, *othe
         starts.insert(len(others), varimax(model.vectors))
         starts += sparse_rotations(problem, model, rng, rotation_trials(*model.vectors.shape))
         starts += [model.vectors @ random_frame(rng, p, p) for _ in range(_RANDOM_STARTS)]
-    found = [polar(solve(problem, model, z, _ROUGH, 300)) for z in starts]
+    return best_of(problem, model, [polar(solve(problem, model, z, _ROUGH, 300)) for z in starts])
+
+
+def best_of(problem: SparsePCA, model: Model, found: list[Array]) -> Array:
     values = np.array([problem.objective(z, model.multiply(z)) for z in found])
     # Of equals take the first, so that rounding cannot change the choice.
     return found[int(np.argmax(values <= values.min() + 1e-6 * abs(values.min())))]

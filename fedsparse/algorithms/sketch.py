@@ -88,10 +88,13 @@ def choose_mu(
 def best_start(problem: SparsePCA, model: Model, rng: np.random.Generator, *others: Array) -> Array:
     if problem.mu == 0:
         return model.vectors
+    searches = [local.best_start] * (model.vectors.size <= _FEW_LOADINGS) + [_winner]
+    return local.best_of(problem, model, [find(problem, model, rng, *others) for find in searches])
+
+
+def _winner(problem: SparsePCA, model: Model, rng: np.random.Generator, *others: Array) -> Array:
     p = len(model.values)
     starts = [*others, model.vectors]
-    if model.vectors.size <= _FEW_LOADINGS:
-        starts.insert(0, local.best_start(problem, model, rng, *others))
     if p > 1 and isinstance(problem.penalty, L1):
         starts += [] if others else [varimax(model.vectors)]
         starts += _sparse_rotations(problem, model, rng)
