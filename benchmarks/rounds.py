@@ -1,6 +1,7 @@
 """Rounds to convergence: nystrom against DSSAL1, and DSSAL1 against ManPG-Ada."""
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from common import heart, images_by_digit, paper_start, report, run, tissue
 from fedsparse.algorithms import dssal1
@@ -59,4 +60,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    # The paper's start magnifies rounding, which differs with the number of threads.
+    with threadpool_limits(1):
+        main()
