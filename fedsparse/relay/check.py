@@ -34,11 +34,12 @@ def check_product(fit: Fit, rule: Standardise, z: Array, product: Array, noise: 
     """Against the true product of the pooled matrix with Z."""
     result, job, varies = fit.result, fit.result.job, rule.scales != 0
     problem = SparsePCA(PENALTIES[job.penalty], result.mu)
-    shares = adjusted_variances(z.T @ product) / rule.total_variance
+    # This product has noise of its own, which a weak component magnifies.
+    doubt = probe.tolerance(noise / rule.total_variance) * math.sqrt(z.shape[1])
+    low, high = _share_range(z.T @ product / rule.total_variance, doubt)
+    shares = np.array(result.explained_variance_ratio)
     residual = counted.residual(z, product) if job.nonzeros else problem.residual(z, product)
-    # This product has noise of its own, which a weak component's residual magnifies.
     scale = counted.scale(z, product) if job.nonzeros else problem.scale(z, product)
-    doubt = probe.tolerance(noise / rule.total_variance) * rule.total_variance / scale
     objective = problem.objective(z, product)
     holds = {
         "loadings": np.array_equal(z, fit.loadings.values[varies]),
@@ -46,13 +47,23 @@ def check_product(fit: Fit, rule: Standardise, z: Array, product: Array, noise: 
         "means and scales": np.array_equal(result.means, rule.means)
         and np.array_equal(result.scales, np.where(varies, rule.scales, 1))
         and result.n_samples == rule.rows,
-        "variances": np.allclose(shares, result.explained_variance_ratio, rtol=1e-6, atol=1e-12),
+        "variances": shares.shape == low.shape
+        and np.allclose(np.clip(shares, low, high), shares, rtol=1e-6, atol=1e-12),
         "objective": abs(objective - result.objective) <= 1e-8 * rule.total_variance,
         "claim to have converged": not result.converged
-        or residual <= 2 * job.tolerance(len(z)) + 1e-10 + doubt * math.sqrt(z.shape[1]),
+        or residual <= 2 * job.tolerance(len(z)) + 1e-10 + doubt * rule.total_variance / scale,
     }
     if failed := [name for name, held in holds.items() if not held]:
         raise ProtocolError(
             f"the sites' own signed shares do not bear out the result's {', '.join(failed)}, so a "
             "peer altered a sum or the result"
         )
+
+
+def _share_range(covariance: Array, doubt: float) -> tuple[Array, Array]:
+    """The adjusted variances of any matrix within `doubt` of this one. They grow with it."""
+    shift = doubt * np.eye(len(covariance))
+    low, high = adjusted_variances(covariance - shift), adjusted_variances(covariance + shift)
+    # A component that is lost in the noise may overlap the later ones by any amount.
+    later = np.cumsum(low == 0) > (low == 0)
+    return np.where(later, 0, low), np.where(later, covariance.diagonal() + doubt, high)

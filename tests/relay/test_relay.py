@@ -18,6 +18,7 @@ from fedsparse.protocol.session import Count, Finish, Masked
 from fedsparse.protocol.solving import Multiply, job_sizes
 from fedsparse.relay.course import _Course
 from fedsparse.relay.probe import Combination
+from fedsparse.runs import conclude
 from fedsparse.tables.wide import Wide
 from support import (
     Findings,
@@ -235,6 +236,26 @@ def test_noise_in_the_final_product_does_not_void_an_honest_run():
     found = on("ring", two_groups(3e4, 1), **job)
     assert np.flatnonzero(found.loadings.values[:, 1]).tolist() == [1, 2, 3]
     assert found.result.converged
+
+
+def test_nor_does_it_in_the_variance_that_follows_a_weak_component():
+    rng = np.random.default_rng(278)
+    rows = rng.normal(size=(120, 7)) @ rng.normal(size=(7, 7)) * 10.0 ** rng.uniform(-3, 3, 7)
+    job = {"algorithm": "gram", "components": 5, "nonzeros": (int(rng.integers(3, 6)),)}
+    found = on("ring", np.split(rows, 3), scale=False, **job)
+    centred = rows - rows.mean(axis=0)
+    added = np.linalg.qr(centred @ found.loadings.values, mode="r").diagonal() ** 2
+    np.testing.assert_allclose(
+        found.result.explained_variance_ratio, added / np.sum(centred**2), rtol=1e-3, atol=1e-14
+    )
+
+
+@pytest.mark.parametrize("factor", [1 - 1e-5, 1 + 1e-5])
+def test_a_misstated_variance_voids_the_run(monkeypatch, factor):
+    true = conclude.adjusted_variances
+    monkeypatch.setattr(conclude, "adjusted_variances", lambda c: true(c) * [1, 1, factor])
+    with pytest.raises(RefusedError, match="result's variances"):
+        on("ring", FIVE, algorithm="gram", components=3)
 
 
 def test_the_first_peer_gets_no_more_directions_than_a_server(monkeypatch):
