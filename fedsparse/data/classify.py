@@ -46,8 +46,8 @@ class Draft:
     """The columns of a transposed file that are no samples."""
     summaries: Sequence[int] = ()
     """Where the totals and means stood that were skipped."""
-    coded: Sequence[int] = ()
-    """The columns whose numbers the file explains as codes."""
+    coded: Mapping[int, frozenset[float]] = field(default_factory=dict)
+    """For each column, the numbers that the file explains as codes."""
 
     @cached_property
     def names(self) -> list[str]:
@@ -68,7 +68,7 @@ def build(draft: Draft, options: FileOptions) -> Table:
         faults={j: column.fault for j, column in draft.foreign.items() if column.fault},
         notes=draft.notes,
         dropped=draft.dropped,
-        coded=frozenset(draft.names[j] for j in draft.coded),
+        coded={draft.names[j]: codes for j, codes in draft.coded.items()},
     )
     named = headers.kinds(draft.headers)
     texts = {j: column for j, column in enumerate(columns) if column.dtype.kind == "T"}

@@ -28,9 +28,9 @@ def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
     yield from _unknown_names(table, job.exclude)
     if not isinstance(table.values, Compact):
         yield from _missing_codes(table, chosen)
-        yield from _last_row(table, chosen, private=private)
+        yield from _summaries(table, chosen, private=private)
     yield from _repeated_people(table, private=private)
-    if coded := [table.names[j] for j in chosen if table.names[j] in table.coded]:
+    if coded := [table.names[j] for j in chosen if _holds_categories(table, j)]:
         yield (
             f"the file gives each value of {listing(coded)} a label. If the numbers only stand "
             "for categories, pass --exclude."
@@ -70,14 +70,34 @@ def _missing_codes(table: Table, chosen: Sequence[int]) -> Iterator[str]:
         )
 
 
-def _last_row(table: Table, chosen: Sequence[int], *, private: bool) -> Iterator[str]:
+def _holds_categories(table: Table, column: int) -> bool:
+    """Two categories make a sound column whatever their numbers. Three or more may not."""
+    if not (labelled := table.coded.get(table.names[column])):
+        return False
+    values = base.dense(base.take(table.values, [column]))
+    found = set(np.unique(values[~np.isnan(values)]).tolist())
+    return len(found) >= 3 and found <= labelled
+
+
+def _summaries(table: Table, chosen: Sequence[int], *, private: bool) -> Iterator[str]:
     values = base.dense(base.take(table.values, chosen[:50]))
-    if len(values) > 5 and (np.nan_to_num(np.abs(values)) < 1e100).all():
+    values, word = np.where(np.abs(values) < 1e100, values, np.nan), table.sample_word
+    cover = " It puts each person in two rows, and --epsilon covers only one." * private
+    for column in table.labels.values():
+        labels = list(map(str, column))
+        if rows := margins.summaries_among(labels, values):
+            places = ", ".join(str(table.place(row)) for row in rows[:8])
+            yield (
+                f"{word}(s) {places}{' and more' * (len(rows) > 8)} may sum up others, by labels "
+                f"such as {labels[rows[0]]!r:.60}. Delete each that is no sample.{cover}"
+            )
+            return
+    values = values[~np.isnan(values).all(axis=1)]
+    if len(values) > 5:
         kind = margins.summarises(values[-1], values[:-1], least=3)
         # The rounded means of columns that take few values are a common row.
         if kind and not (values[:-1] == values[-1]).any(axis=0).all():
-            last = f"the last {table.sample_word}"
-            cover = " It puts each person in two rows, and --epsilon covers only one." * private
+            last = f"the last {word}"
             yield f"{last} is the {kind} of the others. If it is no sample, delete it.{cover}"
 
 

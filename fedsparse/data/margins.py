@@ -1,6 +1,7 @@
 """Rows that are no samples: units or labels under the header, and summaries at the foot."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,20 +13,21 @@ from fedsparse.data.numbers import Cells
 from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
 
-_TOTAL = re.compile(
+_WORDS = (
     r"((grand |sub)?(totals?|sum)|summe|gesamt|somme|suma|totale|means?|average|avg|mittelwert|"
-    r"moyenne|promedio|合计|总计|平均值?|итого)\W?",
-    re.I,
+    r"moyenne|promedio|合计|总计|平均值?|итого)"
 )
+_TOTAL = re.compile(rf"{_WORDS}(\W?|\s*\(n\s*=\s*\d+\))", re.I)
+_MENTION = re.compile(rf"\b{_WORDS}\b", re.I)
 # These could be a name or a state, and so count only beside one of the above.
 _OTHER = re.compile(
     r"(median|media|s\.?d|std|st(an)?d(ard)?\W? ?dev(iation)?|stdev|sem?|var(iance)?|"
-    r"min(imum)?|max(imum)?|range|n|count)\W?",
+    r"min(imum)?|max(imum)?|range|n|count|cv|iqr|q[1-3]|25%|50%|75%)\W?",
     re.I,
 )
 # A laboratory's words for a measurement that gave no number.
 _UNMEASURED = re.compile(r"[<>\u2264\u2265].*|n\.?d\.?|b?(dl|lo[dq]|lq)|not detected|trace", re.I)
-_MOST_LABEL_ROWS, _LABEL_COLUMNS, _SAMPLED_COLUMNS = 3, 3, 200
+_MOST_LABEL_ROWS, _MOST_FOOT_ROWS, _LABEL_COLUMNS, _SAMPLED_COLUMNS = 3, 30, 3, 200
 
 
 def labels_above(cells: Cells, options: FileOptions, places: list[int], notes: list[str]) -> int:
@@ -49,10 +51,7 @@ def labels_above(cells: Cells, options: FileOptions, places: list[int], notes: l
 
 def summaries_below(cells: Cells, places: list[int], notes: list[str]) -> int:
     """How many rows are left without them. They are skipped only if the numbers bear them out."""
-    stop, totals = len(cells), dict[int, str]()
-    while stop > 1 and (label := _label(cells, stop - 1)):
-        stop -= 1
-        totals |= {stop: label} if _TOTAL.fullmatch(label) else {}
+    stop, totals = _foot(cells)
     if not totals:
         return len(cells)
     values = _numbers(cells[:, :_SAMPLED_COLUMNS])
@@ -70,13 +69,28 @@ def summaries_below(cells: Cells, places: list[int], notes: list[str]) -> int:
 
 def without_summaries(draft: Draft) -> Draft:
     """The same for a file whose columns are typed."""
-    last = (str(column[-1]) for column in draft.columns[:_LABEL_COLUMNS])
-    if not any(_TOTAL.fullmatch(cell) or _OTHER.fullmatch(cell) for cell in last):
+    # The foot alone first, as writing out a long table is slow.
+    if not _foot(_as_text(draft, -_MOST_FOOT_ROWS - 1))[1]:
         return draft
-    texts = [list(map(numbers.cell_text, c.tolist())) for c in draft.columns[:_SAMPLED_COLUMNS]]
-    places = list(range(1, len(texts[0]) + 1))
-    stop = summaries_below(np.array(texts, numbers.TEXT).T, places, draft.notes)
+    places = list(range(1, len(draft.columns[0]) + 1))
+    stop = summaries_below(_as_text(draft, 0), places, draft.notes)
     return replace(draft, columns=[c[:stop] for c in draft.columns], summaries=places[stop:])
+
+
+def summaries_among(labels: Sequence[str], values: Array) -> list[int]:
+    """The rows, wherever they stand, that one column of text seems to label as totals or means."""
+    distinct = set(labels)
+    words = set(filter(_MENTION.search, distinct))
+    rows = [row for row, label in enumerate(labels) if label in words]
+    if not rows:
+        return []
+    # A row that counts the samples may stand between them and their mean.
+    ends = range(max(rows[0] - 2, 3), rows[0] + 1)
+    if any(summarises(values[rows[0]], values[:end], least=2) for end in ends):
+        return rows
+    # Among categories, `total` or `average` is an ordinary value.
+    plain = [row for row in rows if _TOTAL.fullmatch(labels[row])]
+    return plain if len(rows) == 1 or len(distinct) > len(labels) / 2 else []
 
 
 def summarises(row: Array, above: Array, *, least: int) -> str | None:
@@ -86,13 +100,41 @@ def summarises(row: Array, above: Array, *, least: int) -> str | None:
     row, above = row[varies], above[:, varies]
     if len(row) < least:
         return None
+    # Stata and Parquet often hold single precision, in which a long sum is off by several digits.
+    single = np.array_equal(_single(row), row)
     slack = np.full(len(row), 1e-9) * np.abs(row)
     for decimals in range(8, -1, -1):
-        slack = np.where(row == row.round(decimals), 0.5001 * 10.0**-decimals, slack)
-    for name, summary in (("sum", np.nansum(above, axis=0)), ("mean", np.nanmean(above, axis=0))):
-        if (np.abs(row - summary) <= slack).all():
+        rounded = _single(row.round(decimals)) if single else row.round(decimals)
+        slack = np.where(row == rounded, 0.5001 * 10.0**-decimals, slack)
+    for name, summary in (("sum", np.nansum), ("mean", np.nanmean)):
+        error = single * 1e-6 * summary(np.abs(above), axis=0)
+        if (np.abs(row - summary(above, axis=0)) <= slack + error).all():
             return name
     return None
+
+
+def _single(values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32).astype(np.float64)
+
+
+def _foot(cells: Cells) -> tuple[int, dict[int, str]]:
+    """Where the labelled rows at the foot begin, and which of them are totals or means."""
+    stop, totals = len(cells), dict[int, str]()
+    for row in range(len(cells) - 1, 0, -1)[:_MOST_FOOT_ROWS]:
+        filled = set(cells[row, :_SAMPLED_COLUMNS].tolist()) - {"", "nan"}
+        label = _label(cells, row)
+        if label or not filled:
+            stop = row
+            totals |= {row: label} if label and _TOTAL.fullmatch(label) else {}
+        elif len(filled) > 1 or not numbers.is_word(filled.pop()):
+            break  # Blank rows and footnotes are stepped over.
+    return stop, totals
+
+
+def _as_text(draft: Draft, start: int) -> Cells:
+    columns = (column[start:].tolist() for column in draft.columns[:_SAMPLED_COLUMNS])
+    return np.array([list(map(numbers.cell_text, column)) for column in columns], numbers.TEXT).T
 
 
 def _label(cells: Cells, row: int) -> str | None:

@@ -1,8 +1,12 @@
 """The files of Stata, SPSS and SAS. Whatever they declare to be missing is read as missing."""
 
-import io
+import os
+import pickle
 import re
-from collections.abc import Collection
+import subprocess
+import sys
+from collections.abc import Iterable
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -27,44 +31,52 @@ def format_of(content: bytes) -> str | None:
 
 
 def read(content: bytes, source: str, kind: str, options: FileOptions) -> Draft:
-    try:
-        import pyreadstat
-    except ImportError:
+    if not find_spec("pyreadstat"):
         raise InputError(
             f"it is in the {kind} format. Export it as CSV, or install pyreadstat, which is the "
             "extra `stats` of fedsparse."
-        ) from None
+        )
     # The format holds no count of rows, so the library reads a cut file as a shorter one.
     if kind == "SAS transport" and len(content) % 80:
         raise InputError(f"it is not a readable {kind} file, as it is cut off. Copy it again.")
-    reader = getattr(pyreadstat, f"read_{_FORMATS[kind][1]}")
-    try:
-        table, meta = reader(io.BytesIO(content), output_format="dict", encoding=options.encoding)
-    except MemoryError:
-        raise
-    except Exception as error:  # A damaged file lets several kinds of error out.
-        raise InputError(
-            f"it is not a readable {kind} file ({error!s:.200}). Copy it again, pass --encoding, "
-            "or export it as CSV."
-        ) from None
+    table, labels = _parse(content, kind, options.encoding)
     columns: list[Array | numbers.Cells] = []
-    foreign, coded = {}, []
+    foreign, coded = {}, {}
     for position, (name, cells) in enumerate(table.items()):
         if (values := _values(list(cells))) is None:
             fault = f"the column {name!r} holds dates or times, not numbers. Leave it out."
             values, foreign[position] = np.full(len(cells), np.nan), Foreign("dates", fault)
-        elif _all_labelled(values, meta.variable_value_labels.get(name, ())):
-            coded.append(position)
+        elif name in labels:
+            coded[position] = _codes(labels[name])
         columns.append(values)
     return Draft(source, [str(name) for name in table], columns, [], foreign=foreign, coded=coded)
 
 
-def _all_labelled(values: Array | numbers.Cells, labelled: Collection[object]) -> bool:
-    """Two categories make a sound column whatever their numbers. Three or more may not."""
-    if len(labelled) < 3 or values.dtype.kind != "f":
-        return False
-    found = np.unique(values[~np.isnan(values)]).tolist()
-    return len(found) >= 3 and all(value in labelled for value in found)
+def _parse(content: bytes, kind: str, encoding: str | None) -> Any:
+    """The columns and their values' labels. In a child, as a damaged file can crash the library."""
+    module = "fedsparse.data.packages_child"
+    child = subprocess.run(
+        [sys.executable, "-P", "-m", module, _FORMATS[kind][1], encoding or ""],
+        input=content,
+        capture_output=True,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+        check=False,
+    )
+    if child.returncode == 0:
+        return pickle.loads(child.stdout)
+    said = child.stderr.decode(errors="replace").strip().splitlines()
+    cause = said[-1] if said and child.returncode > 0 else "it crashed or exhausted the reader"
+    raise InputError(
+        f"it is not a readable {kind} file ({cause:.200}). Copy it again, pass --encoding, "
+        "or export it as CSV."
+    )
+
+
+def _codes(labelled: Iterable[object]) -> frozenset[float]:
+    """SPSS may store the numbers as text."""
+    return frozenset(
+        value for code in labelled for value in numbers.readings(numbers.cell_text(code)).values()
+    )
 
 
 def _values(cells: list[Any]) -> Array | numbers.Cells | None:

@@ -48,8 +48,8 @@ class Table:
     """What else the file says of each sample. It is only ever used to colour a picture."""
     dropped: Sequence[str] = ()
     """The columns of a transposed file that are no samples."""
-    coded: frozenset[str] = frozenset()
-    """The columns whose numbers the file explains as codes."""
+    coded: Mapping[str, frozenset[float]] = field(default_factory=dict)
+    """For each column's name, the numbers that the file explains as codes."""
     notes: list[str] = field(default_factory=list)
     reread: Callable[[Sequence[str]], "Table"] | None = None
     """Set if the table comes from a file whose layout may have been guessed."""
@@ -193,10 +193,12 @@ class Table:
             notices.append(f"{counts.sum()} missing values get {filler}: {detail}{more}")
         return notices
 
+    def place(self, row: int) -> int:
+        return self.places[row] if self.places else row + 1
+
     def locate(self, row: int, column: int) -> str:
-        place = self.places[row] if self.places else row + 1
         feature_word = "column" if self.sample_word == "row" else "row"
-        return f"{self.sample_word} {place}, {feature_word} {self.names[column]!r}"
+        return f"{self.sample_word} {self.place(row)}, {feature_word} {self.names[column]!r}"
 
     def fault_at(
         self, chosen: Sequence[int], test: Callable[[Array], Mask], complaint: str

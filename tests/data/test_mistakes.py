@@ -242,6 +242,20 @@ def test_codes_for_categories_get_a_warning(cli, tmp_path, kind):
     said = cli("check", path).out
     assert ("each value of 'region' a label" in said, "6 columns" in said) == (True, True)
     assert "a label" not in cli("check", path, "--exclude", "region").out
+    assert "a label" not in cli("check", path, "--na", "3").out
+    frame["region"] = ["1", "2", "3"] * 9 + ["-9"] * 3
+    named = {"region": {str(code): label for code, label in labels["region"].items()}}
+    if kind == "sav":
+        pyreadstat.write_sav(frame, path, variable_value_labels=named)
+        assert "'region' a label" in cli("check", path, "--na=-9").out
+
+
+def test_a_file_that_crashes_its_library_gets_an_error(cli, tmp_path, monkeypatch):
+    path = stored(tmp_path, "sav", foot())
+    (tmp_path / "pyreadstat.py").write_text("import os\nos.kill(os.getpid(), 9)\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    outcome = cli("check", path)
+    assert (outcome.status, "not a readable SPSS file (it crashed" in outcome.err) == (2, True)
 
 
 def test_the_estimator_matches_arrow_tables_by_name():
@@ -265,14 +279,22 @@ def test_identifiers_may_start_as_comments_do(tmp_path):
 PRIVATE = ("--epsilon", 1, "--bounds", "0:200", "--exclude", "who")
 
 
-@pytest.mark.parametrize("kind", ["csv", "parquet", "dta", "sav"])
-def test_summary_rows_are_skipped_and_under_differential_privacy_refused(cli, tmp_path, kind):
-    frame = pd.read_csv(io.StringIO(foot(("Total", VALUES.sum(0)), ("SD", VALUES.std(0)))))
-    path = tmp_path / "data"
+def stored(folder, kind, text, precision="float64"):
+    frame = pd.read_csv(io.StringIO(text)).astype(dict.fromkeys(NAMES, precision))
+    frame, path = frame.fillna({"who": ""}), folder / "data"
     if kind in ("csv", "parquet"):
         getattr(frame, f"to_{kind}")(path, index=False)
     else:
         getattr(pyreadstat, f"write_{kind}")(frame, path)
+    return path
+
+
+TOTAL, SD, GAPS = ("Total", VALUES.sum(0)), ("SD", VALUES.std(0)), [""] * 3
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "dta", "sav"])
+def test_summary_rows_are_skipped_and_under_differential_privacy_refused(cli, tmp_path, kind):
+    path = stored(tmp_path, kind, foot(TOTAL, SD))
     _, values, said = read(tmp_path, path.read_bytes())
     np.testing.assert_array_equal(values, VALUES)
     rows = "row(s) 32, 33" if kind == "csv" else "row(s) 31, 32"
@@ -284,3 +306,49 @@ def test_summary_rows_are_skipped_and_under_differential_privacy_refused(cli, tm
 def test_an_unlabelled_total_is_said_to_weaken_differential_privacy(cli, tmp_path):
     (path := tmp_path / "a.csv").write_text(foot(("", VALUES.sum(0))))
     assert "each person in two rows" in cli("check", path, *PRIVATE).out
+    path = stored(tmp_path, "parquet", foot(("", VALUES.sum(0)), ("", GAPS)), "float32")
+    assert "each person in two rows" in cli("check", path, *PRIVATE).out
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [TOTAL, ("", GAPS)],
+        [("", GAPS), TOTAL, ("Source: registry", GAPS)],
+        [TOTAL, ("", GAPS), SD],
+        [("Total (n=30)", VALUES.sum(0))],
+        [("Mean", VALUES.mean(0).round(2)), SD, ("CV", VALUES.std(0) / VALUES.mean(0))],
+        [(name, row) for name, row in pd.DataFrame(VALUES).describe().iterrows()],
+    ],
+)
+def test_what_follows_a_summary_does_not_hide_it(cli, tmp_path, kind, rows):
+    path = stored(tmp_path, kind, foot(*rows), "float32")
+    np.testing.assert_allclose(read(tmp_path, path.read_bytes())[1], VALUES, rtol=1e-7)
+    outcome = cli("check", path, *PRIVATE)
+    assert (outcome.status, "it has summaries" in outcome.err) == (2, True)
+
+
+def test_summaries_elsewhere_are_kept_with_a_warning(cli, tmp_path):
+    people = foot().splitlines(keepends=True)
+    north, south, both = (
+        foot(("Total", part.sum(0))).splitlines(keepends=True)[-1]
+        for part in (VALUES[:12], VALUES[12:], VALUES)
+    )
+    subtotals = "".join([*people[:13], north, *people[13:], south, both])
+    for text, places in (
+        (subtotals, "14, 33, 34"),
+        (subtotals.replace("Total", "Total of the ward"), "14, 33, 34"),
+        (HEADER + both + BODY, "2"),
+        (foot(TOTAL, ("skewness", [0.1, 0.2, 0.3])), "32"),
+    ):
+        said = cli("check", stored(tmp_path, "csv", text), *PRIVATE).out
+        assert f"row(s) {places} may sum up others" in said
+        assert "each person in two rows" in said
+
+
+@pytest.mark.parametrize("words", [["total", "partial"], ["total hip", "total knee", "mean"]])
+def test_a_category_called_total_is_no_summary(cli, tmp_path, words):
+    (path := tmp_path / "a.csv").write_text(with_column("operation", (words * 15)[:30]))
+    said = cli("check", path).out
+    assert ("30 rows" in said, "sum up" in said) == (True, False)
