@@ -1,7 +1,7 @@
 """The files of Stata, SPSS and SAS. Whatever they declare to be missing is read as missing."""
 
+import json
 import os
-import pickle
 import re
 import subprocess
 import sys
@@ -39,21 +39,23 @@ def read(content: bytes, source: str, kind: str, options: FileOptions) -> Draft:
     # The format holds no count of rows, so the library reads a cut file as a shorter one.
     if kind == "SAS transport" and len(content) % 80:
         raise InputError(f"it is not a readable {kind} file, as it is cut off. Copy it again.")
-    table, labels = _parse(content, kind, options.encoding)
+    parsed = _parse(content, kind, options.encoding)
     columns: list[Array | numbers.Cells] = []
     foreign, coded = {}, {}
-    for position, (name, cells) in enumerate(table.items()):
-        if (values := _values(list(cells))) is None:
-            fault = f"the column {name!r} holds dates or times, not numbers. Leave it out."
-            values, foreign[position] = np.full(len(cells), np.nan), Foreign("dates", fault)
-        elif name in labels:
-            coded[position] = _codes(labels[name])
-        columns.append(values)
-    return Draft(source, [str(name) for name in table], columns, [], foreign=foreign, coded=coded)
+    for position, column in enumerate(parsed):
+        if column["type"] == "dates":
+            fault = f"the column {column['name']!r} holds dates or times, not numbers."
+            foreign[position] = Foreign("dates", f"{fault} Leave it out.")
+        elif column["labelled"] is not None:
+            coded[position] = _codes(column["labelled"])
+        text = column["type"] == "text"
+        columns.append(np.array(column["cells"], numbers.TEXT if text else np.float64))
+    names = [column["name"] for column in parsed]
+    return Draft(source, names, columns, [], foreign=foreign, coded=coded)
 
 
 def _parse(content: bytes, kind: str, encoding: str | None) -> Any:
-    """The columns and their values' labels. In a child, as a damaged file can crash the library."""
+    """The columns and their labelled values. In a child, as damage can crash the library."""
     module = "fedsparse.data.packages_child"
     child = subprocess.run(
         [sys.executable, "-P", "-m", module, _FORMATS[kind][1], encoding or ""],
@@ -63,7 +65,7 @@ def _parse(content: bytes, kind: str, encoding: str | None) -> Any:
         check=False,
     )
     if child.returncode == 0:
-        return pickle.loads(child.stdout)
+        return json.loads(child.stdout)
     said = child.stderr.decode(errors="replace").strip().splitlines()
     cause = said[-1] if said and child.returncode > 0 else "it crashed or exhausted the reader"
     raise InputError(
@@ -77,12 +79,3 @@ def _codes(labelled: Iterable[object]) -> frozenset[float]:
     return frozenset(
         value for code in labelled for value in numbers.readings(numbers.cell_text(code)).values()
     )
-
-
-def _values(cells: list[Any]) -> Array | numbers.Cells | None:
-    if any(isinstance(cell, str) for cell in cells):
-        return np.array([c.strip() if isinstance(c, str) else "" for c in cells], numbers.TEXT)
-    try:
-        return np.array([np.nan if cell is None else cell for cell in cells], np.float64)
-    except TypeError:
-        return None
