@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from base64 import b64decode
 from collections.abc import Iterable
 from importlib.util import find_spec
 from typing import Any
@@ -48,8 +49,8 @@ def read(content: bytes, source: str, kind: str, options: FileOptions) -> Draft:
             foreign[position] = Foreign("dates", f"{fault} Leave it out.")
         elif column["labelled"] is not None:
             coded[position] = _codes(column["labelled"])
-        text = column["type"] == "text"
-        columns.append(np.array(column["cells"], numbers.TEXT if text else np.float64))
+        cells, text = column["cells"], column["type"] == "text"
+        columns.append(np.array(cells, numbers.TEXT) if text else np.frombuffer(b64decode(cells)))
     names = [column["name"] for column in parsed]
     return Draft(source, names, columns, [], foreign=foreign, coded=coded)
 

@@ -2,10 +2,11 @@
 
 import io
 import json
-import math
 import sys
+from base64 import b64encode
 from typing import Any
 
+import numpy as np
 import pyreadstat
 
 
@@ -31,9 +32,11 @@ def _cells(cells: list[Any]) -> dict[str, object]:
     if any(isinstance(cell, str) for cell in cells):
         return {"type": "text", "cells": [c.strip() if isinstance(c, str) else "" for c in cells]}
     try:
-        return {"type": "numbers", "cells": [math.nan if c is None else float(c) for c in cells]}
+        kind, values = "numbers", np.array(cells, np.float64)
     except TypeError:
-        return {"type": "dates", "cells": [math.nan] * len(cells)}
+        kind, values = "dates", np.full(len(cells), np.nan)
+    # Writing numbers as text takes several times as long as reading the file.
+    return {"type": kind, "cells": b64encode(values.tobytes()).decode()}
 
 
 if __name__ == "__main__":
