@@ -63,7 +63,7 @@ def build(draft: Draft, options: FileOptions) -> Table:
         names=draft.names,
         values=values,
         places=draft.places,
-        sample_word="column" if options.transpose else "row",
+        sample_word=options.sample_word,
         unsuited={j: column.kind for j, column in draft.foreign.items()},
         faults={j: column.fault for j, column in draft.foreign.items() if column.fault},
         notes=draft.notes,
@@ -87,6 +87,9 @@ def build(draft: Draft, options: FileOptions) -> Table:
         if len(table.names[j]) > 1000:
             table.faults[j] = f"the name of column {j + 1} is over 1000 characters. Shorten it."
     table.labels = {table.names[j]: texts[j] for j in texts.keys() & table.unsuited.keys()}
+    # A subtotal's label may stand among numbers, where --na or --exclude would hide it.
+    mixed = [j for j in texts if j in table.faults or (options.na and j < 3)]
+    table.mixed = [texts[j].copy() for j in [j for j in mixed if j not in table.unsuited][:50]]
     _add_hints(table, None if options.transpose else texts.get(0))
     return table
 

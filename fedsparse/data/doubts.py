@@ -83,10 +83,10 @@ def _summaries(table: Table, chosen: Sequence[int], *, private: bool) -> Iterato
     values = base.dense(base.take(table.values, chosen[:50]))
     values, word = np.where(np.abs(values) < 1e100, values, np.nan), table.sample_word
     cover = " It puts each person in two rows, and --epsilon covers only one." * private
-    for column in table.labels.values():
+    for column in (*table.labels.values(), *table.mixed):
         labels = list(map(str, column))
         if rows := margins.summaries_among(labels, values):
-            places = ", ".join(str(table.place(row)) for row in rows[:8])
+            places = ", ".join(str(table.place(row)) for row in sorted(rows[:8]))
             yield (
                 f"{word}(s) {places}{' and more' * (len(rows) > 8)} may sum up others, by labels "
                 f"such as {labels[rows[0]]!r:.60}. Delete each that is no sample.{cover}"
@@ -95,8 +95,7 @@ def _summaries(table: Table, chosen: Sequence[int], *, private: bool) -> Iterato
     values = values[~np.isnan(values).all(axis=1)]
     if len(values) > 5:
         kind = margins.summarises(values[-1], values[:-1], least=3)
-        # The rounded means of columns that take few values are a common row.
-        if kind and not (values[:-1] == values[-1]).any(axis=0).all():
+        if kind and margins.is_unusual(values, -1):
             last = f"the last {word}"
             yield f"{last} is the {kind} of the others. If it is no sample, delete it.{cover}"
 

@@ -66,7 +66,9 @@ def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> La
         cells = cells[:, : used[-1] + 1]
         layout = Layout(numbered(cells.shape[1]), cells, places)
     start = margins.labels_above(layout.cells, options, layout.places, notes) if header else 0
-    stop = margins.summaries_below(layout.cells[start:], layout.places[start:], notes) + start
+    stop = start + margins.summaries_below(
+        layout.cells[start:], options, layout.places[start:], notes
+    )
     places, summaries = layout.places[start:stop], layout.places[stop:]
     return Layout(layout.names, layout.cells[start:stop], places, dropped, summaries)
 

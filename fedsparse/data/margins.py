@@ -1,7 +1,7 @@
 """Rows that are no samples: units or labels under the header, and summaries at the foot."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from fedsparse.data.classify import Draft
 from fedsparse.data.numbers import Cells
 from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
+from fedsparse.text import listing
 
 _WORDS = (
     r"((grand |sub)?(totals?|sum)|summe|gesamt|somme|suma|totale|means?|average|avg|mittelwert|"
@@ -22,12 +23,13 @@ _MENTION = re.compile(rf"\b{_WORDS}\b", re.I)
 # These could be a name or a state, and so count only beside one of the above.
 _OTHER = re.compile(
     r"(median|media|s\.?d|std|st(an)?d(ard)?\W? ?dev(iation)?|stdev|sem?|var(iance)?|"
-    r"min(imum)?|max(imum)?|range|n|count|cv|iqr|q[1-3]|25%|50%|75%)\W?",
+    r"min(imum)?|max(imum)?|range|n|count|cv|iqr|q[1-3]|\d\d?(\.\d+)?%)\W?",
     re.I,
 )
 # A laboratory's words for a measurement that gave no number.
 _UNMEASURED = re.compile(r"[<>\u2264\u2265].*|n\.?d\.?|b?(dl|lo[dq]|lq)|not detected|trace", re.I)
 _MOST_LABEL_ROWS, _MOST_FOOT_ROWS, _LABEL_COLUMNS, _SAMPLED_COLUMNS = 3, 30, 3, 200
+_MOST_MENTIONS = 20
 
 
 def labels_above(cells: Cells, options: FileOptions, places: list[int], notes: list[str]) -> int:
@@ -45,40 +47,45 @@ def labels_above(cells: Cells, options: FileOptions, places: list[int], notes: l
             break
         count += 1
     if count:
-        notes.append(f"skipped row(s) {', '.join(map(str, places[:count]))} as units or labels")
+        notes.append(f"skipped {named(places[:count], options)} as units or labels")
     return count
 
 
-def summaries_below(cells: Cells, places: list[int], notes: list[str]) -> int:
+def summaries_below(cells: Cells, options: FileOptions, places: list[int], notes: list[str]) -> int:
     """How many rows are left without them. They are skipped only if the numbers bear them out."""
-    stop, totals = _foot(cells)
+    stop, totals = _foot(cells, options.na)
     if not totals:
         return len(cells)
     values = _numbers(cells[:, :_SAMPLED_COLUMNS])
     # A last sample may be called Max, so the summaries may begin further down.
     for start in range(stop, min(totals) + 1):
         if any(summarises(values[row], values[:start], least=1) for row in totals):
-            notes.append(f"skipped row(s) {', '.join(map(str, places[start:]))} as summaries")
+            labels = filter(None, (_label(cells, row) for row in range(start, len(cells))))
+            notes.append(
+                f"skipped {named(places[start:], options)} as summaries ({listing(labels)}); "
+                "rename any that is a sample"
+            )
             return start
     row, label = next(iter(totals.items()))
     raise InputError(
-        f"row {places[row]} is labelled {label!r}, so it seems not to be a sample. Delete it, or "
-        "give it another label if it is one."
+        f"{options.sample_word} {places[row]} is labelled {label!r}, so it seems not to be a "
+        "sample. Delete it, or give it another label if it is one."
     )
 
 
-def without_summaries(draft: Draft) -> Draft:
+def without_summaries(draft: Draft, options: FileOptions) -> Draft:
     """The same for a file whose columns are typed."""
     # The foot alone first, as writing out a long table is slow.
-    if not _foot(_as_text(draft, -_MOST_FOOT_ROWS - 1))[1]:
+    if not _foot(_as_text(draft, -_MOST_FOOT_ROWS - 1), options.na)[1]:
         return draft
     places = list(range(1, len(draft.columns[0]) + 1))
-    stop = summaries_below(_as_text(draft, 0), places, draft.notes)
+    stop = summaries_below(_as_text(draft, 0), options, places, draft.notes)
     return replace(draft, columns=[c[:stop] for c in draft.columns], summaries=places[stop:])
 
 
 def summaries_among(labels: Sequence[str], values: Array) -> list[int]:
-    """The rows, wherever they stand, that one column of text seems to label as totals or means."""
+    """The rows, wherever they stand, that one column of text seems to label as totals or means.
+    The clearest comes first."""
     distinct = set(labels)
     words = set(filter(_MENTION.search, distinct))
     rows = [row for row, label in enumerate(labels) if label in words]
@@ -88,9 +95,19 @@ def summaries_among(labels: Sequence[str], values: Array) -> list[int]:
     ends = range(max(rows[0] - 2, 3), rows[0] + 1)
     if any(summarises(values[rows[0]], values[:end], least=2) for end in ends):
         return rows
+    for previous, row in zip([-1, *rows], rows[:_MOST_MENTIONS], strict=False):
+        groups = (values[start:row] for start in {0, previous + 1} if row - start >= 2)
+        if any(summarises(values[row], g, least=2) for g in groups) and is_unusual(values, row):
+            return list(dict.fromkeys([row, *rows]))
     # Among categories, `total` or `average` is an ordinary value.
     plain = [row for row in rows if _TOTAL.fullmatch(labels[row])]
     return plain if len(rows) == 1 or len(distinct) > len(labels) / 2 else []
+
+
+def is_unusual(values: Array, row: int) -> bool:
+    """Whether it holds a value that no other row does. In columns that take few values, some
+    sample is bound to look like a sum or a rounded mean."""
+    return bool(((values == values[row]).sum(axis=0) == 1).any())
 
 
 def summarises(row: Array, above: Array, *, least: int) -> str | None:
@@ -118,11 +135,16 @@ def _single(values: Array) -> Array:
         return values.astype(np.float32).astype(np.float64)
 
 
-def _foot(cells: Cells) -> tuple[int, dict[int, str]]:
+def named(places: Sequence[int], options: FileOptions) -> str:
+    return f"{options.sample_word}(s) {', '.join(map(str, places))}"
+
+
+def _foot(cells: Cells, also_missing: Collection[str]) -> tuple[int, dict[int, str]]:
     """Where the labelled rows at the foot begin, and which of them are totals or means."""
     stop, totals = len(cells), dict[int, str]()
     for row in range(len(cells) - 1, 0, -1)[:_MOST_FOOT_ROWS]:
-        filled = set(cells[row, :_SAMPLED_COLUMNS].tolist()) - {"", "nan"}
+        texts = set(cells[row, :_SAMPLED_COLUMNS].tolist()).difference(also_missing)
+        filled = {text for text in texts if text.casefold() not in numbers.MISSING}
         label = _label(cells, row)
         if label or not filled:
             stop = row
@@ -140,7 +162,8 @@ def _as_text(draft: Draft, start: int) -> Cells:
 def _label(cells: Cells, row: int) -> str | None:
     for column, cell in enumerate(cells[row, :_LABEL_COLUMNS].tolist()):
         known = _TOTAL.fullmatch(cell) or _OTHER.fullmatch(cell)
-        if known and np.count_nonzero(cells[:, column] == cell) == 1:
+        percentage = numbers.has_unit(cell) and numbers.has_unit(cells[0, column])
+        if known and not percentage and np.count_nonzero(cells[:, column] == cell) == 1:
             return str(cell)
     return None
 

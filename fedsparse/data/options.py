@@ -23,6 +23,10 @@ class FileOptions(Schema):
     layer: str | None = added(None)
     raw: bool = added(False)
 
+    @property
+    def sample_word(self) -> str:
+        return "column" if self.transpose else "row"
+
     def given(self) -> dict[str, object]:
         """What to lay over a run's own options. Either choice of matrix undoes the other."""
         names = self.model_fields_set

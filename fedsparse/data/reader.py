@@ -31,6 +31,7 @@ from fedsparse.errors import InputError
 from fedsparse.protocol import limits
 from fedsparse.storage import read_bytes
 
+_EMPTY = "it is empty. Give a table with one sample a row."
 _GZIP = b"\x1f\x8b"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -53,9 +54,8 @@ def _read_row_by_row(
     path: Path, options: FileOptions, summaries: Sequence[int], names: Sequence[str]
 ) -> Table:
     if summaries:
-        word = "column" if options.transpose else "row"
         raise InputError(
-            f"{path}: it has summaries in {word}(s) {', '.join(map(str, summaries))}. With "
+            f"{path}: it has summaries in {margins.named(summaries, options)}. With "
             "--epsilon they would count as people, and one person would be in several rows. "
             "Delete them."
         )
@@ -111,6 +111,8 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
     notes: list[str] = []
     rows: Iterable[Row]
     delimiter = None
+    if not content:
+        raise InputError(_EMPTY)
     if content.startswith(b"\x93NUMPY"):
         array = npy.read(content)
         columns = array if options.transpose else array.T
@@ -124,7 +126,7 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
         )
         _check_size(len(draft.columns), len(draft.columns[0]) if draft.columns else 0)
         if not options.transpose:
-            return margins.without_summaries(draft) if names is None else draft
+            return margins.without_summaries(draft, options) if names is None else draft
         kept = [j for j in range(len(draft.columns)) if j not in draft.foreign]
         texts = (map(numbers.cell_text, draft.columns[j].tolist()) for j in kept)
         rows = enumerate([[draft.headers[j] for j in kept], *map(list, zip(*texts, strict=True))])
@@ -158,7 +160,7 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
 
 def _check_size(columns: int, rows: int) -> None:
     if not (columns and rows):
-        raise InputError("it is empty. Give a table with one sample a row.")
+        raise InputError(_EMPTY)
     if columns > limits.FEATURES:
         raise InputError(
             f"it has {columns} columns, and the limit is {limits.FEATURES}. Keep fewer, or pass "

@@ -208,7 +208,7 @@ def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
         names=[draft.names[j] for j in kept],
         values=values,
         places=draft.places,
-        sample_word="column" if options.transpose else "row",
+        sample_word=options.sample_word,
         notes=draft.notes,
         dropped=draft.dropped,
     )

@@ -46,6 +46,8 @@ class Table:
     """For each variant's name, the allele that is not counted."""
     labels: Mapping[str, Iterable[object]] = field(default_factory=dict)
     """What else the file says of each sample. It is only ever used to colour a picture."""
+    mixed: Sequence[Iterable[object]] = ()
+    """The cells of some columns of numbers that may also hold words."""
     dropped: Sequence[str] = ()
     """The columns of a transposed file that are no samples."""
     coded: Mapping[str, frozenset[float]] = field(default_factory=dict)

@@ -317,6 +317,7 @@ def test_an_unlabelled_total_is_said_to_weaken_differential_privacy(cli, tmp_pat
         [TOTAL, ("", GAPS)],
         [("", GAPS), TOTAL, ("Source: registry", GAPS)],
         [TOTAL, ("", GAPS), SD],
+        [TOTAL, ("5%", np.percentile(VALUES, 5, 0)), ("97.5%", np.percentile(VALUES, 97.5, 0))],
         [("Total (n=30)", VALUES.sum(0))],
         [("Mean", VALUES.mean(0).round(2)), SD, ("CV", VALUES.std(0) / VALUES.mean(0))],
         [(name, row) for name, row in pd.DataFrame(VALUES).describe().iterrows()],
@@ -352,3 +353,65 @@ def test_a_category_called_total_is_no_summary(cli, tmp_path, words):
     (path := tmp_path / "a.csv").write_text(with_column("operation", (words * 15)[:30]))
     said = cli("check", path).out
     assert ("30 rows" in said, "sum up" in said) == (True, False)
+
+
+def with_rows(labels, extra):
+    """The people under these labels, and each extra row after as many people as its key says."""
+    rows = list(zip(labels, VALUES, strict=True))
+    for after in sorted(extra, reverse=True):
+        rows.insert(after, extra[after])
+    return HEADER + "".join(f"{n},{','.join(map(str, row.round(6)))}\n" for n, row in rows)
+
+
+@pytest.mark.parametrize("hidden", [(), ("--na", "Subtotal")])
+def test_a_subtotals_label_is_found_among_numbers(cli, tmp_path, hidden):
+    parts = {12: ("Subtotal", VALUES[:12].sum(0)), 30: ("Subtotal", VALUES[12:].sum(0))}
+    (path := tmp_path / "a.csv").write_text(with_rows(np.arange(30) % 7, parts))
+    assert "row(s) 14, 33 may sum up others" in cli("check", path, *PRIVATE, *hidden).out
+
+
+@pytest.mark.parametrize(
+    ("first", "extra", "places"),
+    [
+        ("Ann", {2: ("A Total", VALUES[:2].sum(0))}, "4"),
+        ("Suma Rao", {9: ("A Total", VALUES[:9].sum(0))}, "2, 11"),
+        ("Ann", {1: ("B Total", VALUES[0]), 9: ("A Total", VALUES[1:9].sum(0))}, "3, 12"),
+    ],
+)
+def test_a_subtotal_need_not_be_the_first_or_a_long_one(cli, tmp_path, first, extra, places):
+    (path := tmp_path / "a.csv").write_text(with_rows([first, *"abc" * 9, "d", "e"], extra))
+    said = cli("check", path, *PRIVATE).out
+    assert f"row(s) {places} may sum up others, by labels such as 'A Total'" in said
+
+
+def test_chance_sums_among_ratings_raise_no_alarm(cli, tmp_path):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        frame = pd.DataFrame(rng.integers(0, 5, (80, 3)), columns=NAMES)
+        frame["operation"] = ["total hip", *rng.choice(["total hip", "knee", "other"], 79)]
+        frame.to_csv(path := tmp_path / "a.csv", index=False)
+        said = cli("check", path).out
+        assert ("80 rows" in said, "sum up" in said) == (True, False)
+
+
+def test_rows_of_missing_marks_do_not_hide_a_total(tmp_path):
+    content = foot(TOTAL, ("NA", ["NA"] * 3), ("x", ["-9"] * 3))
+    np.testing.assert_array_equal(read(tmp_path, content, na=("-9",))[1], VALUES)
+
+
+def test_people_labelled_with_percentages_are_no_percentiles(tmp_path):
+    mean = {30: ("Mean", VALUES.mean(0).round())}
+    content = with_rows([f"{k}%" for k in range(30)], mean)
+    (path := tmp_path / "a.csv").write_text(content)
+    np.testing.assert_array_equal(read_table(path).values[:, 1:], VALUES)
+
+
+def test_the_notice_names_what_was_skipped_as_the_file_has_it(tmp_path):
+    assert "row(s) 32, 33 as summaries ('Total', 'SD')" in read(tmp_path, foot(TOTAL, SD))[2]
+    turned = pd.read_csv(io.StringIO(foot(TOTAL))).T.to_csv(header=False)
+    assert "column(s) 32 as summaries" in read(tmp_path, turned, transpose=True)[2]
+
+
+def test_an_empty_file_is_said_to_be_so_under_any_encoding(tmp_path):
+    with pytest.raises(InputError, match="it is empty"):
+        read(tmp_path, "", encoding="nope")
