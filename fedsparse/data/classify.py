@@ -88,8 +88,9 @@ def build(draft: Draft, options: FileOptions) -> Table:
             table.faults[j] = f"the name of column {j + 1} is over 1000 characters. Shorten it."
     table.labels = {table.names[j]: texts[j] for j in texts.keys() & table.unsuited.keys()}
     # A subtotal's label may stand among numbers, where --na or --exclude would hide it.
-    mixed = [j for j in texts if j in table.faults or (options.na and j < 3)]
-    table.mixed = [texts[j].copy() for j in [j for j in mixed if j not in table.unsuited][:50]]
+    numeric = (j for j in texts if j not in table.unsuited)
+    mixed = [j for j in numeric if j in table.faults or (options.na and j < 3)]
+    table.mixed = [texts[j].copy() for j in mixed[:50]]
     _add_hints(table, None if options.transpose else texts.get(0))
     return table
 

@@ -161,9 +161,11 @@ def _as_text(draft: Draft, start: int) -> Cells:
 
 def _label(cells: Cells, row: int) -> str | None:
     for column, cell in enumerate(cells[row, :_LABEL_COLUMNS].tolist()):
+        # Where samples have percentages too, it names no percentile.
+        if cell.endswith("%") and np.strings.endswith(cells[: len(cells) // 2, column], "%").any():
+            continue
         known = _TOTAL.fullmatch(cell) or _OTHER.fullmatch(cell)
-        percentage = numbers.has_unit(cell) and numbers.has_unit(cells[0, column])
-        if known and not percentage and np.count_nonzero(cells[:, column] == cell) == 1:
+        if known and np.count_nonzero(cells[:, column] == cell) == 1:
             return str(cell)
     return None
 

@@ -399,9 +399,10 @@ def test_rows_of_missing_marks_do_not_hide_a_total(tmp_path):
     np.testing.assert_array_equal(read(tmp_path, content, na=("-9",))[1], VALUES)
 
 
-def test_people_labelled_with_percentages_are_no_percentiles(tmp_path):
+@pytest.mark.parametrize("first", ["0%", "", "NA"])
+def test_people_labelled_with_percentages_are_no_percentiles(tmp_path, first):
     mean = {30: ("Mean", VALUES.mean(0).round())}
-    content = with_rows([f"{k}%" for k in range(30)], mean)
+    content = with_rows([first, *(f"{k}%" for k in range(1, 30))], mean)
     (path := tmp_path / "a.csv").write_text(content)
     np.testing.assert_array_equal(read_table(path).values[:, 1:], VALUES)
 
