@@ -181,7 +181,9 @@ class Process(subprocess.Popen):
         return self.log.read_text()
 
     def ends(self, status, seconds=180):
-        assert self.wait(seconds) == status, self.output
+        with suppress(subprocess.TimeoutExpired):
+            self.wait(seconds)
+        assert self.returncode == status, self.output
         assert "Traceback" not in self.output
         return self.output
 

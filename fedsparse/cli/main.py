@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from fedsparse import __version__
 from fedsparse.errors import FedsparseError
-from fedsparse.interrupts import unwind_on_stop
+from fedsparse.interrupts import stoppable, unwind_on_stop
 from fedsparse.text import printable
 
 # Each is a module with configure(parser) and execute(arguments), imported only when it is used.
@@ -54,9 +54,11 @@ def invoke(argv: list[str], *, fresh: bool = False) -> int:
     """A `fresh` process has done nothing else, so its children can be copies of it."""
     arguments = argparse.Namespace()
     try:
-        arguments = build_parser(argv[0] if argv else None).parse_args(_joined(argv) or ["--help"])
-        arguments.entry = invoke if fresh else None
-        return int(arguments.execute(arguments) or 0)
+        with stoppable():
+            parser = build_parser(argv[0] if argv else None)
+            arguments = parser.parse_args(_joined(argv) or ["--help"])
+            arguments.entry = invoke if fresh else None
+            return int(arguments.execute(arguments) or 0)
     except FedsparseError as error:
         return _fail(str(error), error.exit_status)
     except KeyboardInterrupt:

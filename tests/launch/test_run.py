@@ -130,6 +130,44 @@ def test_a_stop_during_a_write_or_a_seal_still_leaves_sealed_ledgers(processes, 
     assert {ledger.outcome for ledger in verify(tmp_path / "out").ledgers.values()} == {"stopped"}
 
 
+SIGNAL_DROPPED = """
+import contextlib, signal, sys, time, weakref
+from fedsparse.cli.main import main
+from fedsparse.server.rounds import Rounds
+
+def in_a_finaliser():
+    weakref.finalize(set(), signal.raise_signal, signal.SIGTERM)
+
+def by_a_library():
+    with contextlib.suppress(BaseException):
+        signal.raise_signal(signal.SIGTERM)
+
+drop, exchange = globals()[sys.argv.pop(1)], Rounds.exchange
+
+def signalled(rounds, *arguments):
+    if rounds.count < 8:
+        return exchange(rounds, *arguments)
+    try:
+        drop()
+        time.sleep(600)
+    finally:
+        time.sleep(1)
+        print("slow clean-up ran to its end")
+
+Rounds.exchange = signalled
+main()
+"""
+
+
+@pytest.mark.parametrize("dropped", ["in_a_finaliser", "by_a_library"])
+def test_a_stop_whose_exception_is_dropped_still_stops(processes, files, tmp_path, dropped):
+    arguments = (dropped, "run", *files, "--out", tmp_path / "out", *ENDLESS)
+    output = processes.command(sys.executable, "-c", SIGNAL_DROPPED, *arguments).ends(1, seconds=60)
+    assert "slow clean-up ran to its end" in output
+    assert "error: Interrupted" in output
+    assert {ledger.outcome for ledger in verify(tmp_path / "out").ledgers.values()} == {"stopped"}
+
+
 def test_forked_children_share_the_cores_and_no_randomness(processes):
     code = """
 import os, sys
