@@ -57,3 +57,8 @@ def processes(tmp_path):
 @pytest.fixture(scope="session")
 def first_release(tmp_path_factory):
     return released.unpack(tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture(scope="session")
+def second_release(tmp_path_factory):
+    return released.unpack(tmp_path_factory.mktemp("released"), released.SECOND)

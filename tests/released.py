@@ -1,4 +1,4 @@
-"""The first release, from this repository's history, for running beside today's code."""
+"""The releases, from this repository's history, for running beside today's code."""
 
 import io
 import os
@@ -9,16 +9,16 @@ import pytest
 
 from support import ROOT
 
-COMMIT = "460a6ef"
+FIRST, SECOND = "460a6ef", "3a18f97"
 
 
-def unpack(folder):
+def unpack(folder, commit=FIRST):
     """The environment in which Python imports that release."""
-    command = ["git", "archive", COMMIT, "fedsparse", "attacks", "clients", "server"]
+    command = ["git", "archive", commit, "fedsparse", "attacks", "clients", "server"]
     try:
         archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):
-        pytest.skip(f"this copy has no git history that holds {COMMIT}")
+        pytest.skip(f"this copy has no git history that holds {commit}")
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     for name in ("attacks", "clients", "server"):
