@@ -1,17 +1,18 @@
-"""Files written by the first release must open in every later one. Never regenerate them."""
+"""Files written by a release must open in every later one. Never regenerate them."""
 
 import json
 import shutil
 
 import numpy as np
 import pytest
+import samples
 
 from fedsparse.attacks import findings
 from fedsparse.cli.flower_runtime import Bundle
 from fedsparse.ledger.verify import verify
 from fedsparse.storage import read_json
 from fedsparse.study.file import Study
-from support import ROOT, Findings, read_run
+from support import ROOT, Findings, correlation, kkt_violation, read_run
 
 
 @pytest.fixture
@@ -87,3 +88,36 @@ def test_an_account_of_several_releases_still_counts(cli, old):
     (old / "rules.toml").write_text('epsilon_budget = 1.5\nbudget_folder = "accounts"')
     job = ("check", old / "a.csv", "--bounds", "-3:3", "--policy", old / "rules.toml")
     assert [cli(*job, "--epsilon", epsilon).status for epsilon in (0.5, 0.6)] == [0, 4]
+
+
+def resume_sample(cli, monkeypatch, tmp_path, name, run):
+    monkeypatch.chdir(folder := shutil.copytree(ROOT / "tests/formats" / name, tmp_path / name))
+    before = verify(folder / run, unsealed=True).ledgers
+    assert {ledger.outcome for ledger in before.values()} == {None}
+    samples.lay_out_keys(folder, run)
+    samples.set_secrets(folder, run, present=True)
+    outcome = cli(*samples.command(run), "--resume")
+    assert outcome.status == 0, outcome.err
+    for party, ledger in verify(folder / run).ledgers.items():
+        earlier = before[party].entries
+        assert ledger.entries[len(earlier) - 1].digest == earlier[-1].digest
+    result, loadings = read_run(folder / run)
+    assert result["features"] == list("uvwxyz")
+    if run == "private":
+        assert len(json.loads((folder / "accounts/a.json").read_text())["spent"]) == 1
+    else:
+        tables = [np.loadtxt(f"{s}.csv", delimiter=",", skiprows=1)[:, 1:] for s in samples.SITES]
+        assert kkt_violation(correlation(tables), loadings, result["mu"]) < 1e-5
+
+
+@pytest.mark.parametrize("run", samples.RUNS)
+def test_killed_runs_of_the_second_release_resume(cli, monkeypatch, tmp_path, run):
+    resume_sample(cli, monkeypatch, tmp_path, "2-more", run)
+
+
+def test_the_second_releases_gossiping_peers_and_comparison_still_open(cli, tmp_path):
+    folder = shutil.copytree(ROOT / "tests/formats/2-more", tmp_path / "samples")
+    assert verify(folder / "gossiped").job.algorithm == "thanos"
+    assert cli("transform", folder / "gossiped", folder / "c.csv").status == 0
+    assert cli("audit", folder / "gossiped").status == 0
+    assert read_json(folder / "compared/audit.json", findings.Findings, newest=2).findings

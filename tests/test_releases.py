@@ -1,4 +1,4 @@
-"""Sites upgrade at different times, so this code must work with the first release's."""
+"""Sites upgrade at different times, so this code must work with every release's."""
 
 import os
 import sys
@@ -31,6 +31,16 @@ def old(first_release):
     return {"env": os.environ | first_release}
 
 
+@pytest.fixture(params=["first_release", "second_release"])
+def either(request):
+    return {"env": os.environ | request.getfixturevalue(request.param)}
+
+
+def test_a_release_is_imported_from_its_own_folder(processes, either):
+    show = processes.command(sys.executable, "-c", "import fedsparse; print(fedsparse)", **either)
+    assert either["env"]["PYTHONPATH"] in show.ends(0)
+
+
 def test_the_first_release_is_what_runs(processes, old):
     assert processes.start("--version", **old).ends(0).split() == ["fedsparse", "0.1.0"]
     assert processes.start("--version").ends(0).split() != ["fedsparse", "0.1.0"]
@@ -38,12 +48,12 @@ def test_the_first_release_is_what_runs(processes, old):
 
 @pytest.mark.parametrize("server", ["old", "new"])
 @pytest.mark.parametrize("algorithm", ["nystrom", "gram", "dssal1", "private"])
-def test_a_job_runs_between_releases_in_either_role(net, cli, old, server, algorithm, tmp_path):
+def test_a_job_runs_between_releases_in_either_role(net, cli, either, server, algorithm, tmp_path):
     job = ("--algorithm", algorithm, "--mu", 0.2)
     if algorithm == "private":
         bounds = write_table(tmp_path / "bounds.csv", [(f"f{j}", -15, 15) for j in range(8)])
         job = ("--algorithm", "gram", "--mu", 0.2, "--epsilon", 1, "--bounds", bounds)
-    roles = cycle([old, {}] if server == "old" else [{}, old])
+    roles = cycle([either, {}] if server == "old" else [{}, either])
     parties = [net.server(*job, **next(roles)), *(net.client(n, **next(roles)) for n in net.files)]
     for party in parties:
         party.ends(0)
@@ -52,19 +62,21 @@ def test_a_job_runs_between_releases_in_either_role(net, cli, old, server, algor
         np.testing.assert_allclose(read_run(net.out)[1], expected.loadings.values, atol=1e-9)
     assert "4 ledgers agree" in cli("ledger", "verify", net.out).out
     if algorithm == "gram":
-        assert "4 ledgers agree" in net.processes.start("ledger", "verify", net.out, **old).ends(0)
+        assert "4 ledgers agree" in net.processes.start("ledger", "verify", net.out, **either).ends(
+            0
+        )
 
 
-def test_peers_of_both_releases_agree_and_the_new_ones_check_pins(net, cli, old):
+def test_peers_of_both_releases_agree_and_the_new_ones_check_pins(net, cli, either):
     job = ("--algorithm", "rextra", *net.pinning())
-    for peer in [net.peer(n, *job, **r) for n, r in zip(net.files, [{}, old, {}], strict=True)]:
+    for peer in [net.peer(n, *job, **r) for n, r in zip(net.files, [{}, either, {}], strict=True)]:
         peer.ends(0)
     assert "3 ledgers agree" in cli("ledger", "verify", net.out).out
 
 
-def test_a_run_that_the_first_release_began_is_resumed_by_this_one(net, cli, old):
+def test_a_run_that_an_earlier_release_began_is_resumed_by_this_one(net, cli, either):
     job = ("--algorithm", "manpg-ada", "--mu", 0.2, "--tol", 1e-11)
-    parties = [net.server(*job, **old), *(net.client(name, **old) for name in net.files)]
+    parties = [net.server(*job, **either), *(net.client(name, **either) for name in net.files)]
     wait_for(lambda: lines_in(net.out / "server") > 40)
     for party in parties:
         party.kill()
