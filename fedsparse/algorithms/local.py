@@ -85,8 +85,21 @@ def sparse_rotations(
     return [found[value] for value in sorted(found)[:_SCREENED_STARTS]]
 
 
+def trial(problem: SparsePCA, model: Model, start: Array, patience: float = 1.0) -> Array:
+    """A solution that is good enough to count its zeros.
+
+    With `patience`, steps that are that many times shorter still count as progress. With momentum,
+    the number of them that it takes grows by the square root.
+    """
+    return solve(problem, model, start, _ROUGH / 3 / patience, int(500 * np.sqrt(patience)))
+
+
 def choose_mu(
-    penalty: Penalty, model: Model, target: float | None, z: Array | None = None
+    penalty: Penalty,
+    model: Model,
+    target: float | None,
+    z: Array | None = None,
+    patience: float = 1.0,
 ) -> tuple[float, Array]:
     """A weight that gives the `target` share of zeros, or the default, and its rough solution."""
     if target == 0:
@@ -95,7 +108,7 @@ def choose_mu(
     goal = Goal(model, target, start)
     mu = goal.first_guess
     for _ in range(16):
-        goal.judge(mu, solve(SparsePCA(penalty, mu), model, start, _ROUGH / 3, 500))
+        goal.judge(mu, trial(SparsePCA(penalty, mu), model, start, patience))
         if goal.ended:
             break
         low, high = goal.low, goal.high
@@ -114,6 +127,7 @@ class Goal:
         self.first_guess = float(np.quantile(np.abs(model.multiply(start)), self.share))
         self.first_guess += 1e-9 * float(model.values[0])
         self.low, self.high, self.best, self.ended = 0.0, np.inf, (0.0, start), False
+        self.best_share = 0.0
 
     def judge(self, mu: float, y: Array) -> float:
         """Gives the excess of zeros."""
@@ -121,6 +135,7 @@ class Goal:
         affordable = adjusted_variances(y.T @ self._model.multiply(y)).sum() >= self._floor
         if affordable and abs(miss) < self._least_miss:
             self._least_miss, self.best = abs(miss), (mu, polar(y))
+            self.best_share = sparsity(y)
         self.low, self.high = (mu, self.high) if affordable and miss < 0 else (self.low, mu)
         sparsest = mu == self.low and np.count_nonzero(y) <= y.shape[1]
         near = self._least_miss <= max(0.003, 0.5 / y.size)

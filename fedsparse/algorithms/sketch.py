@@ -13,13 +13,21 @@ from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array, inner
 from fedsparse.geometry.penalties import L1, Penalty
 from fedsparse.geometry.stiefel import polar, random_frame, varimax
-from fedsparse.problems.sparse_pca import SparsePCA
+from fedsparse.problems.sparse_pca import SparsePCA, sparsity
 
 _SETTLED, _REFRESH = 1e-3, 4
 # Every start gets the first number of steps, and only so many of the best go on to the next.
 _HEATS = ((30, 3), (50, 1), (220, 1))
 # With few loadings, one feature more or less makes another minimum, and the slow search is cheap.
 _FEW_LOADINGS = 1000
+# Steps are sized for the strongest component. One that is this many times weaker moves so little
+# in a step that it can seem settled while it still has many loadings to lose.
+_UNEVEN = 5.0
+# Beyond this the exact solver stops too early as well, unless it is given more steps. The limit
+# keeps the search within ten times its usual length.
+_VERY_UNEVEN, _MOST_PATIENCE = 500.0, 100.0
+# How far the share of zeros may be from the exact solver's before the quick search is distrusted.
+_MISCOUNT = 0.02
 
 
 def steps(problem: SparsePCA, model: Model, z: Array) -> Iterator[Array]:
@@ -62,9 +70,26 @@ def _after(most: int, run: Iterator[Array], latest: Array) -> Array:
 def choose_mu(
     penalty: Penalty, model: Model, target: float | None, z: Array | None = None
 ) -> tuple[float, Array]:
-    """As `local.choose_mu`, but by interpolation, each trial going on from the last denser one."""
+    """As `local.choose_mu`, which takes over where the quick search miscounts the zeros."""
     if target == 0:
         return 0.0, model.vectors
+    mu, found, zeros = _interpolate_mu(penalty, model, target, z)
+    unevenness = model.values[0] / max(model.values[-1], 1e-300)
+    if unevenness > _UNEVEN:
+        patience = float(np.clip(unevenness / _VERY_UNEVEN, 1, _MOST_PATIENCE))
+        settled = local.trial(SparsePCA(penalty, mu), model, found, patience)
+        if abs(sparsity(settled) - zeros) > _MISCOUNT:
+            return local.choose_mu(penalty, model, target, z, patience)
+    return mu, found
+
+
+def _interpolate_mu(
+    penalty: Penalty, model: Model, target: float | None, z: Array | None
+) -> tuple[float, Array, float]:
+    """Mu, its rough solution and that one's share of zeros.
+
+    Each trial goes on from the last denser one.
+    """
     start = varimax(model.vectors) if z is None else z
     goal = local.Goal(model, target, start)
     mu, misses = goal.first_guess, [0.0, 0.0]
@@ -82,7 +107,7 @@ def choose_mu(
             # The share of zeros grows about in step with mu. Overshooting brackets the goal.
             ratio = (goal.share / max(goal.share + miss, 1e-3)) ** 1.5
             mu *= float(np.clip(ratio, 1.2, 3) if goal.low else np.clip(ratio, 0.3, 0.8))
-    return goal.best
+    return *goal.best, goal.best_share
 
 
 def best_start(problem: SparsePCA, model: Model, rng: np.random.Generator, *others: Array) -> Array:

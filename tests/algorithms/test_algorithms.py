@@ -16,6 +16,7 @@ from support import (
     heart,
     kkt_violation,
     paper_example,
+    public_data,
     tissue,
     unlike_sites,
 )
@@ -193,3 +194,27 @@ def test_nystrom_converges_when_its_basis_must_shrink(monkeypatch):
     assert found.result.converged
     assert found.result.rounds > 12
     assert kkt_violation(correlation(tables), found.loadings.values, 0.05) < 3e-6
+
+
+@pytest.mark.parametrize("algorithm", ["nystrom", "gram"])
+@pytest.mark.parametrize(
+    ("features", "unit", "target"), [(14, 30, None), (40, 100, 0.4), (300, 200, None)]
+)
+def test_the_share_of_zeros_is_met_where_one_column_dwarfs_the_rest(
+    algorithm, features, unit, target
+):
+    rng = np.random.default_rng(features)
+    table = rng.normal(size=(200, 6)) @ rng.normal(size=(6, features))
+    table += rng.normal(size=table.shape)
+    table[:, 0] *= unit
+    job = {"algorithm": algorithm, "components": 4, "scale": False, "sparsity": target}
+    result = fit(np.split(table, 2), **job).result
+    assert result.converged
+    assert result.sparsity == pytest.approx(target or 0.5, abs=0.06)
+
+
+@pytest.mark.parametrize("components", [2, 3, 4, 5])
+def test_unscaled_heart_gets_about_half_zeros(components):
+    tables = [np.genfromtxt(path, delimiter=",") for path in public_data("heart")]
+    result = fit(tables, algorithm="nystrom", components=components, scale=False).result
+    assert result.sparsity == pytest.approx(0.5, abs=0.05)
