@@ -17,7 +17,7 @@ from fedsparse.attacks.outcomes import NotApplicableError, Stage, UnsettledError
 from fedsparse.attacks.scoring.matrices import Scored, attempt, closest, score_matrix
 from fedsparse.attacks.scoring.membership import score_membership
 from fedsparse.attacks.scoring.moments import score_moments
-from fedsparse.attacks.scoring.records import Sample, score_records
+from fedsparse.attacks.scoring.records import Sample, has_odd_rows, score_records
 from fedsparse.attacks.scoring.truth import Truth
 from fedsparse.attacks.views.view import Public, View
 from fedsparse.ledger.verify import Record
@@ -30,6 +30,7 @@ _ALIKE = 0.1
 _SHOWN_FEATURES = 40
 # A picture of a matrix made from fewer rows would come close to showing those rows.
 _FEWEST_ROWS_SHOWN = 5
+_ODD_ROWS = "gaps or unusual decimals single out a row of --data, which a better attack may rebuild"
 
 
 @dataclass(frozen=True)
@@ -163,6 +164,8 @@ class Audit:
             if verdict != "recovered" and any(s.finding.verdict == "inconclusive" for s in found):
                 poor = "it had only a poor matrix, as an attack on that did not settle"
                 rebuilt = replace(rebuilt, unsettled=rebuilt.unsettled or poor)
+            if verdict == "recovered" and not rebuilt.unsettled and has_odd_rows(view, self.truth):
+                rebuilt = replace(rebuilt, unsettled=_ODD_ROWS)
             scored.finding, sample = score_records(blank, rebuilt, best.estimate, view, self.truth)
             self.samples += [sample] if sample else []
         self.findings.append(scored.finding)
@@ -200,5 +203,8 @@ class Audit:
             about = fact.adversary, fact.site, fact.target
             same = [f for f in self.findings if (f.adversary, f.site, f.target) == about]
             if VERDICTS.index(gravest(same)) > VERDICTS.index(fact.verdict):
-                unrun = [f for f in same if f.basis == "none"] * (fact.verdict == "recovered")
-                self.findings = [*(f for f in self.findings if f not in unrun), fact]
+                if fact.verdict == "recovered":
+                    # Beside the fact, a count of no records from an unrun attack would mislead.
+                    unrun = [f for f in same if f.basis == "none" and f.attack == "records"]
+                    self.findings = [f for f in self.findings if f not in unrun]
+                self.findings.append(fact)

@@ -7,12 +7,16 @@ import numpy as np
 from fedsparse.attacks.findings import Adversary, Finding, Target
 from fedsparse.attacks.methods import moments, records
 from fedsparse.attacks.views.view import Public, View
-from fedsparse.protocol.session import Count
+from fedsparse.protocol.session import Centre, Count
 from fedsparse.protocol.solving import widest_block
 
 _SPAN = (
     "It gets a matrix with fewer rows behind it than columns. A record lies in its range just if "
     "it is one of those rows, or a combination of them."
+)
+_SINGLE_GAP = (
+    "A column has just one gap, or one imputed mean. The fractional parts of that column of the "
+    "matrix give that person's other values."
 )
 
 
@@ -37,6 +41,8 @@ def facts(public: Public, sites: Sequence[str], rows: Mapping[str, int]) -> Iter
         note = "The averages and spreads show a column in which one person differs from all the "
         note += "others. That column of the matrix is that person's record."
         yield _fact(holder, None, "record", note).having(records=1, people=rule.rows)
+    if job.scale and records.has_a_single_gap(rule, moments.published(public)):
+        yield _fact(holder, None, "record", _SINGLE_GAP).having(records=1, people=rule.rows)
     who: Adversary = "server"
     if job.secure_aggregation:
         who = holder = "server-and-sites"
@@ -52,10 +58,7 @@ def past_the_screen(sums: View) -> Iterator[Finding]:
     job, rule = sums.public.job, sums.public.rule
     if job.secure_aggregation or rule is None or not rule.screened:
         return
-    pooled, note = (
-        moments.read_set_up(sums)[0],
-        "It can overstate a spread to get round the screen.",
-    )
+    pooled, note = _set_up(sums), "It can overstate a spread to get round the screen."
     scales = np.sqrt(np.abs(pooled.squares) / (rule.rows - 1))
     unscreened = rule.model_copy(update={"means": pooled.centre, "scales": scales})
     found = _fact("active-server", None, "record", note).having(records=1, people=rule.rows)
@@ -66,17 +69,28 @@ def past_the_screen(sums: View) -> Iterator[Finding]:
 
 def from_gaps(view: View) -> Iterator[Finding]:
     """A gap is filled with the mean that the server states, so a far one makes it a rare value."""
-    job = view.public.job
-    if view.masked or job.privacy or (job.screen and job.secure_aggregation):
+    job, rule = view.public.job, view.public.rule
+    if view.masked or job.privacy:
         return
     totals = view.first(Count)
-    if totals and (totals.rows - totals.counts == 1).any():
-        note = "A column has just one gap. By misstating that column's mean, it gets that person's "
-        note += "record as if the gap were a rare value."
-        site = view.sites[0] if len(view.sites) == 1 else None
-        yield _fact("active-server", site, "record", note).having(
-            records=1, people=int(totals.rows)
-        )
+    if not totals or not (totals.rows - totals.counts == 1).any():
+        return
+    site = view.sites[0] if len(view.sites) == 1 else None
+    note = "A column has just one gap. By misstating that column's mean, it gets that person's "
+    note += "record as if the gap were a rare value."
+    found = _fact("active-server", site, "record", note).having(records=1, people=int(totals.rows))
+    if not (job.screen and job.secure_aggregation):
+        yield found
+    # The screen holds the server to the true means, or nearly. That is not enough.
+    elif rule and view.of_kind(Centre) and records.has_a_single_gap(rule, _set_up(view)):
+        yield found.having(note=_SINGLE_GAP)
+    else:
+        note = "A column has just one gap, which singles out that person. The screen does not help."
+        yield found.having(verdict="inconclusive", records=0, note=note)
+
+
+def _set_up(view: View) -> moments.ColumnMoments:
+    return moments.read_set_up(view)[0]
 
 
 def can_ask_for_all(public: Public) -> bool:

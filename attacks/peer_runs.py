@@ -3,6 +3,7 @@
 from functools import partial
 
 from fedsparse.attacks.audit import Audit, MatrixAttacks
+from fedsparse.attacks.by_name import add_site_findings
 from fedsparse.attacks.facts import facts
 from fedsparse.attacks.methods import moments, unwinding
 from fedsparse.attacks.outsider_runs import audit_outsiders
@@ -24,3 +25,4 @@ def audit_peer_run(audit: Audit, transcript: PeerTranscript, other: Public | Non
         audit.attack("neighbours", view, _ATTACKS)
     audit_outsiders(audit, other)
     audit.state(facts(audit.public, transcript.sites, {}))
+    add_site_findings(audit)

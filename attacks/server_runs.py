@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from fedsparse.attacks.audit import Audit, MatrixAttacks
+from fedsparse.attacks.by_name import add_site_findings, add_unplayed
 from fedsparse.attacks.facts import facts, from_gaps, past_the_screen
 from fedsparse.attacks.findings import Adversary, Finding
 from fedsparse.attacks.methods import least_squares, moments, replay, unmixing
@@ -68,6 +69,10 @@ def audit_server_run(
     audit.state(facts(audit.public, transcript.sites, {} if audit.truth.mismatched else rows))
     audit.state(fact for view in (*views, *filter(None, [sums])) for fact in from_gaps(view))
     audit.state(past_the_screen(sums) if sums else ())
+    add_site_findings(audit)
+    if send and not audit.truth.mismatched:
+        summed = sums and len(sums.sites) > 1 and transcript.job.secure_aggregation
+        add_unplayed(audit, [*views, sums] if sums and summed else views)
 
 
 def attack_passively(

@@ -66,6 +66,7 @@ def main(folder: str) -> None:
     rng = np.random.default_rng(0)
     figures = {
         "records": people.records(folder),
+        "gaps and decimals": people.odd_cells(folder),
         "membership": people.membership(folder),
         "auditing HapMap": people.audit_time(folder),
     }

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from common import hapmap, heart, images_by_digit, run, tissue
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import released
+from clinics import ODD_CELLS, clinic
 from support import genotypes, with_rare_value, write_table
 
 
@@ -47,6 +49,18 @@ def records(scratch: str) -> dict:
     cases["5000 images, gram"] = images_by_digit(), whole
     cases["the same images, screened"] = images_by_digit(), whole | {"screen": True}
     return {name: rebuilt(scratch, tables, **options) for name, (tables, options) in cases.items()}
+
+
+def odd_cells(scratch: str) -> dict:
+    """In how many of 20 made-up clinics the server's ledger gives one patient's record."""
+    figures = {}
+    for name, change in ODD_CELLS.items():
+        verdicts = Counter()
+        for seed in range(20):
+            change(table := clinic(seed))
+            verdicts[rebuilt(scratch, np.split(table, 3), mu=0.2, screen=True)] += 1
+        figures[name] = dict(verdicts)
+    return figures
 
 
 def membership(scratch: str) -> dict:

@@ -14,8 +14,9 @@ from fedsparse.attacks.methods.remainder import Remainder, off_whole
 
 MOST_COLUMNS = 220
 _SPARE_COLUMNS = 25
-# How much a vector's length counts against the size of its entries.
-_WEIGHT = 1e4
+# How much a vector's length counts against the size of its entries. No one weight suits all tables:
+# the least is the quickest on genotypes, and values with decimals can need the others.
+WEIGHTS = (1e4, 1e5, 1e6)
 
 
 def usable(table: Remainder) -> int:
@@ -23,6 +24,7 @@ def usable(table: Remainder) -> int:
 
 
 def rows(table: Remainder, reduce: Callable[[Basis], Basis]) -> Array:
+    """The rows that the first successful weight gives."""
     # Columns of little spread give a lattice in which the unit vectors are easiest to find.
     order = np.argsort(np.where(table.exact & (table.scatter > 0.1), table.scatter, np.inf))
     columns = order[: min(usable(table), table.rows + _SPARE_COLUMNS, MOST_COLUMNS)]
@@ -40,11 +42,19 @@ def rows(table: Remainder, reduce: Callable[[Basis], Basis]) -> Array:
     if not len(columns) or values[0] < -floor or values[-1] > 2**52:
         return np.empty((0, len(products)))
     values, vectors = values[values > floor], vectors[:, values > floor]
-    basis = np.c_[np.rint(_WEIGHT * vectors * np.sqrt(values)), np.eye(len(gram))]
-    whole_gram = gram.astype(np.int64).astype(object)
-    reduced = np.array(reduce(basis.astype(np.int64).tolist()), object)[:, -len(gram) :]
-    images = reduced @ whole_gram
-    picked = images[((images * reduced).sum(axis=1) == 1) & (np.abs(images[:, 0]) == 1)]
-    picked = np.unique((picked * picked[:, :1]).astype(np.float64), axis=0)
+    for weight in WEIGHTS:
+        basis = np.c_[np.rint(weight * vectors * np.sqrt(values)), np.eye(len(gram))]
+        picked = _rows_among(reduce(basis.astype(np.int64).tolist()), gram)
+        # Weights matter where some v give Av = 0, which makes the lattice lopsided.
+        if len(picked) or len(values) == len(gram):
+            break
     # The shortest real v with the same image magnifies the other columns' errors least.
     return np.asarray(picked @ (vectors / values) @ vectors.T @ products.T)
+
+
+def _rows_among(basis: Basis, gram: Array) -> Array:
+    """Gv for each v of the reduced basis with v'Gv = 1, worked out in exact whole numbers."""
+    reduced = np.array(basis, object)[:, -len(gram) :]
+    images = reduced @ gram.astype(np.int64).astype(object)
+    picked = images[((images * reduced).sum(axis=1) == 1) & (np.abs(images[:, 0]) == 1)]
+    return np.unique((picked * picked[:, :1]).astype(np.float64), axis=0)

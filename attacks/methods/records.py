@@ -1,4 +1,4 @@
-"""Whole records from a matrix: by rare values and lattice reduction, until none is new."""
+"""Whole records from a matrix: by fractional parts, rare values and lattice reduction."""
 
 import hashlib
 import time
@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.attacks.methods import lattice, rare_values, reduction
+from fedsparse.attacks.methods import fractional_parts, lattice, rare_values, reduction
 from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.methods.reduction import Basis
 from fedsparse.attacks.methods.remainder import Remainder
@@ -29,6 +29,8 @@ class Rebuilt:
     """Whether a further row is singled out by a column whose gaps blur it."""
     unsettled: str = ""
     """Why more rows may be within an attacker's reach."""
+    parts: Array | None = None
+    """Further rows, of which only some values are known. The others are NaN."""
 
 
 class Rebuilder:
@@ -41,6 +43,8 @@ class Rebuilder:
     def __call__(self, estimate: Estimate, rule: Standardise, moments: ColumnMoments) -> Rebuilt:
         table, unsettled = Remainder(estimate, rule, moments), ""
         people, deadline = table.rows, time.monotonic() + self._seconds
+        spreads = np.sqrt(np.abs(table.scatter) / max(people, 1)) / table.steps
+        parts = fractional_parts.rows(table)
         while table.rows > 0:
             try:
                 found = rare_values.rows(table)
@@ -61,7 +65,10 @@ class Rebuilder:
         suspected = table.rows > 1 and rare_values.outlier(table)[0] < rare_values.SUSPICIOUS
         if suspected or (known & rare_values.doubtful(table, columns, differences)).any():
             unsettled = unsettled or "a column seems to single out a row, which it cannot confirm"
-        return Rebuilt(table.in_units(table.found), people, roughly, unsettled)
+        rows = table.in_units(table.found)
+        further = fractional_parts.distinct(parts.rows, rows, spreads)[: max(table.rows, 0)]
+        unsettled = unsettled or (parts.unsettled if table.rows else "")
+        return Rebuilt(rows, people, roughly, unsettled, further)
 
     def _reduce(self, deadline: float, basis: Basis) -> Basis:
         key = hashlib.sha256(repr(basis).encode()).digest()
@@ -85,7 +92,16 @@ def _require_exhausted(table: Remainder) -> None:
 
 
 def singled_out(rule: Standardise, moments: ColumnMoments) -> bool:
-    """Whether the moments alone show a row that one column of the matrix would give."""
-    nothing = np.zeros((rule.features, 1))
-    table = Remainder(Estimate(nothing, nothing), rule, moments)
+    """Whether the moments alone show a rare value, whose row a column of the matrix would give."""
+    table = _without_a_matrix(rule, moments)
     return not rare_values.doubtful(table, *rare_values.singled_out(table)).all()
+
+
+def has_a_single_gap(rule: Standardise, moments: ColumnMoments) -> bool:
+    """Whether they show a gap, whose row the fractional parts of one column would give."""
+    return fractional_parts.shows_a_row(_without_a_matrix(rule, moments))
+
+
+def _without_a_matrix(rule: Standardise, moments: ColumnMoments) -> Remainder:
+    nothing = np.zeros((rule.features, 1))
+    return Remainder(Estimate(nothing, nothing), rule, moments)

@@ -10,6 +10,8 @@ from fedsparse.protocol.session import Standardise
 
 _MOST_DECIMALS = 8
 _PROBES, _RETRIES = 12, 4
+# No matrix of doubles is better than a few units in the last place.
+_BEST_PRECISION = 1e-15
 
 
 class Remainder:
@@ -33,7 +35,9 @@ class Remainder:
         # not, neither does that column.
         self._short = np.abs(estimate.diagonal() * self._lengths**2 - squares)
         self.known = self._short <= 1e-6 * squares + 1e-14 * self._lengths**2
-        self._all_rows, self._deviations = self.rows, deviations
+        self._all_rows, self._deviations, self._squares = self.rows, deviations, squares
+        self.fills = means
+        """What stands in each column's gaps: its pooled mean, in the data's units."""
         self.found = np.empty((0, len(means)))
         # Two sums can be whole by chance, with too few decimals. The products then are not.
         least = np.ones(len(means))
@@ -69,14 +73,42 @@ class Remainder:
 
     def products(self, columns: NDArray[np.intp]) -> Array:
         """Every column's products with these, added over the rows."""
-        estimate, shifts, deviations = self._estimate, self._shifts, self._deviations
+        block = self._about_origins(self._shifts, columns, self._shifts[columns])
+        block *= np.outer(self.steps, self.steps[columns])
+        return np.asarray(block - self.found.T @ self.found[:, columns])
+
+    def sums_in(self, steps: Array) -> tuple[Array, Array]:
+        """All rows' sums and sums of squares in other steps, from the one nearest each mean."""
+        origins = np.rint(self.fills * steps) / steps
+        sums, squares = _about(origins, self.fills, self._all_rows, self._deviations, self._squares)
+        return sums * steps, squares * steps**2
+
+    def products_in(self, steps: Array, columns: NDArray[np.intp], their_steps: Array) -> Array:
+        """All rows' products, counted likewise: every column in `steps`, with these in theirs."""
+        shifts = self.fills - np.rint(self.fills * steps) / steps
+        their_fills = self.fills[columns]
+        their_shifts = their_fills - np.rint(their_fills * their_steps) / their_steps
+        return self._about_origins(shifts, columns, their_shifts) * np.outer(steps, their_steps)
+
+    def _about_origins(self, shifts: Array, columns: NDArray[np.intp], theirs: Array) -> Array:
+        """The products in the data's units, about origins that lie these shifts below the means."""
+        estimate, deviations = self._estimate, self._deviations
         block = estimate.left @ estimate.right[columns].T
         block[columns, np.arange(len(columns))] += estimate.shift
         block *= np.outer(self._lengths, self._lengths[columns])
-        block += np.outer(shifts, (deviations + self._all_rows * shifts)[columns])
-        block += np.outer(deviations, shifts[columns])
-        block *= np.outer(self.steps, self.steps[columns])
-        return np.asarray(block - self.found.T @ self.found[:, columns])
+        block += np.outer(shifts, deviations[columns] + self._all_rows * theirs)
+        block += np.outer(deviations, theirs)
+        return block
+
+    @property
+    def product_errors(self) -> Array:
+        """The product of two columns' figures is about the error in their entry of the matrix.
+
+        The diagonal shows it, as the set-up's sums of squares give that independently.
+        """
+        squares = np.maximum(self._squares, 1e-300)
+        usual = np.median((self._short / squares)[self.known]) if self.known.any() else 1.0
+        return np.asarray(np.sqrt(np.maximum(self._short, max(usual, _BEST_PRECISION) * squares)))
 
     @property
     def scatter(self) -> Array:

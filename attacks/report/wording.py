@@ -55,9 +55,10 @@ def what_was_run(audit: Audit) -> str:
 def the_study(audit: Audit) -> str:
     if not (study := audit.record.study):
         return ""
-    holders = audit.record.holders
-    held = f"Sites on record as holding the run to it: {listing(holders) or 'none'}."
-    return f"It ran under the study {study.fingerprint}, for {study.purpose!r:.200}. {held}"
+    named = f"It names the study {study.fingerprint}, for {study.purpose!r:.200}."
+    if holders := audit.record.holders:
+        return f"{named} By their own ledgers, these sites held the run to it: {listing(holders)}."
+    return f"{named} No site's ledger here vouches for that; `ledger verify --study` checks it."
 
 
 def what_left(audit: Audit) -> str:
@@ -129,22 +130,25 @@ def advice(audit: Audit) -> Iterator[tuple[str, str]]:
             "",
         )
         return
-    if not (rule and rule.rows <= rule.features + 1):
-        steps = []
-        if not job.secure_aggregation or job.algorithm == "dssal1":
-            steps.append("use nystrom with secure aggregation, whose sums single out no site")
-        if not job.screen:
-            steps.append("leave out the columns in which one person stands out")
-        if steps:
-            text = f"To close the easiest attacks, {' and '.join(steps)}:"
-            yield text, _command(audit, "--algorithm", "nystrom", "--screen", *_columns(job))
-        lead = "Only differential privacy limits what anyone can learn about one person."
-    else:
+    few = rule is not None and rule.rows <= rule.features + 1
+    lead = "Only differential privacy limits what anyone can learn about one person."
+    if few:
         lead = "With so few people for so many columns, only differential privacy protects them."
     yield (
         f"{lead} It needs many rows and, but for genotypes, public ranges for the columns:",
         _command(audit, "--epsilon", "1", "--bounds", "RANGES.csv", *_columns(job)),
     )
+    steps = []
+    if not job.secure_aggregation or job.algorithm == "dssal1":
+        steps.append("use nystrom with secure aggregation, whose sums single out no site")
+    if not job.screen:
+        steps.append("leave out the columns in which one person stands out")
+    trusted = "Without it, the coordinator must be someone who may see the data."
+    if steps and not few:
+        text = f"{trusted} To make attacks harder, though not impossible, {' and '.join(steps)}:"
+        yield text, _command(audit, "--algorithm", "nystrom", "--screen", *_columns(job))
+    else:
+        yield trusted, ""
     if len(job.sites) < 3:
         yield "Add sites: of two, each can subtract its own part and learn the other's.", ""
 

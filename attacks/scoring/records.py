@@ -4,25 +4,31 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedsparse.arrays import Array, norm
 from fedsparse.attacks.findings import Finding, Verdict
-from fedsparse.attacks.methods import differencing, rare_values
+from fedsparse.attacks.methods import differencing, fractional_parts, rare_values
 from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.methods.records import Rebuilt
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledError
 from fedsparse.attacks.scoring.matrices import RECOVERED, Scored, attempt, finite, sentence
 from fedsparse.attacks.scoring.truth import Truth, units
 from fedsparse.attacks.views.view import View
+from fedsparse.data import odd_rows
+from fedsparse.text import counted
 
 _SHOWN = 10
 _MOST_GUESSES = 100
 _ROUGH = 0.25
+# A partial row is paired with a true one on this many of its values, and is right if this share of
+# them all agree. Each value is only the likeliest one, so a few may be wrong.
+_COMPARED, _AGREEING = 200, 0.75
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A few rows for the report, on the columns that vary."""
+    """A few rows for the report, on the columns that vary. NaN is a value that was left open."""
 
     finding: Finding
     rebuilt: Array
@@ -34,27 +40,82 @@ def score_records(
 ) -> tuple[Finding, Sample | None]:
     """With the true rows at hand, only those that match one count."""
     rows, true, roughly, basis, error = found.rows, None, found.roughly, "self-check", None
+    parts = np.empty((0, rows.shape[1])) if found.parts is None else found.parts
+    claimed = len(rows) + len(parts)
     if truth.has(view.sites) and not truth.mismatched & set(view.sites):
         rows, true, errors, roughly = _matched(rows, estimate, view, truth)
-        basis, error = "data", max(errors, default=None)
+        parts, true_parts, part_errors = _matched_parts(parts, true, view, truth)
+        true = np.vstack([true, true_parts[_are_records(parts)]])
+        basis, error = "data", max([*errors, *part_errors], default=None)
+    notes = [sentence(found.unsettled)] if found.unsettled else []
     verdict: Verdict = "inconclusive" if found.unsettled else "not-recovered"
-    note = sentence(found.unsettled) if found.unsettled else ""
-    if len(rows) < len(found.rows):
-        verdict, note = "inconclusive", "Rows that passed its own check do not match --data."
+    if len(rows) + len(parts) < claimed:
+        verdict, notes = "inconclusive", ["Rows that passed its own check do not match --data."]
+    rows = np.vstack([rows, parts[_are_records(parts)]])
     if len(rows):
         verdict = "recovered"
+    elif len(parts):
+        verdict = "partly-recovered"
     elif roughly:
-        verdict, note = "partly-recovered", "A row that stands far out is rebuilt roughly."
+        verdict, notes = "partly-recovered", ["A row that stands far out is rebuilt roughly."]
+    if len(parts):
+        most = np.isfinite(parts).sum(axis=1).max()
+        notes.insert(
+            0,
+            f"Gaps or unusual decimals give away {counted(len(parts), 'row')}: up to {most:,} "
+            f"of a row's {parts.shape[1]:,} values.",
+        )
     finding = finding.having(
         verdict=verdict,
         basis=basis,
         records=len(rows),
         people=found.people,
         relative_error=error,
-        note=note,
+        note=" ".join(notes),
     )
     shown = None if true is None else true[:_SHOWN]
     return finding, Sample(finding, rows[:_SHOWN], shown) if len(rows) else None
+
+
+def _are_records(parts: Array) -> NDArray[np.bool_]:
+    known = np.isfinite(parts).sum(axis=1)
+    return np.array([fractional_parts.is_a_record(k, parts.shape[1]) for k in known], np.bool_)
+
+
+def _matched_parts(
+    parts: Array, counted_already: Array, view: View, truth: Truth
+) -> tuple[Array, Array, list[float]]:
+    """The partial rows that are right, the true ones, and the errors of their known values."""
+    rule = view.public.rule
+    assert rule is not None
+    if not len(parts):
+        return parts, parts, []
+    varies = rule.scales != 0
+    table = truth.raw(view.sites)[:, varies]
+    table = np.where(np.isnan(table), rule.means[varies], table)
+    means, spreads = table.mean(axis=0), table.std(axis=0) + 1e-300
+    right: dict[int, tuple[Array, float]] = {}
+    for part in parts:
+        known = np.flatnonzero(np.isfinite(part))
+        # Twice the attack's own tolerance, which is about the likeliest value and not the true one.
+        slack, some = 2 * fractional_parts.CLOSE * spreads, known[:_COMPARED]
+        row = int((np.abs(table[:, some] - part[some]) <= slack[some]).sum(axis=1).argmax())
+        agrees = known[np.abs(table[row] - part)[known] <= slack[known]]
+        repeated = (np.abs(counted_already - table[row]) <= slack).all(axis=1).any()
+        if len(agrees) >= _AGREEING * len(known) and not repeated:
+            guess, true = (((each - means) / spreads)[agrees] for each in (part, table[row]))
+            right.setdefault(row, (part, _error(guess, true)))
+    rebuilt = np.reshape([part for part, _ in right.values()], (-1, table.shape[1]))
+    return rebuilt, table[list(right)], [error for _, error in right.values()]
+
+
+def has_odd_rows(view: View, truth: Truth) -> bool:
+    """Whether the true data hold a row that its gaps or decimals single out."""
+    rule = view.public.rule
+    if rule is None or not truth.has(view.sites):
+        return False
+    table = truth.raw(view.sites)[:, rule.scales != 0]
+    return bool(odd_rows.by_gaps(table).rows or odd_rows.by_decimals(table).rows)
 
 
 def _matched(

@@ -136,7 +136,8 @@ def _people(audits: Mapping[str, Audit]) -> list[str]:
         + small.sentence,
         f"A study of many people and few columns was run in the same way. {large.sentence}",
         "Only differential privacy (--epsilon), which adds noise, limits what anyone can learn "
-        "about one person. It costs accuracy. Short of that, --screen leaves out rare values.",
+        "about one person. It costs accuracy. Without it, the coordinator must be someone who may "
+        "see the data.",
     ]
 
 

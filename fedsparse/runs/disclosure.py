@@ -1,10 +1,10 @@
 """What a job discloses, in words, before it is run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from fedsparse.algorithms.peers.graph import Graph
-from fedsparse.data import doubts, screen
+from fedsparse.data import doubts, odd_rows, screen
 from fedsparse.observer import Observer
 from fedsparse.privacy.outlook import Outlook
 from fedsparse.protocol.job import Job
@@ -83,7 +83,7 @@ def few_rows(job: Job, rows: int, features: int) -> str | None:
     return (
         f"the study has only {rows} rows for {features} columns. Whoever gets its pooled {_MATRIX} "
         "can tell who took part, and may rebuild everyone's record. Neither secure aggregation nor "
-        "--screen prevents that; --epsilon does."
+        "--screen prevents that. Only --epsilon limits what is learned."
     )
 
 
@@ -97,12 +97,14 @@ def warn_site(
         observer.warning(
             f"this file has only {len(table)} rows for {len(names)} columns. Unless the sites "
             "together have more rows than columns, the study's records may be rebuilt whole. Only "
-            "--epsilon prevents that."
+            "--epsilon limits what is learned."
         )
     for doubt in doubts.in_other_units(names, table, rule) if rule else ():
         observer.warning(doubt)
     if rule and (caution := few_rows(job, rule.rows, rule.features)):
         observer.caution(caution)
+    for warning in singled_out(job, names, table):
+        observer.warning(warning)
     if not (exposed := listing(names[j] for j in screen.exposed(table, rule, scaled=job.scale))):
         return
     if job.screen and rule is None:
@@ -112,6 +114,29 @@ def warn_site(
         observer.warning(
             f"one of this site's rows stands far out in {exposed}. That can give away the row's "
             f"whole record{pooled}. --screen leaves such columns out."
+        )
+
+
+def singled_out(job: Job, names: Sequence[str], table: Values) -> Iterator[str]:
+    """Rows that exact sums can give away through their gaps or their decimals."""
+    if job.privacy or not len(table):
+        return
+    harm = (
+        "Exact sums can give away such a row's other values, in spite of secure aggregation and "
+        "--screen."
+    )
+    limit = "Only --epsilon limits what is learned about a person."
+    if (gaps := odd_rows.by_gaps(table)).rows:
+        yield (
+            f"the gaps in {listing(names[j] for j in gaps.columns)} single out {gaps.rows:,} of "
+            f"this site's rows. {harm} Use --missing drop, or delete the rows that have gaps, or "
+            f"fill each gap with a value that has the column's usual decimals. {limit}"
+        )
+    if (odd := odd_rows.by_decimals(table)).rows:
+        yield (
+            f"values with unusual decimals in {listing(names[j] for j in odd.columns)} single out "
+            f"{odd.rows:,} of this site's rows, as imputed values do. {harm} Round each such "
+            f"value to its column's usual decimals. {limit}"
         )
 
 
@@ -181,7 +206,10 @@ def _disclosures(job: Job, rows: int, columns: int) -> list[str]:
     if job.screen:
         lines += ["To all parties: in which columns one row stands far out."]
     lines += ["To the other sites: the pooled count, means, variances and each round's loadings."]
-    lines += ["To whoever gets a matrix: whole records, where rows are few or a value is rare."]
+    lines += [
+        "To whoever gets a matrix: whole records, as where rows are few, or a row has a rare "
+        "value, a gap or an imputed value. Without --epsilon there is no limit to that."
+    ]
     if rows < columns:
         lines += [
             "With fewer rows than columns, this site's matrix shows whether a given record is "

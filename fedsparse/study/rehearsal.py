@@ -14,7 +14,7 @@ from fedsparse.attacks.scoring.membership import FEWEST_OUTSIDERS
 from fedsparse.attacks.scoring.truth import Truth
 from fedsparse.auditing import Evidence, audit_folder, transcript_of
 from fedsparse.clients.site import Offer
-from fedsparse.data import screen
+from fedsparse.data import odd_rows, screen
 from fedsparse.errors import InputError
 from fedsparse.federation import fit_arrays
 from fedsparse.ledger.verify import verify
@@ -90,11 +90,14 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
 
 
 def stand_in(own: Array, rows: int, rng: np.random.Generator) -> Array:
-    """Each column is drawn by itself from this site's values. Those that stand far out are not
-    drawn, since other sites cannot be counted on to hide them."""
+    """Each column is drawn by itself from this site's values. Gaps, and values that stand far out
+    or have unusual decimals, are not drawn, since other sites cannot be counted on to hide them."""
     made_up, rare = np.zeros((rows, own.shape[1])), set(screen.exposed(own, None, scaled=True))
+    steps, with_odd_values = odd_rows.usual_steps(own), set(odd_rows.by_decimals(own).columns)
     for j, column in enumerate(own.T):
         values = column[~np.isnan(column)]
+        if j in with_odd_values:
+            values = values[~odd_rows.is_odd(values, steps[j])]
         if j in rare:
             squares = (values - values.mean()) ** 2
             values = values[squares <= max(screen.SHARE * squares.sum(), squares.min())]

@@ -79,6 +79,8 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
         except InputError as error:
             failure = str(error)
         found.alarms += _rare_values(job, offer, rehearsal)
+        for warning in disclosure.singled_out(job, offer.columns, offer.values(offer.columns)):
+            found.warning(warning)
         _judge(found, rehearsal)
         leaves = disclosure.disclosures(job, found.rows, len(found.columns))
         total = stage.total_rows or found.rows * len(job.sites)
@@ -125,7 +127,8 @@ def _rare_values(job: Job, offer: Offer, rehearsal: Rehearsal | None) -> Iterato
             "out, though all parties learn that someone stands out there, and the column's "
             "average. But if other sites have such values too, the column stays in. Whoever then "
             f"gets this site's own totals, as {_who_can(job)} can, can rebuild that record. "
-            "Only leaving the column out, by the study or by this site's policy, prevents that."
+            "Leaving the column out, by the study or by this site's policy, removes this route to "
+            "it. Only differential privacy limits what is learned about a person."
         )
     if rest := [name for name in exposed if name not in screened]:
         fate = "The study has no screen, so that could give away their whole record."

@@ -7,18 +7,14 @@ from hypothesis import strategies as st
 
 import fedsparse
 from fedsparse.algorithms.peers.graph import Graph
-from fedsparse.attacks.methods import least_squares, moments, records
-from fedsparse.attacks.methods.moments import ColumnMoments
-from fedsparse.attacks.outcomes import Estimate
-from fedsparse.attacks.views.server import Transcript
-from fedsparse.data import standardise
+from fedsparse.attacks.methods import least_squares
 from fedsparse.errors import InputError
-from fedsparse.ledger.verify import verify
 from fedsparse.privacy.fixed_point import ring_for
 from fedsparse.privacy.secure_sum import unmask_sum
 from fedsparse.protocol.job import Bound, Peers, Privacy
 from fedsparse.protocol.solving import Multiply, Product, job_sizes
 from hostile import Puppets
+from rebuilding import from_the_servers_ledger, one, pooled_records, rebuild, true_among
 from support import (
     Findings,
     fit,
@@ -32,35 +28,10 @@ from support import (
 )
 
 
-def one(found, **fields):
-    (finding,) = (f for f in found if fields.items() <= dict(f).items())
-    return finding
-
-
-def pooled_records(found, adversary="server"):
-    return one(found, adversary=adversary, attack="records", site=None)
-
-
-def true_among(rebuilt, table, tolerance=1e-6):
-    """How many distinct true rows were rebuilt. No other row may have been."""
-    table = np.where(np.isnan(table), np.nanmean(table, axis=0), table)
-    table = table[:, np.ptp(table, axis=0) > 1e-9]
-    gaps = np.array([np.abs(table - row).max(axis=1) for row in rebuilt]).reshape(-1, len(table))
-    assert (gaps.min(axis=1) < tolerance).all()
-    return len(set(gaps.argmin(axis=1)))
-
-
-def from_the_servers_ledger(folder, attack=least_squares.low_rank):
-    view = Transcript(verify(folder / "server")).sums()
-    *_, stage = attack(view)
-    rebuild = records.Rebuilder(120, lambda: None)
-    return rebuild(stage.estimate, view.public.rule, moments.read_set_up(view)[0]).rows
-
-
 def test_a_small_studys_rows_are_rebuilt_from_the_recommended_mode(cli, tmp_path):
     table = np.random.default_rng(0).permutation(np.vstack(tissue()))[:45].round(2)
     fit(np.split(table, 3), algorithm="nystrom", components=5, folder=tmp_path)
-    assert true_among(from_the_servers_ledger(tmp_path), table) >= 43
+    assert true_among(from_the_servers_ledger(tmp_path).rows, table) >= 43
     outcome = cli("audit", tmp_path / "server", "--fail-on", "recovered")
     assert outcome.status == 1
     assert outcome.out.startswith("The coordinator could rebuild 45 of 45 people's records.")
@@ -71,16 +42,16 @@ def test_a_small_studys_rows_are_rebuilt_from_the_recommended_mode(cli, tmp_path
 def test_a_hundred_hapmap_people_once_the_matrix_is_complete(tmp_path):
     table = np.random.default_rng(0).permutation(hapmap())[:100, :1500]
     fit(np.split(table, 4), algorithm="gram", mu=0, folder=tmp_path)
-    assert true_among(from_the_servers_ledger(tmp_path, least_squares.plain), table) >= 95
+    assert true_among(from_the_servers_ledger(tmp_path, least_squares.plain).rows, table) >= 95
 
 
 def test_the_heart_patient_with_a_rare_value_until_it_is_screened(cli, tmp_path):
     tables = with_rare_value(heart())
     for name, screen in (("open", False), ("screened", True)):
         fit(tables, algorithm="nystrom", mu=0.2, screen=screen, folder=tmp_path / name)
-    (row,) = from_the_servers_ledger(tmp_path / "open")
+    (row,) = from_the_servers_ledger(tmp_path / "open").rows
     np.testing.assert_allclose(row, tables[1][3], atol=1e-9)
-    assert not len(from_the_servers_ledger(tmp_path / "screened"))
+    assert not len(from_the_servers_ledger(tmp_path / "screened").rows)
     # A site by itself can tell from the published means, and the coordinator from its ledger.
     for party in ("server", "sites/site0"):
         assert cli("audit", tmp_path / "open" / party, "--fail-on", "recovered").status == 1
@@ -98,16 +69,6 @@ def test_no_record_is_claimed_where_there_is_none_to_find(tmp_path, data, secure
         found = [f for f in fedsparse.audit(tmp_path, given_data) if f.target == "record"]
         assert not any(f.records or f.leaks for f in found)
         assert pooled_records(found).verdict == "not-recovered"
-
-
-def rebuild(table, scale=True, seconds=20):
-    totals = standardise.totals(table)
-    spread = standardise.spread(table, standardise.pooled_means(totals))
-    rule = standardise.pooled_scaling(totals, spread, scale=scale)[0]
-    estimate = Estimate.of_table(standardise.standardised(table, rule))
-    return records.Rebuilder(seconds, lambda: None)(
-        estimate, rule, ColumnMoments.of_table(table, rule.means)
-    )
 
 
 @given(st.integers(0, 10**6), st.integers(3, 60), st.integers(2, 14), st.integers(0, 3))
@@ -163,7 +124,7 @@ def test_a_gross_outlier_is_no_pass_with_or_without_the_data(tmp_path, outlier, 
     fit(tables, algorithm="nystrom", folder=tmp_path)
     assert pooled_records(fedsparse.audit(tmp_path)).verdict == verdict
     assert pooled_records(fedsparse.audit(tmp_path, tables)).leaks
-    for row in from_the_servers_ledger(tmp_path):
+    for row in from_the_servers_ledger(tmp_path).rows:
         np.testing.assert_allclose(row, tables[1][3], rtol=1e-6)
 
 
@@ -216,7 +177,8 @@ def test_a_dishonest_server_gets_the_one_row_with_a_gap(tmp_path):
     for screen in (False, True):
         fit(tables, algorithm="nystrom", screen=screen, folder=tmp_path / str(screen))
         found = fedsparse.audit(tmp_path / str(screen) / "server")
-        assert [f.adversary for f in found if f.records] == ["active-server"] * (not screen)
+        asked = one(found, adversary="active-server", target="record", site=None)
+        assert asked.verdict == ("inconclusive" if screen else "recovered")
 
 
 @pytest.mark.parametrize("adversary", ["server", "server-and-sites", "neighbours"])
@@ -271,7 +233,7 @@ def test_a_site_solves_the_warm_up_for_the_matrix_and_so_for_a_record(tmp_path, 
     tables = with_rare_value(unlike_sites())
     fit(tables, algorithm=algorithm, max_rounds=60, folder=tmp_path)
     found = fedsparse.audit(tmp_path, tables)
-    assert one(found, adversary="site", target="gram").relative_error < 1e-7
+    assert one(found, adversary="site", attack="requests", target="gram").relative_error < 1e-7
     assert [
         f.records
         for f in fedsparse.audit(tmp_path / "sites/site0")
