@@ -59,6 +59,7 @@ class PeerGate:
         if not names:
             return
         payload = wire.encode(number, message)
+        wire.require_sendable(payload)
         if not self.past:
             self._ledger.record("sent", names, payload)
             self._ledger.commit()
@@ -84,6 +85,7 @@ class PeerGate:
         )
         if payload.round != number:
             raise ResumeError.in_round(number)
+        wire.require_sendable(payload)
         if not kept:
             self._ledger.record("sent", names, payload)
             self._ledger.commit(durable=durable)

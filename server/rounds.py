@@ -54,6 +54,7 @@ class Rounds:
         """Every site's reply, in the job's order. Raises if even one is missing or malformed."""
         self.count += 1
         payload = wire.encode(self.count, request)
+        wire.require_sendable(payload)
         payloads = self._recall(payload)
         fresh = self._send(payload, [name for name in self._sites if name not in payloads])
         payloads |= fresh

@@ -74,6 +74,21 @@ def test_peers_of_both_releases_agree_and_the_new_ones_check_pins(net, cli, eith
     assert "3 ledgers agree" in cli("ledger", "verify", net.out).out
 
 
+@pytest.mark.parametrize("first", ["old", "new"])
+def test_relaying_peers_of_this_release_and_the_second_agree(
+    processes, cli, second_release, tmp_path, first
+):
+    net = Deployment(processes, tmp_path, write_sites(tmp_path, unlike_sites(rows=(30,) * 4)))
+    old = {"env": os.environ | second_release}
+    releases = [old, {}, {}, old] if first == "old" else [{}, old, {}, old]
+    job = ("--algorithm", "gram", "--topology", "ring", "--screen")
+    peers = [net.peer(name, *job, **r) for name, r in zip(net.files, releases, strict=True)]
+    said = [peer.ends(0) for peer in peers]
+    assert ("gave no receipt" in said[2]) == (first == "old")
+    assert "4 ledgers agree" in cli("ledger", "verify", net.out).out
+    assert "4 ledgers agree" in processes.start("ledger", "verify", net.out, **old).ends(0)
+
+
 def test_a_run_that_an_earlier_release_began_is_resumed_by_this_one(net, cli, either):
     job = ("--algorithm", "manpg-ada", "--mu", 0.2, "--tol", 1e-11)
     parties = [net.server(*job, **either), *(net.client(name, **either) for name in net.files)]

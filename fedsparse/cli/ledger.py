@@ -7,14 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from fedsparse.cli.terminal import say, say_table
-from fedsparse.errors import InputError
+from fedsparse.errors import InputError, LedgerError, RefusedError
 from fedsparse.ledger.export import export
 from fedsparse.ledger.inventory import inventory
 from fedsparse.ledger.outputs import check_outputs
 from fedsparse.ledger.reader import Ledger
+from fedsparse.ledger.study import check_study, describe_study
 from fedsparse.ledger.verify import Record, verify
 from fedsparse.privacy.identity import Certificate
 from fedsparse.protocol.schema import SERVER
+from fedsparse.study.file import Study
 from fedsparse.text import listing, size
 
 _OUTCOMES = {
@@ -36,6 +38,7 @@ def configure(parser: ArgumentParser) -> None:
         child.set_defaults(action=action, against=[], ca=None, site=None)
     check.add_argument("--against", type=Path, nargs="+", metavar="DIR", help="others' folders")
     check.add_argument("--ca", type=Path, metavar="FILE", help="the authority they must be under")
+    check.add_argument("--study", type=Path, metavar="FILE", help="the study that must have run")
     show.add_argument("--round", type=int, metavar="N", help="print this round's messages")
     export.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder")
     for child in (show, export):
@@ -56,9 +59,12 @@ def execute(arguments: Namespace) -> None:
 
 
 def _verify(record: Record, arguments: Namespace) -> None:
-    outputs = list(check_outputs(record, [arguments.folder, *arguments.against]))
-    if record.study:
-        say(f"Study {record.study.fingerprint}: {record.study.purpose}")
+    study = _load_study(arguments.study) if arguments.study else None
+    if study:
+        check_study(record, study)
+    outputs = check_outputs(record, [arguments.folder, *arguments.against])
+    for line in describe_study(record, study):
+        say(line)
     for name, ledger in record.ledgers.items():
         say(f"{name}: {len(ledger.entries)} entries intact; {_OUTCOMES[ledger.outcome]}")
         say(f"  ledger {ledger.fingerprint}")
@@ -72,8 +78,21 @@ def _verify(record: Record, arguments: Namespace) -> None:
         )
     for line in outputs:
         say(line)
-    if not arguments.ca:
+    if arguments.ca and not study:
+        say(
+            "Whoever holds the authority's key can issue a key in any party's name. Compare each "
+            "key above with its owner, or pass --study."
+        )
+    elif not study:
         say("Keys were taken from the ledgers themselves; --ca checks who issued them.")
+
+
+def _load_study(path: Path) -> Study:
+    try:
+        return Study.load(path)
+    except RefusedError as error:
+        # Here that is a failed verification, and no site's refusal.
+        raise LedgerError(str(error)) from None
 
 
 def _chosen(record: Record, site: str | None) -> list[Ledger]:

@@ -1,119 +1,156 @@
 """Holding loadings.csv and result.json against the ledgers of their run."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from pydantic import ValidationError
 
 from fedsparse.errors import InputError, LedgerError
+from fedsparse.ledger import agreement
+from fedsparse.ledger.ending import Ending
 from fedsparse.ledger.reader import Ledger
 from fedsparse.ledger.verify import Record
-from fedsparse.protocol.peers import ColumnList
-from fedsparse.protocol.private import Begin
+from fedsparse.protocol import figures
 from fedsparse.protocol.result import Result
-from fedsparse.protocol.schema import SERVER
-from fedsparse.protocol.session import Count, Finish, Release, Standardise
+from fedsparse.protocol.schema import SERVER, explain
+from fedsparse.protocol.session import Finish
 from fedsparse.runs import loadings, results
 from fedsparse.runs.loadings import Loadings
 from fedsparse.storage import read_bytes, read_json
+from fedsparse.text import listing
+
+_BYTES = ("bytes_sent", "bytes_received")
 
 
-def check_outputs(record: Record, roots: Sequence[Path]) -> Iterator[str]:
-    """Raises for a file that was edited. Says of each other file how far it could be checked."""
+def check_outputs(record: Record, roots: Sequence[Path]) -> list[str]:
+    """Raises for a result that is false. Says of each other how far it could be checked.
+
+    1. Find the ledger that each folder's files answer to.
+    2. Hold the results in the ledgers against the messages, and against each other.
+    3. Hold each file against its ledger.
+    """
     books = list(record.ledgers.values())
+    # 1.
     folders = dict.fromkeys([*roots, *(book.folder for book in books)])
-    for folder in folders:
-        present = [folder / n for n in (loadings.FILE, results.FILE) if (folder / n).exists()]
-        if not present:
-            continue
-        # The server wrote every result. Among peers each wrote its own, and the first the run's.
-        beside = [book for book in books if book.folder == folder]
-        firsts = [book for book in books if record.agreed and book.name == record.job.sites[0]]
-        book = record.ledgers.get(SERVER) or (beside or firsts or books)[0]
-        finish = _last(book, Finish.kind)
-        if finish is None:
-            raise LedgerError(f"{present[0]} is not from this run: {book.folder} has no result.")
-        columns = _last(book, Count.kind, Release.kind, Begin.kind, ColumnList.kind).columns
-        found = Loadings(columns, finish.loadings)
-        if present[0].name == loadings.FILE and read_bytes(present[0]) != found.content():
-            raise LedgerError(f"{present[0]} was edited: it is not what {book.folder} records.")
-        if present[-1].name == results.FILE:
-            yield from _check_result(present[-1], book, record, finish, found)
-    if any((folder / loadings.FILE).exists() for folder in folders):
-        yield f"Each {loadings.FILE} is what the ledgers record."
+    owners = {folder: _owner(folder, record) for folder in folders if _files(folder)}
+    ended = [book for book in books if book.outcome == "finished" or book in owners.values()]
+    endings = {book.name: Ending.of(book) for book in ended}
+    # 2.
+    agreement.check_agreement(list(endings.values()), books)
+    # 3.
+    said = []
+    for folder, owner in owners.items():
+        if (path := folder / loadings.FILE).exists():
+            _check_loadings(path, endings[owner.name])
+        if (path := folder / results.FILE).exists():
+            # A site writes none, so one in its folder is a copy of the server's.
+            author = endings.get(SERVER, endings[owner.name])
+            said.append(_check_result(path, author, record, endings, owner))
+    if any((folder / loadings.FILE).exists() for folder in owners):
+        said.append(f"Each {loadings.FILE} is what the ledgers record.")
+    return [*said, _who_holds_it(endings)] if endings else said
 
 
-def _last(book: Ledger, *kinds: str) -> Any:
-    entries = [entry for entry in book.messages if entry.kind in kinds]
-    # A peer's neighbours send theirs too, which may differ in the last bits.
-    own = [e for e in entries if e.event == "sent" and e.kind in (Finish.kind, Standardise.kind)]
-    return (own or entries)[-1].message() if entries else None
+def _files(folder: Path) -> list[Path]:
+    return [folder / name for name in (loadings.FILE, results.FILE) if (folder / name).exists()]
+
+
+def _owner(folder: Path, record: Record) -> Ledger:
+    """A party's own files answer to its own ledger, and a run's to its server's or first peer's."""
+    books = list(record.ledgers.values())
+    leaders = (SERVER, *record.job.sites[:1]) if record.agreed else ()
+    beside = [book for book in books if book.folder == folder]
+    owner = [*beside, *(record.ledgers[n] for n in leaders if n in record.ledgers), *books][0]
+    if not any(entry.holds(Finish) for entry in owner.messages):
+        raise LedgerError(
+            f"{_files(folder)[0]} is not from this run: {owner.folder} has no result."
+        )
+    return owner
+
+
+def _check_loadings(path: Path, ending: Ending) -> None:
+    if read_bytes(path) != Loadings(ending.columns, ending.finish.loadings).content():
+        raise LedgerError(f"{path} was edited: it is not what {ending.ledger.folder} records.")
 
 
 def _check_result(
-    path: Path, book: Ledger, record: Record, finish: Finish, found: Loadings
-) -> Iterator[str]:
+    path: Path, author: Ending, record: Record, endings: Mapping[str, Ending], owner: Ledger
+) -> str:
+    result, book = _read_result(path), author.ledger
+    in_messages = agreement.recorded(author)
+    known: dict[str, Any] = dict(agreement.sealed(book) or {}) | in_messages
+    if book.is_peers and path.parent != book.folder:
+        # The run's own file counts the traffic of all the peers.
+        known = {name: value for name, value in known.items() if name not in _BYTES}
+        if not record.absent:
+            sent = sum(agreement.size(each, "sent") for each in record.ledgers.values())
+            known |= dict.fromkeys(_BYTES, sent)
+    if changed := figures.misfits(result, known):
+        names = ", ".join(changed)
+        is_copy = owner is not book and not in_messages.keys() & changed
+        is_total = book.is_peers and path.parent != book.folder and set(changed) <= set(_BYTES)
+        if is_copy or is_total:
+            raise LedgerError(
+                f"{path} has other {names} than the ledgers. Either it or a ledger was changed."
+            )
+        raise LedgerError(f"{path} was edited: {book.folder} records other {names}.")
+    if not (book.sealed_result or author.summary):
+        # A file can fit the job's mu and the claim to have converged, and still be false in them.
+        known = {name: value for name, value in known.items() if name not in agreement.STATED}
+    if unchecked := [name for name in Result.model_fields if name not in known]:
+        return f"{path}: no ledger here holds a copy, so {', '.join(unchecked)} are NOT checked."
+    return f"{path} is what the ledgers record. {_whose_word(author, record, endings)}"
+
+
+def _read_result(path: Path) -> Result:
+    """Refuses a file that could show one reader what the next does not see."""
+
+    def without_repeats(pairs: list[tuple[str, object]]) -> None:
+        names = [name for name, _ in pairs]
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise LedgerError(f"{path} was edited: it gives {listing(repeated)} twice.")
+
     try:
-        result = read_json(path, Result, newest=2)
+        read_json(path, Result, newest=2)
+        json.loads(read_bytes(path), object_pairs_hook=without_repeats)
+        # Strictly, or the text "false" would pass here for false, and in a script for true.
+        return Result.model_validate_json(read_bytes(path), strict=True)
     except InputError as error:
         raise LedgerError(str(error)) from None
-    known = _recorded(book, record, finish, found, whole_run=path.parent != book.folder)
-    sealed = book.sealed_result
-    if sealed:
-        try:
-            known = dict(Result.model_validate_json(sealed)) | known
-        except ValueError:
-            raise LedgerError(f"{book.entries[-1].place} does not hold a result.") from None
-    changed = [name for name, value in known.items() if getattr(result, name) != value]
-    # A key that is given twice could show one reader what the next does not see.
-    json.loads(read_bytes(path), object_pairs_hook=lambda pairs: changed.extend(_repeats(pairs)))
-    if changed:
-        raise LedgerError(f"{path} was edited: {book.folder} records other {', '.join(changed)}.")
-    unchecked = [name for name in Result.model_fields if name not in known]
-    if unchecked:
-        yield f"{path}: the ledger's seal holds no copy, so {', '.join(unchecked)} are NOT checked."
-    else:
-        yield f"{path} is what the ledgers record."
+    except ValidationError as error:
+        raise LedgerError(f"{path} was edited ({explain(error)}).") from None
 
 
-def _repeats(pairs: list[tuple[str, object]]) -> list[str]:
-    names = [name for name, _ in pairs]
-    return [name for name in set(names) if names.count(name) > 1]
+def _whose_word(author: Ending, record: Record, endings: Mapping[str, Ending]) -> str:
+    """Which of a result's figures no second party stands behind."""
+    book, leader = author.ledger, agreement.leader(author)
+    others = [ending for name, ending in endings.items() if name != book.name]
+    if not others:
+        return f"All of it is the word of {book.name!r} alone."
+    alone = {"seconds"}
+    if not (author.job.gossips and any(other.ledger.sealed_result for other in others)):
+        alone |= set(agreement.STATED)
+    if author.job.privacy:
+        alone |= {"n_samples", "constant_features"}
+    names = ", ".join(name for name in Result.model_fields if name in alone)
+    said = f"For {names} there is only the word of {leader!r}."
+    if record.absent:
+        said += f" Its byte counts are the word of {book.name!r}."
+    return said
 
 
-def _recorded(
-    book: Ledger, record: Record, finish: Finish, found: Loadings, *, whole_run: bool
-) -> dict[str, Any]:
-    """The result's figures that follow from the messages."""
-    known: dict[str, Any] = {
-        "job": record.job,
-        "format_version": record.job.format_version,
-        "screened_features": (),
-        "algorithm": record.job.algorithm,
-        "converged": finish.converged,
-        "noise_components": finish.noise_components,
-        "features": found.features,
-        "sparsity": float(np.mean(found.values == 0)),
-        "rounds": max(entry.round for entry in book.messages),
-        **{n: tuple(getattr(finish, n)) for n in ("means", "scales", "explained_variance_ratio")},
-    }
-    if record.job.relayed:
-        # After the greeting, each round takes three numbers.
-        known["rounds"] = (known["rounds"] + 4) // 3
-    if rule := _last(book, Standardise.kind):
-        constant, screened = rule.left_out(found.features)
-        known |= {"n_samples": rule.rows, "constant_features": constant}
-        known["screened_features"] = screened
-    if book.name == SERVER:
-        known |= {"bytes_sent": _size(book, "received"), "bytes_received": _size(book, "sent")}
-    elif whole_run:
-        sent = sum(_size(each, "sent") for each in record.ledgers.values())
-        known |= {"bytes_sent": sent, "bytes_received": sent}
-    return known
-
-
-def _size(book: Ledger, event: str) -> int:
-    """A halt, in round zero, belongs to an attempt that did not finish."""
-    return sum(e.size * len(e.parties) for e in book.messages if e.event == event and e.round)
+def _who_holds_it(endings: Mapping[str, Ending]) -> str:
+    first = next(iter(endings.values()))
+    if len(endings) == 1:
+        return (
+            f"Only the ledger of {first.ledger.name!r} holds the result here, so that party could "
+            "have forged it."
+        )
+    if first.ledger.is_peers and first.job.gossips:
+        return f"{listing(endings)} each worked out this result. It is not worked out again here."
+    return (
+        f"{listing(endings)} hold the same result, as {agreement.leader(first)!r} handed it out. "
+        "Whether that party worked it out correctly is not checked here."
+    )

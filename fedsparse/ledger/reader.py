@@ -5,14 +5,15 @@ import json
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, BinaryIO, Literal
+from typing import Annotated, BinaryIO, Literal, TypeVar
 
 from pydantic import Field, JsonValue, ValidationError
 
 from fedsparse.errors import FedsparseError, LedgerError, ProtocolError
 from fedsparse.privacy.identity import Certificate
 from fedsparse.protocol import wire
-from fedsparse.protocol.message import Message
+from fedsparse.protocol.message import KINDS, Message
+from fedsparse.protocol.peers import Halt
 from fedsparse.protocol.schema import SERVER, Hex32, Pem, Schema, check_site_name, explain
 from fedsparse.storage import require_known_version
 
@@ -22,6 +23,7 @@ SIGNING_PURPOSE = b"ledger entry"
 
 Event = Literal["open", "sent", "received", "close"]
 Outcome = Literal["finished", "stopped", "refused"]
+Kind = TypeVar("Kind", bound=Message)
 
 _SIGNATURE = re.compile(rb',"signature":"([0-9a-f]*)"\}\n')
 _MESSAGE = b',"message":'
@@ -100,6 +102,24 @@ class Entry:
         except ProtocolError as error:
             raise LedgerError(f"{self.place} holds no message: {error}.") from None
 
+    def holds(self, *schemas: type[Message]) -> bool:
+        return self.kind in KINDS and issubclass(KINDS[self.kind], schemas)
+
+    def read(self, schema: type[Kind]) -> Kind:
+        """The message, which must be of this kind."""
+        if not isinstance(message := self.message(), schema):
+            due = schema.__name__.lower()
+            raise LedgerError(f"{self.place} holds {self.kind} where {due} was due.")
+        return message
+
+    def says_the_same_as(self, other: "Entry") -> bool:
+        """Whatever their rounds, and however their senders spelled the headers."""
+        if (self.kind, self.arrays_digest) != (other.kind, other.arrays_digest):
+            return False
+        return self.header == other.header or (
+            wire.encode(0, self.message()).header == wire.encode(0, other.message()).header
+        )
+
     def carries(self, payload: wire.Payload) -> bool:
         return (self.header, self.arrays_digest) == (payload.header, payload.arrays_digest)
 
@@ -135,6 +155,14 @@ class Ledger:
         if left_over and self.outcome:
             raise self._fault(f"{ARRAYS} has {left_over} bytes that no entry accounts for")
         self.messages = [entry for entry in self.entries if entry.event in ("sent", "received")]
+        parties = {self.name, *(party for entry in self.messages for party in entry.parties)}
+        self.is_peers = bool(self.messages) and SERVER not in parties
+        """Whether it is a peer's ledger, and not a server's or its client's."""
+        self.halts = [e for e in self.messages if self.is_peers and e.holds(Halt) and not e.round]
+        """Word that an attempt has stopped. It belongs to no round, and need not be heard."""
+        halts = {entry.seq for entry in self.halts}
+        self.exchanged = [entry for entry in self.messages if entry.seq not in halts]
+        """All other messages."""
 
     @property
     def name(self) -> str:

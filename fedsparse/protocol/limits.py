@@ -8,6 +8,8 @@ COMPONENTS = 200
 SITES = 1_000
 MESSAGE_BYTES = 512 * 2**20
 HEADER_BYTES = 32 * 2**20
+# The most that a link carries at once: a header and its arrays.
+FRAME_BYTES = MESSAGE_BYTES + HEADER_BYTES
 # Objects and lists within each other in a header. The schemas need six.
 NESTING = 16
 # Half are of the counts, and half of the sums. Each lets a false statement of the screen through

@@ -11,10 +11,11 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, JsonValue, ValidationError
 
-from fedsparse.errors import ProtocolError
+from fedsparse.errors import InputError, ProtocolError
 from fedsparse.protocol import limits, peers, private, session, solving
 from fedsparse.protocol.message import KINDS, Message, array_fields
 from fedsparse.protocol.schema import Schema, explain
+from fedsparse.text import size
 
 # Importing a module of schemas is what enters its kinds in KINDS.
 MODULES = (session, solving, private, peers)
@@ -87,6 +88,21 @@ def encode(round_number: int, message: Message) -> Payload:
         _to_json(header).encode(),
         b"".join(np.ascontiguousarray(array).data for array in arrays.values()),
     )
+
+
+def require_sendable(payload: Payload) -> None:
+    """Before a message enters a ledger. Once there, every resumed run would send it again."""
+    for part, needed, limit in (
+        ("The names and other text in a message", len(payload.header), limits.HEADER_BYTES),
+        # A frame has a line break between the header and the arrays.
+        ("A message", payload.size + 1, limits.FRAME_BYTES),
+    ):
+        if needed > limit:
+            raise InputError(
+                f"{part} would take {size(needed)}, over the limit of {size(limit)}, so it was not "
+                "sent. Start a new run with fewer --columns or --components. Among peers, "
+                "--topology complete or a server needs smaller messages."
+            )
 
 
 def read_header(header: bytes) -> Header:

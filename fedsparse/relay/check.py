@@ -10,14 +10,15 @@ from fedsparse.errors import ProtocolError
 from fedsparse.geometry.penalties import PENALTIES
 from fedsparse.geometry.stiefel import orthonormality_error
 from fedsparse.problems.sparse_pca import SparsePCA, adjusted_variances
-from fedsparse.protocol import wire
+from fedsparse.protocol import figures, wire
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Finish, Standardise
 from fedsparse.relay import probe
 from fedsparse.runs.conclude import Fit
 
 
-def check_summary(fit: Fit, finish: Finish, job: Job) -> None:
+def check_summary(fit: Fit, finish: Finish, job: Job, rule: Standardise | None) -> None:
+    """This peer will seal the result as its own, so it must fit all that this peer was told."""
     result = fit.result
     same = (result.job, result.algorithm, result.features) == (
         job,
@@ -26,6 +27,8 @@ def check_summary(fit: Fit, finish: Finish, job: Job) -> None:
     )
     if not (same and wire.encode(0, fit.finish()) == wire.encode(0, finish)):
         raise ProtocolError("the result does not match the job and the loadings")
+    if misfits := figures.misfits(result, figures.implied(job, result.features, finish, rule)):
+        raise ProtocolError(f"the run's messages do not bear out the result's {', '.join(misfits)}")
     if not orthonormality_error(finish.loadings) < 1e-8:
         raise ProtocolError("the loadings are not orthonormal")
 

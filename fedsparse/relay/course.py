@@ -6,7 +6,7 @@ shares go to every peer. The shares of these two, of the set-up and of noisy rel
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from pydantic import ValidationError
@@ -18,18 +18,20 @@ from fedsparse.clients.peer import Peer, UnspokenError, greet, run_peer
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.clients.peer_network import PeerNetwork
 from fedsparse.errors import InputError, ProtocolError, RefusedError, ResumeError
-from fedsparse.privacy import secure_sum
+from fedsparse.privacy import receipts, secure_sum
 from fedsparse.privacy.fixed_point import GridRing
 from fedsparse.protocol.message import Message, Query, Sizes
 from fedsparse.protocol.peers import Hellos, Probe, Signed, Summary, Verify
-from fedsparse.protocol.session import Finish, Invite
+from fedsparse.protocol.session import Count, Finish, Hello, Invite, Roster, Standardise
 from fedsparse.protocol.solving import Multiply, Product
 from fedsparse.relay.check import check_product, check_summary
+from fedsparse.relay.offers import check_receipt, warn_of_no_receipt
 from fedsparse.relay.probe import Combination, noise_between
 from fedsparse.relay.tree import Tree
 from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
+from fedsparse.runs.message_sizes import check_stacked_shares, check_summary_size
 from fedsparse.server.coordinator import Coordinator, Server
 from fedsparse.server.rounds import Reply
 from fedsparse.transport.channels import Channel
@@ -73,6 +75,7 @@ class _Course:
         self._last: Query[Any] | None = None
         self._checked: tuple[Multiply, Product, float] | None = None
         self._solving = False
+        self._hellos: list[Hello] = []
 
     def lead(self) -> Fit:
         site = self._peer.site
@@ -98,14 +101,24 @@ class _Course:
             self._probe()
             shares = self._carry(Verify(z=np.ascontiguousarray(request.loadings[rule.scales != 0])))
             self._carry(shares)
+        if isinstance(request, Roster):
+            request = self._with_receipts(request)
         self.count += 1
         answer: Any = self._carry(request)
         if isinstance(answer, Hellos):
-            return self.tree.in_job_order(answer.hellos)
+            self._hellos = self.tree.in_job_order(answer.hellos)
+            return cast(list[Reply], self._hellos)
         if isinstance(request, Query) and not isinstance(answer, Signed):
             self._combination.add(request, self._total(request, answer))
             self._solving = True
         return self._parts(answer)
+
+    def _with_receipts(self, roster: Roster) -> Roster:
+        earlier = self.tree.on_record()
+        if isinstance(earlier, Roster) and not receipts.are_in(earlier):
+            # An earlier release began this run, and the roster that it sent stands.
+            return roster
+        return receipts.attach(roster, self._hellos)
 
     def _probe(self) -> None:
         probe, rule = self._combination.probe(), self.conversation.rule
@@ -136,10 +149,14 @@ class _Course:
             raise ProtocolError("a result came before the loadings")
         fit = Fit(request.result, Loadings(self.conversation.columns, finish.loadings))
         self.tree.check_origin(request)
-        check_summary(fit, finish, self._job)
+        check_summary(fit, finish, self._job, self.conversation.rule)
         return self._conclude(fit, request)
 
     def _carry(self, request: Message) -> Message:
+        if isinstance(request, Roster):
+            self._check_roster(request)
+        if isinstance(request, Standardise) and self.conversation.rounds > 1:
+            check_summary_size(self.conversation.columns, request)
         if isinstance(request, Signed):
             if not isinstance(query := self._last, Verify):
                 raise ProtocolError("shares came that nobody had asked for")
@@ -149,6 +166,17 @@ class _Course:
         self._last = request
         summed = request.share().encoding == "bounded" and not isinstance(request, Probe | Verify)
         return self.tree.carry(request, signed=not summed)
+
+    def _check_roster(self, roster: Roster) -> None:
+        """Every peer checks the sizes, as the first may run a release that does not."""
+        job, site = self._job, self._peer.site
+        if self.tree.hello is None:
+            raise ProtocolError("a roster came before the invitation")
+        check_receipt(roster, self.tree.hello, job)
+        if not receipts.are_in(roster) and self.tree.is_relayed_for:
+            warn_of_no_receipt(site.observer, job)
+        genotypes = isinstance(roster, Count) and roster.genotypes
+        check_stacked_shares(job, len(roster.columns), genotypes=genotypes)
 
     def _conclude(self, fit: Fit, summary: Summary) -> Fit:
         if rule := self.conversation.rule:

@@ -31,8 +31,12 @@ class Tree:
         self._above = [self._sites[graph.parent[own]]] if own else []
         self._below = {self._sites[k]: len(graph.branch(k)) for k in graph.children(own)}
         self._order = graph.branch(0)
+        self.is_relayed_for = graph.depth[own] > 1
+        """Whether another peer stands between this one and the first."""
         # The greeting was the first round, and has the first number.
         self.rounds = 1
+        self.hello: Hello | None = None
+        """This site's own, once it has answered the invitation."""
 
     def await_request(self) -> Message:
         return self._gate.receive(3 * self.rounds - 1, self._above[0], Message, None)
@@ -52,6 +56,7 @@ class Tree:
         if isinstance(request, Invite):
             parts: list[Any] = self._gather(number + 1, Hellos, {})
             assert isinstance(own, Hello)
+            self.hello = own
             hellos = (own, *(hello for part in parts for hello in part.hellos))
             return self._pass_up(number + 1, Hellos(hellos=hellos))
         if not isinstance(request, Query):

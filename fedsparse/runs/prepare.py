@@ -11,6 +11,7 @@ from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Standardise
 from fedsparse.runs.loadings import Loadings
+from fedsparse.runs.message_sizes import check_stacked_shares
 from fedsparse.text import size
 
 
@@ -24,7 +25,10 @@ class Prepared:
     """The diagonal of the pooled matrix, for the columns that vary."""
 
 
-def check_feasible(job: Job, n_features: int, n_samples: int | None = None) -> None:
+def check_feasible(
+    job: Job, n_features: int, n_samples: int | None = None, *, genotypes: bool | None = None
+) -> None:
+    """Unless `genotypes` says otherwise, the columns may be genotypes, whose sums are smaller."""
     most = n_features if n_samples is None else min(n_features, n_samples - 1)
     if job.components > most:
         rows = "" if n_samples is None else f" that vary, over {n_samples} rows,"
@@ -42,6 +46,8 @@ def check_feasible(job: Job, n_features: int, n_samples: int | None = None) -> N
             f"A message would take {size(needed)}, over the limit of "
             f"{size(limits.MESSAGE_BYTES)}. Ask for fewer --components or --columns."
         )
+    if job.relayed:
+        check_stacked_shares(job, n_features, genotypes=genotypes is not False)
 
 
 def align_job(job: Job, prepared: Prepared) -> Job:

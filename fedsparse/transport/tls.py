@@ -18,10 +18,9 @@ from fedsparse.protocol.schema import ADDRESS
 SERVICE, METHOD, STATUS = "fedsparse.Link", "Exchange", "Status"
 Handler: TypeAlias = "grpc.RpcMethodHandler[bytes, bytes]"
 
-_LARGEST = limits.MESSAGE_BYTES + limits.HEADER_BYTES
 _OPTIONS = [
-    ("grpc.max_receive_message_length", _LARGEST),
-    ("grpc.max_send_message_length", _LARGEST),
+    ("grpc.max_receive_message_length", limits.FRAME_BYTES),
+    ("grpc.max_send_message_length", limits.FRAME_BYTES),
     # Pings find a dead link, and keep a firewall from dropping one that waits on a slow site.
     ("grpc.keepalive_time_ms", 10_000),
     ("grpc.keepalive_timeout_ms", 20_000),

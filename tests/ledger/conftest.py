@@ -2,19 +2,16 @@ import shutil
 
 import pytest
 
-from fedsparse.privacy.authority import Authority
-from support import fit, unlike_sites
+from forging import fit_keeping_keys
+from support import unlike_sites
 
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    folder, authority = tmp_path_factory.mktemp("run"), Authority.create()
-    with pytest.MonkeyPatch.context() as patch:
-        issued, issue = {}, Authority.issue
-        patch.setattr(Authority, "create", lambda: authority)
-        patch.setattr(Authority, "issue", lambda a, n: issued.setdefault(n, issue(a, n)))
-        found = fit(unlike_sites(), folder=folder, secure_aggregation=False, max_rounds=12)
-    return folder, found, issued, authority
+    folder = tmp_path_factory.mktemp("run")
+    return folder, *fit_keeping_keys(
+        unlike_sites(), folder, secure_aggregation=False, max_rounds=12
+    )
 
 
 @pytest.fixture

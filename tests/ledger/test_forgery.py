@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from fedsparse.clients.gate import Gate
 from fedsparse.federation import sites_of_arrays
 from fedsparse.ledger.reader import Ledger
-from fedsparse.ledger.writer import LedgerWriter
 from fedsparse.privacy.authority import Authority
 from fedsparse.protocol import wire
 from fedsparse.protocol.session import Invite
 from fedsparse.protocol.wire import Payload
+from forging import edit_result, entries_of, write
 from support import ROOT, job_for, unlike_sites
 
 EDITED = {
@@ -28,10 +28,6 @@ EDITED = {
     "stop_reason": "stationary",
     "means": [0.0] * 8,
 }
-
-
-def edit_result(path, **changes):
-    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
 
 
 @pytest.mark.parametrize("field", EDITED)
@@ -67,19 +63,6 @@ def test_the_first_releases_results_are_checked_as_far_as_they_can_be(cli, tmp_p
     assert (outcome.status, "objective, residual, mu" in outcome.out) == (0, True)
     edit_result(old / "result.json", explained_variance_ratio=[1.0])
     assert cli("ledger", "verify", old).status == 1
-
-
-def write(folder, identity, entries, outcome="finished"):
-    shutil.rmtree(folder)
-    writer = LedgerWriter(folder, identity)
-    for entry in entries:
-        writer.record(*entry)
-        writer.commit()
-    writer.close(outcome)
-
-
-def entries_of(folder):
-    return [(e.event, e.parties, e.payload()) for e in Ledger(folder).messages]
 
 
 def other(payload):

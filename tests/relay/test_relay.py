@@ -12,6 +12,7 @@ from fedsparse.ledger.verify import verify
 from fedsparse.ledger.writer import LedgerWriter
 from fedsparse.privacy import secure_sum
 from fedsparse.privacy.contribution import Contribution
+from fedsparse.protocol import limits
 from fedsparse.protocol.job import Peers
 from fedsparse.protocol.peers import Hellos, Probe, Signed, Summary, Verify
 from fedsparse.protocol.session import Count, Finish, Masked
@@ -133,6 +134,10 @@ def with_last_key_swapped(hellos):
     return (*hellos[:-1], last.model_copy(update={"member": swapped_key(last.member)}))
 
 
+def with_last_offer(hellos, **changes):
+    return (*hellos[:-1], hellos[-1].model_copy(update=changes))
+
+
 TAMPERING = {
     "a key on its way up": (Hellos, lambda m: {"hellos": with_last_key_swapped(m.hellos)}),
     "a key on its way down": (
@@ -170,6 +175,41 @@ def test_a_relay_that_alters_anything_ends_the_run(monkeypatch, what):
     tamper(monkeypatch, what)
     with pytest.raises((RefusedError, HaltedError), match=r"void|cannot be trusted"):
         on("ring", FIVE, algorithm="nystrom", mu=0.2)
+
+
+@pytest.mark.parametrize(
+    "edit", [{"columns": tuple(f"x{j}" for j in range(1, 8))}, {"alleles": ("G",) * 8}]
+)
+def test_nor_can_it_edit_another_sites_offer(monkeypatch, cli, tmp_path, edit):
+    change = (Hellos, lambda m: {"hellos": with_last_offer(m.hellos, **edit)})
+    monkeypatch.setitem(TAMPERING, "offer", change)
+    tamper(monkeypatch, "offer")
+    job = {"algorithm": "nystrom", "mu": 0.2, "common_columns": True}
+    with pytest.raises((RefusedError, HaltedError), match="a peer altered its columns"):
+        on("ring", FIVE, folder=tmp_path / "stopped", **job)
+    assert "masked" not in [
+        e.kind for e in verify(tmp_path / "stopped/sites/site2").sent_by("site2")
+    ]
+    # A first peer of an earlier release gives no receipts, and then the ledgers show it.
+    monkeypatch.setattr(_Course, "_with_receipts", lambda _, roster: roster)
+    on("ring", FIVE, folder=tmp_path / "went on", **job)
+    ends = (tmp_path / "went on/sites/site2", "--against", tmp_path / "went on/sites/site0")
+    for folders in ((tmp_path / "went on",), ends):
+        outcome = cli("ledger", "verify", *folders)
+        assert (outcome.status, "altered" in outcome.err) == (1, True)
+
+
+def test_shares_too_large_to_stack_are_refused_before_any_number_is_sent(
+    monkeypatch, cli, tmp_path
+):
+    # One site's set-up share takes 4.6 kB here, and two are stacked on a ring of five.
+    monkeypatch.setattr(limits, "FRAME_BYTES", 8000, raising=False)
+    job = ("run", *write_sites(tmp_path, FIVE), "--algorithm", "gram", "--in-process", "--out")
+    outcome = cli(*job, tmp_path / "ring", "--topology", "ring")
+    assert (outcome.status, "--resume" in outcome.err) == (2, False)
+    assert all(text in outcome.err for text in ("shares of 2 sites", "--topology complete"))
+    assert "masked" not in (tmp_path / "ring/sites/site2/ledger.jsonl").read_text()
+    assert cli(*job, tmp_path / "complete", "--topology", "complete").status == 0
 
 
 def two_groups(first_spread, factor):

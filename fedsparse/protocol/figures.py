@@ -1,0 +1,45 @@
+"""The figures of a result that follow from a run's messages."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.result import Result
+from fedsparse.protocol.session import Finish, Standardise
+
+
+def implied(
+    job: Job, columns: tuple[str, ...], finish: Finish, rule: Standardise | None
+) -> dict[str, Any]:
+    """By their names in the result. A private run has no `rule`."""
+    figures: dict[str, Any] = {
+        "format_version": job.format_version,
+        "job": job,
+        "algorithm": job.algorithm,
+        "features": columns,
+        "screened_features": (),
+        "converged": finish.converged,
+        "noise_components": finish.noise_components,
+        "sparsity": float(np.mean(finish.loadings == 0)),
+        "means": tuple(finish.means),
+        "scales": tuple(finish.scales),
+        "explained_variance_ratio": tuple(finish.explained_variance_ratio),
+    }
+    if job.mu is not None:
+        figures["mu"] = job.mu
+    if finish.converged:
+        figures["stop_reason"] = "stationary"
+    if rule:
+        figures["n_samples"] = rule.rows
+        figures["constant_features"], figures["screened_features"] = rule.left_out(columns)
+    return figures
+
+
+def misfits(result: Result, figures: Mapping[str, Any]) -> list[str]:
+    """The names of the figures for which the result has other values."""
+    names = [name for name, value in figures.items() if getattr(result, name) != value]
+    if result.stop_reason == "stationary" and not result.converged:
+        names.append("stop_reason")
+    return names
