@@ -74,7 +74,16 @@ def read_toml(path: Path) -> dict[str, Any]:
         fields = tomllib.loads(read_bytes(path).decode("utf-8-sig"))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}. Correct it.") from None
-    fields = {key.replace("-", "_"): value for key, value in fields.items()}
+    # A copy that failed, or an editor that saved nothing, must not mean the defaults.
+    if not fields:
+        raise InputError(
+            f"{path} sets nothing. Restore what it should hold, or write format_version = 1 in it "
+            "to ask for the defaults."
+        )
+    spelled = [key.replace("-", "_") for key in fields]
+    if twice := [key for key in spelled if spelled.count(key) > 1]:
+        raise InputError(f"{path} sets {twice[0]!r} twice. Delete one of them.")
+    fields = dict(zip(spelled, fields.values(), strict=True))
     require_known_version(fields.pop("format_version", 1), path)
     return fields
 

@@ -63,7 +63,7 @@ def add_file_flags(parser: ArgumentParser) -> None:
     add("--layer", metavar="NAME", help="the layer of an .h5ad file, in place of X")
     add("--raw", action=BooleanOptionalAction, help="the raw matrix of an .h5ad file")
     add("--skip-rows", type=int, metavar="N", help="rows to pass over at the top")
-    add("--na", action="append", metavar="LIST", help="more spellings of missing, as --na=-9,x")
+    add("--na", action="append", metavar="LIST", help="more missing codes, as --na=-9,x or chol:0")
 
 
 def add_run_flags(parser: ArgumentParser) -> None:

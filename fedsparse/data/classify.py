@@ -29,6 +29,8 @@ class Foreign:
     kind: str
     fault: str = ""
     """Why it cannot be used even if it is asked for."""
+    filled: int = 0
+    """How many of its cells hold a value."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Draft:
     """Where the totals and means stood that were skipped."""
     coded: Mapping[int, frozenset[float]] = field(default_factory=dict)
     """For each column, the numbers that the file explains as codes."""
+    index: frozenset[int] = frozenset()
+    """The columns in which pandas stored its labels of the rows."""
 
     @cached_property
     def names(self) -> list[str]:
@@ -72,16 +76,17 @@ def build(draft: Draft, options: FileOptions) -> Table:
     )
     named = headers.kinds(draft.headers)
     texts = {j: column for j, column in enumerate(columns) if column.dtype.kind == "T"}
-    parsed = {j: numbers.parse(cells, options.na) for j, cells in texts.items()}
+    codes = [options.missing_codes.of_column(name) for name in draft.names]
+    parsed = {j: numbers.parse(cells, codes[j]) for j, cells in texts.items()}
     marks = Counter(mark for found in parsed.values() if not found.words for mark in found.proves)
     for j, column in enumerate(columns):
         if j in texts:
             found = parsed.pop(j)
-            mark = _decimal_mark(found, options.decimal, marks, draft.delimiter)
+            mark = decimal_mark(found, options.decimal, marks, draft.delimiter)
             values[:, j] = found.values[mark or "."]
             _judge_text(table, j, texts[j], found, mark)
         else:
-            values[:, j] = numbers.without(column, options.na)
+            values[:, j] = numbers.without(column, codes[j])
         if kind := _non_measurement(named.get(j), values[:, j]):
             table.unsuited.setdefault(j, kind)
         if len(table.names[j]) > 1000:
@@ -91,6 +96,11 @@ def build(draft: Draft, options: FileOptions) -> Table:
     numeric = (j for j in texts if j not in table.unsuited)
     mixed = [j for j in numeric if j in table.faults or (options.na and j < 3)]
     table.mixed = [texts[j].copy() for j in mixed[:50]]
+    table.idle_codes = [
+        entry
+        for entry in options.missing_codes.naming_none_of(draft.names)
+        if not any((cells == entry).any() for cells in texts.values())
+    ]
     _add_hints(table, None if options.transpose else texts.get(0))
     return table
 
@@ -99,7 +109,7 @@ def _tidy(name: str) -> str:
     return " ".join(from_cell(numbers.shown(name).strip()).split())
 
 
-def _decimal_mark(
+def decimal_mark(
     found: Parsed, given: str | None, marks: Counter[str], delimiter: str | None
 ) -> str | None:
     """By the option, the column's own cells, or the rest of the file. None if nothing tells."""

@@ -26,6 +26,7 @@ _COMPARED_NAMES, _COMPARED_BYTES = 50_000, 2**22
 def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
     private = job.privacy is not None
     yield from _unknown_names(table, job.exclude)
+    yield from _idle_codes(table)
     if not isinstance(table.values, Compact):
         yield from _missing_codes(table, chosen)
         yield from _summaries(table, chosen, private=private)
@@ -49,6 +50,15 @@ def _unknown_names(table: Table, exclude: Sequence[str]) -> Iterator[str]:
         yield f"--exclude {name!r} matches no column here, so it leaves nothing out.{hint}"
     if unknown[3:]:
         yield f"--exclude also names {listing(unknown[3:])}, which match no column here."
+
+
+def _idle_codes(table: Table) -> Iterator[str]:
+    """No error, as one --na serves all of a run's files, and some may lack the column."""
+    for entry in table.idle_codes:
+        yield (
+            f"--na {entry!r} matches no column and no cell here, so it marks nothing as missing. "
+            f"Write it as COLUMN:CODE. The columns are {listing(table.names)}."
+        )
 
 
 def _missing_codes(table: Table, chosen: Sequence[int]) -> Iterator[str]:

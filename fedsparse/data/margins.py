@@ -37,10 +37,10 @@ def labels_above(cells: Cells, options: FileOptions, places: list[int], notes: l
     top = cells[: 20 + _MOST_LABEL_ROWS, :_SAMPLED_COLUMNS].tolist()
     found = np.array([[bool(numbers.readings(cell)) for cell in row] for row in top])
     numeric = found.any(axis=0) & (found.sum(axis=0) >= found.sum(axis=0).max() / 2)
-    count = 0
+    count, codes = 0, options.missing_codes.of_any_column()
     for row in top[: min(_MOST_LABEL_ROWS, len(top) - 2)]:
         words = [c for c, wanted in zip(row, numeric, strict=True) if wanted and numbers.is_word(c)]
-        labels = [word for word in words if word not in options.na and not numbers.has_unit(word)]
+        labels = [word for word in words if word not in codes and not numbers.has_unit(word)]
         labels = [word for word in labels if not _UNMEASURED.fullmatch(word)]
         dashes = all(not cell.strip("-=_\u2013\u2014") for cell in row) and any(row)
         if found[count].any() or not (dashes or len(labels) >= max(2, numeric.sum() / 2)):
@@ -53,7 +53,7 @@ def labels_above(cells: Cells, options: FileOptions, places: list[int], notes: l
 
 def summaries_below(cells: Cells, options: FileOptions, places: list[int], notes: list[str]) -> int:
     """How many rows are left without them. They are skipped only if the numbers bear them out."""
-    stop, totals = _foot(cells, options.na)
+    stop, totals = _foot(cells, options.missing_codes.of_any_column())
     if not totals:
         return len(cells)
     values = _numbers(cells[:, :_SAMPLED_COLUMNS])
@@ -76,7 +76,7 @@ def summaries_below(cells: Cells, options: FileOptions, places: list[int], notes
 def without_summaries(draft: Draft, options: FileOptions) -> Draft:
     """The same for a file whose columns are typed."""
     # The foot alone first, as writing out a long table is slow.
-    if not _foot(_as_text(draft, -_MOST_FOOT_ROWS - 1), options.na)[1]:
+    if not _foot(_as_text(draft, -_MOST_FOOT_ROWS - 1), options.missing_codes.of_any_column())[1]:
         return draft
     places = list(range(1, len(draft.columns[0]) + 1))
     stop = summaries_below(_as_text(draft, 0), options, places, draft.notes)

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from fedsparse.data.codes import MissingCodes
 from fedsparse.protocol.schema import Schema, added
 
 
@@ -26,6 +27,10 @@ class FileOptions(Schema):
     @property
     def sample_word(self) -> str:
         return "column" if self.transpose else "row"
+
+    @property
+    def missing_codes(self) -> MissingCodes:
+        return MissingCodes(self.na)
 
     def given(self) -> dict[str, object]:
         """What to lay over a run's own options. Either choice of matrix undoes the other."""

@@ -25,13 +25,20 @@ _FORMATS = {
     "SAS": (rb"\x00{12}\xc2\xea\x81\x60", "sas7bdat"),
     "SAS transport": (rb"HEADER RECORD\*{7}LIB", "xport"),
 }
+# The display formats of dates and times: Stata's, and then those of SPSS and SAS.
+_DATE_FORMAT = re.compile(
+    r"%-?(t[cCd]|d).*|"
+    r"([AEJS]?DATE|DATETIME|D?TIME|YMDHMS|(YYMMDD|MMDDYY|DDMMYY)[A-Z]?|WEEKDAT[EX]|DTDATE|"
+    r"DATEAMPM|MDYAMPM|HHMM|TOD|TIMEAMPM|(B|E|IS)8601[A-Z]{2})[\d.]*"
+)
 
 
 def format_of(content: bytes) -> str | None:
     return next((name for name, (start, _) in _FORMATS.items() if re.match(start, content)), None)
 
 
-def read(content: bytes, source: str, kind: str, options: FileOptions) -> Draft:
+def read(content: bytes, source: str, kind: str, options: FileOptions, *, guess: bool) -> Draft:
+    """With `guess`, only a column's cells tell that it holds dates, so an empty one does not."""
     if not find_spec("pyreadstat"):
         raise InputError(
             f"it is in the {kind} format. Export it as CSV, or install pyreadstat, which is the "
@@ -44,9 +51,10 @@ def read(content: bytes, source: str, kind: str, options: FileOptions) -> Draft:
     columns: list[Array | numbers.Cells] = []
     foreign, coded = {}, {}
     for position, column in enumerate(parsed):
-        if column["type"] == "dates":
+        declared = column["type"] == "numbers" and _DATE_FORMAT.fullmatch(column["format"])
+        if column["type"] == "dates" or (declared and not guess):
             fault = f"the column {column['name']!r} holds dates or times, not numbers."
-            foreign[position] = Foreign("dates", f"{fault} Leave it out.")
+            foreign[position] = Foreign("dates", f"{fault} Leave it out.", column["dates"])
         elif column["labelled"] is not None:
             coded[position] = _codes(column["labelled"])
         cells, text = column["cells"], column["type"] == "text"

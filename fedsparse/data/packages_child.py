@@ -21,6 +21,7 @@ def main(kind: str, encoding: str) -> None:
         {
             "name": str(name),
             "labelled": list(labels[name]) if name in labels else None,
+            "format": meta.original_variable_types.get(name) or "",
             **_cells(list(cells)),
         }
         for name, cells in table.items()
@@ -36,7 +37,10 @@ def _cells(cells: list[Any]) -> dict[str, object]:
     except TypeError:
         kind, values = "dates", np.full(len(cells), np.nan)
     # Writing numbers as text takes several times as long as reading the file.
-    return {"type": kind, "cells": b64encode(values.tobytes()).decode()}
+    encoded = b64encode(values.tobytes()).decode()
+    # Only NaN differs from itself.
+    filled = sum(c is not None and c == c for c in cells) if kind == "dates" else 0
+    return {"type": kind, "cells": encoded, "dates": filled}
 
 
 if __name__ == "__main__":

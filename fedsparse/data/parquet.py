@@ -20,17 +20,28 @@ def read(content: bytes, source: str) -> Draft:
         table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content)).read()
         names = table.column_names
         for position, (name, column) in enumerate(zip(names, table.columns, strict=True)):
-            values = _values(column)
+            values, filled = _values(column), len(column) - column.null_count
             if values is None:
                 kind = "dates" if pyarrow.types.is_temporal(column.type) else "text"
                 fault = f"the column {name!r} holds {column.type}, not numbers. Leave it out."
-                values, foreign[position] = np.full(len(column), np.nan), Foreign(kind, fault)
+                values, foreign[position] = (
+                    np.full(len(column), np.nan),
+                    Foreign(kind, fault, filled),
+                )
             elif pyarrow.types.is_boolean(column.type):
-                foreign[position] = Foreign("true or false")
+                foreign[position] = Foreign("true or false", filled=filled)
             columns.append(values)
     except (pyarrow.ArrowException, OSError, ValueError) as error:
         raise InputError(f"it is not a readable Parquet file ({error}). Save it again.") from None
-    return Draft(source, names, columns, [], foreign=foreign)
+    return Draft(source, names, columns, [], foreign=foreign, index=_pandas_index(table))
+
+
+def _pandas_index(table: Any) -> frozenset[int]:
+    try:
+        listed = table.schema.pandas_metadata["index_columns"]
+        return frozenset(j for j, name in enumerate(table.column_names) if name in listed)
+    except (TypeError, KeyError, ValueError, RecursionError):
+        return frozenset()  # Another program wrote the file.
 
 
 def _values(column: Any) -> Array | numbers.Cells | None:

@@ -5,6 +5,9 @@ them. Every site therefore counts the allele that sorts first, and orders varian
 """
 
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from shlex import quote
 
@@ -21,6 +24,8 @@ MAGIC = b"\x6c\x1b"
 _SWAPPED = pack(np.array([3, 1, 2, 0], np.uint8)[CODES])[:, 0]
 _PERSON = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO")
 _SEX_LINKED = {"X", "Y", "XY", "MT", "M", "23", "24", "25", "26"}
+# How programs write an allele that they never saw.
+_UNSEEN = frozenset("0.N")
 _SET = "Give the three files that plink2 --make-bed wrote together."
 
 
@@ -74,6 +79,20 @@ def read(path: Path) -> Table:
             f"{linked} variants on X, Y or MT are used like the rest, and may separate the sexes; "
             "plink2 --autosome removes them"
         )
+    unsettled = {
+        j: variants[j][1]
+        for j, (first, second) in enumerate(pairs)
+        if first == second or first in _UNSEEN or second in _UNSEEN
+    }
+    if unsettled:
+        table.reread = partial(_row_by_row, replace(table, unsettled=unsettled))
+    return table
+
+
+def _row_by_row(table: Table, names: Sequence[str]) -> Table:
+    """Where a bounds file names the variants, an unsettled one still shows in their alleles."""
+    if names:
+        table.choose([table.names[j] for j in table.named(names)])
     return table
 
 

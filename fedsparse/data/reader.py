@@ -50,6 +50,16 @@ def read_table(path: Path, options: FileOptions | None = None) -> Table:
     return table
 
 
+def read_cells(content: bytes) -> tuple[list[Row], str | None]:
+    """Every row of a small text file or workbook, for files of settings; and any delimiter."""
+    content, delimiter = _unzipped(content), None
+    if content.startswith(_WORKBOOKS):
+        rows = workbook.read(content, None, [], guess=False)
+    else:
+        rows, delimiter = delimited.read(content, FileOptions(), [])
+    return [(number, [cell.strip() for cell in cells]) for number, cells in rows], delimiter
+
+
 def _read_row_by_row(
     path: Path, options: FileOptions, summaries: Sequence[int], names: Sequence[str]
 ) -> Table:
@@ -120,7 +130,7 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
         return Draft(source, layout.numbered(len(columns)), list(columns), notes)
     if (package := packages.format_of(content)) or content.startswith(b"PAR1"):
         draft = (
-            packages.read(content, source, package, options)
+            packages.read(content, source, package, options, guess=names is None)
             if package
             else parquet.read(content, source)
         )

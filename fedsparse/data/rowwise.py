@@ -2,7 +2,10 @@
 
 If reading succeeds, a row's values follow from that row, the header, the options and the job's
 column names. Whatever the usual reader would settle by looking at other rows is an error here.
-Where the job names no columns, `names` is empty and the first row alone says what they are.
+Where the job names no columns, `names` is empty and the header alone says what they are.
+
+Some things show only in the rows, such as how wide a sheet without a header is. A file is refused
+if such a thing rests on one row, so two files that differ by a row are never read in two ways.
 """
 
 import csv
@@ -13,14 +16,16 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.data import delimited, headers, layout, numbers
-from fedsparse.data.classify import Draft
+from fedsparse.data.classify import Draft, Foreign
 from fedsparse.data.columns import key, keys
 from fedsparse.data.delimited import DIRECTIVE, Row
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table
 from fedsparse.errors import InputError
+from fedsparse.text import listing
 
 WHY = "With --epsilon, nothing is guessed from other rows."
+_TITLE_AND_STRAY_CELL = 2
 
 
 def split(content: bytes, options: FileOptions, names: Sequence[str]) -> tuple[list[Row], str]:
@@ -37,7 +42,9 @@ def split(content: bytes, options: FileOptions, names: Sequence[str]) -> tuple[l
     if lines and (declared := delimited.DECLARATION.fullmatch(lines[0][1])):
         lines, delimiter = lines[1:], delimiter or declared[1]
     if delimiter is None:
-        delimiter = next(_headers_delimiter(lines, names, options), None) or _own_delimiter(lines)
+        delimiter = next(_headers_delimiter(lines, names, options), None)
+    if delimiter is None:
+        delimiter = _own_delimiter(lines, options)
     return [(number, _cells(number, line, delimiter)) for number, line in lines], delimiter
 
 
@@ -67,17 +74,23 @@ def _by_position(names: Sequence[str], options: FileOptions) -> bool:
     return options.transpose and _reach(names, options) is not None
 
 
-def _own_delimiter(lines: Sequence[tuple[int, str]]) -> str:
-    found = {
-        next((d for d in delimited.DELIMITERS if d in line), ",")
-        for _, line in lines
-        if line.strip() and not line.startswith("#")
-    }
+def _own_delimiter(lines: Sequence[tuple[int, str]], options: FileOptions) -> str:
+    texts = [line for _, line in lines if line.strip() and not line.startswith("#")]
+    found = {next((d for d in delimited.DELIMITERS if d in line), ",") for line in texts}
     if len(found) > 1:
         raise InputError(
             f"its lines do not all show the same delimiter. {WHY} Pass --delimiter or --skip-rows."
         )
-    return found.pop() if found else ","
+    delimiter = found.pop() if found else ","
+    # In a transposed file one person has a cell in every line, and could so bring in a delimiter.
+    if options.transpose and texts:
+        cells = [[cell.strip() for cell in line.split(delimiter)] for line in texts]
+        for rival in set(delimited.DELIMITERS) - {delimiter, options.decimal}:
+            if all(any(rival in cell for cell in line) for line in cells):
+                raise InputError(
+                    f"every line holds two possible delimiters. {WHY} Pass --delimiter."
+                )
+    return delimiter
 
 
 def _cells(number: int, line: str, delimiter: str, strict: bool = True) -> list[str]:
@@ -103,17 +116,15 @@ def arrange(
 ) -> layout.Layout:
     """A file with no header has x1, x2, ..."""
     rows = [(number, [cell.strip() for cell in cells]) for number, cells in source]
-    while rows and not rows[-1][1]:
-        rows.pop()
-    if not _by_position(names, options):
-        rows = [r for r in rows if any(r[1]) and not (options.transpose and _is_remark(r[1]))]
-    dropped: list[str] = []
     if options.transpose:
-        rows = _transposed(rows)
-        kept = [k for k, (_, c) in enumerate(rows) if not layout.is_no_sample(k, c[0], options)]
-        dropped = layout.note_dropped([cells[0] for _, cells in rows], kept, notes)
-        rows = [rows[k] for k in kept]
-    top = _top(rows, options, numbered=bool(names) and _reach(names, options) is not None)
+        rows = _transposed(rows, options, names)
+    rows = [row for row in rows if any(row[1])]
+    if not names:
+        rows = _without_padding(rows)
+    dropped: list[str] = []
+    if options.transpose and rows:
+        rows, dropped = _without_annotations(rows, options, names, notes)
+    top = _top(rows, options, names)
     header, body = (None, rows) if top is None else (rows[top][1], rows[top + 1 :])
     if header is None or len(header) > 1:
         body = [row for row in body if not _is_remark(row[1])]
@@ -121,17 +132,60 @@ def arrange(
         notes.append(f"skipped {skipped} row(s) as titles or footnotes")
     if not body:
         raise InputError("it has no rows. Give a table with one sample a row.")
-    cells = _rectangle(body)
+    if top and len(body) == 1:
+        # One long last row would make titles of the header and of everyone above it.
+        raise _names_or_data(rows[top][0], "--skip-rows")
+    cells, places = _rectangle(body), [number for number, _ in body]
     if header is None:
-        header = layout.numbered(cells.shape[1])
+        header = layout.numbered(cells.shape[1] if names else _width(cells, places, options))
     elif cells.shape[1] == len(header) + 1 and (cells[:, -1] != "").all():
         cells = cells[:, 1:]  # R writes no header cell above its row names.
     elif cells.shape[1] < len(header) or (cells[:, len(header) :] != "").any():
         raise InputError(f"its header does not fit its rows. {WHY} Give each column a name.")
-    return layout.Layout(header, cells[:, : len(header)], [number for number, _ in body], dropped)
+    if not names:
+        header = _named_part(header, cells, places, options)
+    return layout.Layout(header, cells[:, : len(header)], places, dropped)
 
 
-def _top(rows: list[Row], options: FileOptions, *, numbered: bool) -> int | None:
+def _extent(cells: Sequence[str]) -> int:
+    """How many cells there are up to the last filled one."""
+    return next((count for count in range(len(cells), 0, -1) if cells[count - 1]), 0)
+
+
+def _without_padding(rows: list[Row]) -> list[Row]:
+    """A spreadsheet pads every row to the length of its longest, which one stray cell can set."""
+    width = max((_extent(cells) for _, cells in rows if not _is_remark(cells)), default=0)
+    return [(number, cells[: max(width, _extent(cells))]) for number, cells in rows]
+
+
+def _width(cells: numbers.Cells, places: list[int], options: FileOptions) -> int:
+    """Of a table that has no header to say how many columns it has."""
+    (filled,) = np.nonzero(cells[:, -1] != "")
+    if len(filled) == 1:
+        raise InputError(
+            f"only {options.sample_word} {places[filled[0]]} has a cell in x{cells.shape[1]}. "
+            "With --epsilon, no one sample may add a column. Delete that cell, or add a header."
+        )
+    return int(cells.shape[1])
+
+
+def _named_part(
+    header: list[str], cells: numbers.Cells, places: list[int], options: FileOptions
+) -> list[str]:
+    """The header up to its last name. Only the first column, an index, may go without one."""
+    for position, name in enumerate(header):
+        # With gaps, a first row that was only guessed to be the header may well be a person's.
+        needs_name = not options.header or position >= _extent(header)
+        if position and not name and needs_name and (filled := cells[:, position] != "").any():
+            raise InputError(
+                f"{options.sample_word} {places[filled.argmax()]} has a cell in x{position + 1}, "
+                f"which has no name in the header. {WHY} Delete that cell or add a name, or pass "
+                "--no-header if the file has none."
+            )
+    return header[: _extent(header)]
+
+
+def _top(rows: list[Row], options: FileOptions, names: Sequence[str]) -> int | None:
     """Where the header is: in the first row that is no title, or nowhere. It is never searched
     for, or a server could name a person's values and so find, or move it to, that person's row."""
     if options.header is False or not rows:
@@ -141,20 +195,23 @@ def _top(rows: list[Row], options: FileOptions, *, numbered: bool) -> int | None
     top = next(full, 0)
     # R's header lacks one cell.
     if top and len(above := rows[top - 1][1]) == width - 1 and not _is_remark(above):
-        if _are_names(rows[top][1]):
-            raise InputError(
-                f"its row {rows[top][0]} could be names or data. {WHY} Pass --skip-rows, or give "
-                "the header a cell for each column."
+        if _are_names(rows[top][1], options):
+            raise _names_or_data(
+                rows[top][0], "--skip-rows, or give the header a cell for each column"
             )
         top -= 1
-    first, *rest = cells = rows[top][1]
-    if _are_names(cells) or (options.header and top == 0):
+    cells = rows[top][1]
+    if _are_names(cells, options) or (options.header and top == 0):
         return top
-    worded = numbers.is_word(first) or any(map(numbers.is_word, rest))
-    if options.header or (worded and not numbered):
+    numbered = bool(names) and _reach(names, options) is not None
+    if options.header or (any(map(numbers.is_word, cells)) and not numbered):
         remedy = "--skip-rows" if options.header else "--header or --no-header"
-        raise InputError(f"its row {rows[top][0]} could be names or data. {WHY} Pass {remedy}.")
+        raise _names_or_data(rows[top][0], remedy)
     return None
+
+
+def _names_or_data(number: int, remedy: str) -> InputError:
+    return InputError(f"its row {number} could be names or data. {WHY} Pass {remedy}.")
 
 
 def _is_title(cells: list[str], width: int) -> bool:
@@ -162,11 +219,11 @@ def _is_title(cells: list[str], width: int) -> bool:
     return _is_remark(cells) and 1 + sum(map(bool, cells[1:])) < width
 
 
-def _are_names(cells: list[str]) -> bool:
+def _are_names(cells: list[str], options: FileOptions) -> bool:
     measured = any(cell.startswith(tuple("<>≤≥")) for cell in cells)
-    return (
-        any(cells[1:] or cells) and not measured and all(map(numbers.is_word, filter(None, cells)))
-    )
+    # A person may have nothing but codes for missing values, beside an identifier.
+    named = set(cells[1:] or cells) - {"", *options.missing_codes.of_any_column()}
+    return bool(named) and not measured and all(map(numbers.is_word, filter(None, cells)))
 
 
 def _is_remark(cells: list[str]) -> bool:
@@ -188,17 +245,78 @@ def _rectangle(rows: list[Row]) -> numbers.Cells:
     return np.array([cells for _, cells in rows], numbers.TEXT)
 
 
-def _transposed(rows: list[Row]) -> list[Row]:
-    if len(rows) > 1 and 0 < len(rows[0][1]) == len(rows[1][1]) - 1:
-        rows = [(rows[0][0], ["", *rows[0][1]]), *rows[1:]]
-    columns = _rectangle(rows).T.tolist() if rows else []
-    return [(number, cells) for number, cells in enumerate(columns, 1) if any(cells)]
+def _transposed(lines: list[Row], options: FileOptions, names: Sequence[str]) -> list[Row]:
+    """The file's columns as rows, each with its number."""
+    while lines and not lines[-1][1]:
+        lines.pop()
+    if not _by_position(names, options):
+        lines = _feature_lines(lines, keys(names))
+    if len(lines) > 1 and 0 < len(first := lines[0][1]) == len(lines[1][1]) - 1:
+        if not _lacks_its_corner(first, lines[1][1], options, names):
+            raise InputError(
+                f"row {lines[0][0]} has one cell fewer than row {lines[1][0]}. {WHY} Add the "
+                "missing cell. If that row names the samples, put an empty cell at its start."
+            )
+        lines = [(lines[0][0], ["", *first]), *lines[1:]]
+    return list(enumerate(_rectangle(lines).T.tolist() if lines else [], 1))
+
+
+def _feature_lines(lines: list[Row], wanted: set[str]) -> list[Row]:
+    """Without titles and comments. Each line of a transposed file holds a cell of every person,
+    and no such cell may decide which line comes first, as that one names the samples."""
+    kept: list[Row] = []
+    for number, cells in lines:
+        filled = [cell for cell in cells if cell]
+        if not filled:
+            continue
+        if key(filled[0]) not in wanted:
+            if cells[0].startswith("# ") or (len(filled) == 1 and numbers.is_word(filled[0])):
+                continue
+            if not kept and len(filled) <= _TITLE_AND_STRAY_CELL and not all(cells[1:]):
+                raise InputError(
+                    f"its row {number} could be a title or part of the table. {WHY} Pass "
+                    "--skip-rows."
+                )
+        kept.append((number, cells))
+    return kept
+
+
+def _lacks_its_corner(
+    first: list[str], second: list[str], options: FileOptions, names: Sequence[str]
+) -> bool:
+    """Whether a short first line is R's line of samples' names. It may also lack one person's cell,
+    so it is moved along only where that can shift no value, and leave out no other column."""
+    if options.header is False or any(layout.is_no_sample(1, cell, options) for cell in first):
+        return False
+    if not _by_position(names, options):
+        return True  # If it was a feature, its name is lost, and a job that needs it is refused.
+    if all(map(str.isdigit, first)):
+        return not names and options.header is None and numbers.is_word(second[0])
+    return all(first) and _are_names(first, options)
+
+
+def _without_annotations(
+    rows: list[Row], options: FileOptions, names: Sequence[str], notes: list[str]
+) -> tuple[list[Row], list[str]]:
+    """The columns of a transposed file that are samples or its header, and the others' names."""
+    tops = [cells[0] for _, cells in rows]
+    kept = [k for k, top in enumerate(tops) if not layout.is_no_sample(k, top, options)]
+    # Without a header the first column is like any other, as a new person may take its place.
+    first_is_none = layout.is_no_sample(1, tops[0], options)
+    if first_is_none and _top([rows[k] for k in kept], options, names) is None:
+        kept = kept[1:]
+    return [rows[k] for k in kept], layout.note_dropped(tops, kept, notes)
 
 
 def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
     """Only the named columns. Without --decimal, the mark is a point wherever that is plain."""
     wanted = keys(names)
     kept = [j for j, name in enumerate(draft.names) if key(name) in wanted or not names]
+    if draft.index and not names:
+        # pandas stores no column for an evenly spaced index, so one row can bring it about.
+        kept = [j for j in kept if j not in draft.index]
+        labels = listing(draft.names[j] for j in sorted(draft.index))
+        draft.notes.append(f"left out as pandas' index: {labels}")
     values = np.empty((len(draft.columns[0]), len(kept)))
     named = headers.kinds(draft.headers)
     if options.transpose and headers.is_annotation(draft.headers[0]):
@@ -214,22 +332,43 @@ def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
     )
     for position, j in enumerate(kept):
         column = draft.columns[j]
-        if kind := draft.foreign[j].kind if j in draft.foreign else named.get(j):
-            table.unsuited |= {} if names else {position: kind}
-        if j in draft.foreign and draft.foreign[j].fault:
-            table.faults[position] = draft.foreign[j].fault
+        foreign = draft.foreign.get(j)
+        kind = (_settled_kind(foreign) if foreign else None) or named.get(j)
+        if kind and not names:
+            table.unsuited[position] = kind
+        if foreign and foreign.filled == 1 and not names:
+            table.faults[position] = (
+                f"the column {draft.names[j]!r} is stored as {foreign.kind}, and holds one value. "
+                "With --epsilon, no one sample may decide whether a column is offered. Leave it "
+                "out with --exclude."
+            )
+        elif foreign and foreign.fault:
+            table.faults[position] = foreign.fault
+        codes = options.missing_codes.of_column(draft.names[j])
         if column.dtype.kind == "T":
-            column = _read(table, position, column.tolist(), options, draft.delimiter)
-        values[:, position] = numbers.without(column, options.na)
+            column = _read(table, position, column.tolist(), codes, options, draft.delimiter)
+        values[:, position] = numbers.without(column, codes)
     return table
 
 
+def _settled_kind(foreign: Foreign) -> str | None:
+    """A column's stored type, unless the program that wrote it may have gone by one person. Such
+    programs take the type from the values, and R stores an empty column as true or false."""
+    empty_in_r = foreign.filled == 0 and not foreign.fault
+    return None if foreign.filled == 1 or empty_in_r else foreign.kind
+
+
 def _read(
-    table: Table, position: int, cells: list[str], options: FileOptions, delimiter: str | None
+    table: Table,
+    position: int,
+    cells: list[str],
+    codes: Sequence[str],
+    options: FileOptions,
+    delimiter: str | None,
 ) -> Array:
     values, mark = np.full(len(cells), np.nan), options.decimal or "."
     for row, cell in enumerate(cells):
-        if cell.casefold() in numbers.MISSING or cell in options.na:
+        if cell.casefold() in numbers.MISSING or cell in codes:
             continue
         found = numbers.readings(cell)
         doubtful = len(set(found.values())) > 1 and ("," in cell or delimiter == ";")

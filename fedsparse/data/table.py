@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.data.columns import key
+from fedsparse.data.columns import key, keys
 from fedsparse.errors import InputError
 from fedsparse.protocol import limits
 from fedsparse.tables import base
@@ -54,7 +54,12 @@ class Table:
     """For each column's name, the numbers that the file explains as codes."""
     notes: list[str] = field(default_factory=list)
     reread: Callable[[Sequence[str]], "Table"] | None = None
-    """Set if the table comes from a file whose layout may have been guessed."""
+    """Set if one row of the table's file may have had a say in how the others were read."""
+    idle_codes: Sequence[str] = ()
+    """The entries of --na with a colon that match neither a column nor a cell."""
+    unsettled: Mapping[int, str] = field(default_factory=dict)
+    """With --epsilon, the IDs of variants that lack an allele, by position. One carrier would
+    change such a variant's name, so no choice of columns that turns on that name is made."""
 
     def choose(self, columns: Sequence[str] = (), exclude: Sequence[str] = ()) -> list[int]:
         """The positions of the columns asked for, or else of all that hold measurements."""
@@ -62,11 +67,25 @@ class Table:
         # A site may simply not have a column that others must leave out.
         unwanted = set(self.find(exclude, required=False))
         chosen = [j for j in wanted if j not in unwanted]
+        if self.unsettled:
+            asked, by_id = set(wanted), keys(exclude)
+            open_ids = [v for j, v in self.unsettled.items() if j in asked and key(v) not in by_id]
+            self._refuse_unsettled(open_ids, ", or name their IDs in --exclude")
         if not chosen:
             raise self._error("no column of numbers is left. Check --delimiter and --exclude.")
         return chosen
 
+    def _refuse_unsettled(self, ids: Sequence[str], other_remedy: str = "") -> None:
+        if ids:
+            raise self._error(
+                f"{len(ids)} variant(s) do not name two alleles: {listing(ids)}. That usually "
+                "means that nobody here carries the other one. With --epsilon, offering them or "
+                "not would give away a sole carrier. Write both alleles into the .bim file from "
+                f"the array's manifest or a public reference{other_remedy}."
+            )
+
     def keeping(self, columns: Sequence[int]) -> "Table":
+        self._refuse_unsettled(list(self.unsettled.values()))
         unsuited, faults = (
             {new: known[old] for new, old in enumerate(columns) if old in known}
             for known in (self.unsuited, self.faults)

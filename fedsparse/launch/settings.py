@@ -16,7 +16,8 @@ from fedsparse.algorithms.registry import (
     require_penalty_taken,
     takes_penalty,
 )
-from fedsparse.data.bounds import as_range, read_bounds
+from fedsparse.data.bounds import as_range
+from fedsparse.data.bounds_file import read_bounds
 from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
 from fedsparse.launch.topology import build_graph, is_named
@@ -171,6 +172,8 @@ def _read_job_file(path: Path) -> dict[str, Any]:
     stored = read_toml(path)
     for name in list(stored):
         if name.startswith("no_") and isinstance(stored[name], bool):
+            if name[3:] in stored:
+                raise InputError(f"{path} sets both {name[3:]!r} and {name!r}. Delete one of them.")
             stored[name[3:]] = not stored.pop(name)
     if unknown := sorted(stored.keys() - _KEYS):
         raise InputError(f"{path}: {unknown[0]!r} is not a job option. Check its spelling.")

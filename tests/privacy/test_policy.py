@@ -59,7 +59,7 @@ def forbidding(folder, rule, *, peers=False):
         job = job | {"bounds": "bounds.csv"}
     job = job | ({"algorithm": "rextra"} if peers else {})
     lines = (f"{k} = {v!r}\n".replace("False", "false") for k, v in job.items())
-    (folder / "job.toml").write_text("".join(lines))
+    (folder / "job.toml").write_text("".join(["format_version = 1\n", *lines]))
     return ("--policy", folder / "policy.toml"), ("--job", folder / "job.toml")
 
 

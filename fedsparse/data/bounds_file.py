@@ -1,0 +1,131 @@
+"""A bounds file: each column's public range. Its cells are read as a data file's are."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+
+from fedsparse.data import classify, numbers
+from fedsparse.data.columns import key
+from fedsparse.data.delimited import Row
+from fedsparse.data.reader import read_cells
+from fedsparse.errors import InputError
+from fedsparse.protocol.job import Bound
+from fedsparse.protocol.schema import explain
+from fedsparse.storage import read_bytes
+from fedsparse.text import from_cell
+
+_NAME = ("name", "column", "variable", "feature")
+_LOW = ("low", "lower", "min", "minimum", "lowbound", "lowerbound", "from")
+_HIGH = ("high", "upper", "max", "maximum", "highbound", "upperbound", "to")
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Which cell of a row holds what."""
+
+    name: int = 0
+    low: int = 1
+    high: int = 2
+    labelled_width: int | None = None
+    """The header's number of cells, if its words say which column is which."""
+
+
+def read_bounds(path: Path) -> tuple[Bound, ...]:
+    content = read_bytes(path)
+    try:
+        rows, delimiter = read_cells(content)
+        return _bounds([row for row in rows if any(row[1])], delimiter)
+    except InputError as error:
+        raise InputError(f"{path}: {error} Give one row a column: name,low,high.") from None
+
+
+def _bounds(rows: list[Row], delimiter: str | None) -> tuple[Bound, ...]:
+    layout = _Layout()
+    if rows and _is_header(rows[0][1]):
+        layout = _layout_of(rows.pop(0)[1])
+    if not rows:
+        raise InputError("it names no column.")
+    for row in rows:
+        _check_cells(row, layout)
+    bounds: dict[str, Bound] = {}
+    for (number, cells), (low, high) in zip(rows, _ranges(rows, layout, delimiter), strict=True):
+        name = from_cell(numbers.shown(cells[layout.name]))
+        if key(name) in bounds:
+            raise InputError(f"row {number} names {name!r} a second time.")
+        try:
+            bounds[key(name)] = Bound(column=name, low=low, high=high)
+        except ValidationError as error:
+            raise InputError(f"row {number}: {explain(error)}.") from None
+    return tuple(bounds.values())
+
+
+def _is_header(cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    return len(filled) >= 2 and not any(map(numbers.readings, cells)) and _has_labels(filled)
+
+
+def _has_labels(cells: Sequence[str]) -> bool:
+    """Not a row such as `age,18 y,90 y` or `age,NA,NA`, which would be skipped in silence."""
+    return all(numbers.is_word(cell) and not numbers.has_unit(cell) for cell in cells)
+
+
+def _layout_of(header: Sequence[str]) -> _Layout:
+    """By the header's words. Where those are not known, the order is name, low, high."""
+    words = [key(cell.replace("_", " ")) for cell in header]
+    names, lows, highs = (
+        [j for j, word in enumerate(words) if word in known] for known in (_NAME, _LOW, _HIGH)
+    )
+    if not (lows and highs):
+        if highs == [1] or lows == [2] or any(j > 2 for j in (*lows, *highs)) or len(header) < 3:
+            raise InputError("its header must name both a column low and a column high.")
+        return _Layout()
+    names = names or [j for j in range(len(words)) if j not in (*lows, *highs)][:1]
+    if not len(names) == len(lows) == len(highs) == 1:
+        raise InputError("its header must have just one column each for name, low and high.")
+    return _Layout(names[0], lows[0], highs[0], len(header))
+
+
+def _check_cells(row: Row, layout: _Layout) -> None:
+    number, cells = row
+    if len(cells) <= max(layout.name, layout.low, layout.high):
+        raise InputError(f"row {number} has {len(cells)} cells.")
+    if not (cells[layout.low] and cells[layout.high]):
+        raise InputError(
+            f"row {number}, {cells[layout.name]!r}, has no range. Fill it in or delete it."
+        )
+    # A comma within a number, as in chol,0,1,500, pushes digits into the next cell.
+    if layout.labelled_width is None:
+        spilled = any(cell[:1].isdigit() or numbers.readings(cell) for cell in cells[3:])
+    else:
+        spilled = any(cells[layout.labelled_width :])
+    if spilled:
+        raise InputError(
+            f"row {number} has more cells than it can use. Write its numbers without commas, or "
+            "add a header that names every column."
+        )
+
+
+def _ranges(rows: Sequence[Row], layout: _Layout, delimiter: str | None) -> list[list[float]]:
+    """Each row's low and high. One decimal mark holds for all of them."""
+    texts = [cells[j] for _, cells in rows for j in (layout.low, layout.high)]
+    parsed = numbers.parse(np.array(texts, numbers.TEXT), ())
+    mark = classify.decimal_mark(parsed, None, Counter(parsed.proves.keys()), delimiter)
+
+    def fault(cell: int, complaint: str) -> InputError:
+        return InputError(f"{texts[cell]!r:.60} in row {rows[cell // 2][0]} {complaint}")
+
+    if mark is None:
+        assert parsed.ambiguous is not None
+        raise fault(
+            parsed.ambiguous,
+            "could hold a decimal mark or a thousands separator. Write thousands with no "
+            "separator, and decimals with more or fewer than three digits.",
+        )
+    values = parsed.values[mark]
+    if unread := np.flatnonzero(np.isnan(values)).tolist():
+        raise fault(unread[0], "is not a number like the rest. Correct it.")
+    return list(values.reshape(-1, 2).tolist())
