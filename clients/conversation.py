@@ -12,7 +12,6 @@ from fedsparse.clients.policy import refuse
 from fedsparse.clients.releases import Releases
 from fedsparse.clients.site import Site
 from fedsparse.data import screen, standardise
-from fedsparse.data.columns import require_offered
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.geometry.stiefel import orthonormality_error
 from fedsparse.observer import Observer
@@ -39,10 +38,13 @@ from fedsparse.protocol.session import (
 from fedsparse.protocol.solving import Dssal1Step, Multiply, SendGram, job_sizes
 from fedsparse.runs.disclosure import announce, describe, warn_site
 from fedsparse.runs.loadings import Loadings
+from fedsparse.tables import base
 from fedsparse.text import listing
 
 # The probe and the check stand in for a server's last product, and hold no more directions.
 _AMONG_PEERS: dict[type[Message], int] = {Multiply: -1, Verify: 1, Finish: 2}
+# Well above any spread that an honest server takes for rounding, in `standardise.corrected`.
+_RELATIVE_ROUNDING, _SMALLEST_SPREAD = 1e-8, 1e-100
 
 
 class Conversation:
@@ -170,9 +172,8 @@ class Conversation:
             site.study.require_keys({lead: shown})
         if site.name not in job.sites or job.algorithm not in (*SERVER_ALGORITHMS, PRIVATE):
             raise ProtocolError("the job does not name this site and a server algorithm")
-        self._offer = site.offer(job)
+        self._offer = self._journal.offer(job)
         self._offered = self._offer.columns
-        self._journal.note_totalled(self._offer.totalled)
         if job.privacy:
             self._releases = Releases(site, self._offer, invite, self._token)
         self._expected = self._releases.expected if self._releases else (Count,)
@@ -194,7 +195,7 @@ class Conversation:
             raise RefusedError("identity", f"The roster cannot be trusted: {error}.") from None
         site.check_keys(certificates)
         self.certificates = list(certificates.values())
-        require_offered(roster.columns, self._offered)
+        site.accept_columns(job, self._offer, roster.columns)
         self.columns, self._values = roster.columns, self._offer.values(roster.columns)
         self._sizes = job_sizes(len(roster.columns), len(roster.columns), job.components)
         if job.secure_aggregation:
@@ -225,10 +226,21 @@ class Conversation:
         self._expected += (Probe,) if self._job.relayed else ()
         if self._contribution and not self._contribution.standardise(rule, self.history):
             self._object("sent means and scales that no table holding this site's rows could give")
+        elif self._varies_where_constant(rule):
+            self._object("took a column for constant that varies at this site")
         if self._job.screen:
             self._enforce_screen(rule)
         elif rule.screened or rule.attestations:
             raise ProtocolError("the job has no screen")
+
+    def _varies_where_constant(self, rule: Standardise) -> bool:
+        """A scale of zero leaves a column out. An open refusal would show where it varies."""
+        constant = np.setdiff1d(np.flatnonzero(rule.scales == 0), rule.screened)
+        if not len(constant):
+            return False
+        least, greatest = base.extremes(base.take(self._values, constant))
+        rounding = _RELATIVE_ROUNDING * np.maximum(abs(least), abs(greatest)) + _SMALLEST_SPREAD
+        return bool((greatest - least > rounding).any())
 
     def _enforce_screen(self, rule: Standardise) -> None:
         stated, history = self._screen

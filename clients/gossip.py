@@ -51,8 +51,7 @@ class _Course:
 
     def run(self, journal: Journal) -> Fit:
         job, network = self._job, self._network
-        offer = self._site.offer(job)
-        journal.note_totalled(offer.totalled)
+        offer = journal.offer(job)
         greet(self._peer, self._gate, network)
         began = time.monotonic()
         prepared, table = self._standardise(offer, self._agree_columns(offer))
@@ -84,7 +83,7 @@ class _Course:
 
         own = ColumnList(columns=offer.columns, alleles=offer.alleles)
         names = self._network.reduce(own, common).columns
-        columns.require_offered(names, offer.columns)
+        self._site.accept_columns(self._job, offer, names)
         check_feasible(self._job, len(names))
         return names
 

@@ -1,46 +1,114 @@
-"""A site's folder: its ledger and its checkpoint, opened, resumed and closed together."""
+"""A site's folder: its ledger, checkpoint and kept table, opened, resumed and closed together."""
 
-from fedsparse.clients.site import Site
-from fedsparse.errors import ResumeError
+from dataclasses import replace
+from pathlib import Path
+
+from fedsparse.clients import resuming
+from fedsparse.clients.site import Offer, Site
+from fedsparse.errors import InputError, ResumeError
 from fedsparse.ledger.reader import Outcome
 from fedsparse.ledger.writer import LedgerWriter, Recorder
 from fedsparse.privacy import secure_sum
-from fedsparse.runs import loadings
+from fedsparse.protocol.job import Job
+from fedsparse.runs import kept_table, loadings
 from fedsparse.runs.checkpoint import Checkpoint
+from fedsparse.runs.kept_table import KeptTable
 from fedsparse.runs.loadings import Loadings
+from fedsparse.tables.base import Compact
 
 
 class Journal:
     def __init__(self, site: Site, *, resume: bool) -> None:
         self._folder = folder = site.folder
+        self._site, self._table = site, site.table
+        self._kept: KeptTable | None = None
         self.ledger = LedgerWriter(folder, site.identity, resume=resume) if folder else Recorder()
         try:
             self.checkpoint = self._open(site)
+            self._on_record = resuming.columns_on_record(self.ledger.past)
+            self._key = self._new_key()
         except BaseException:
             self.ledger.close("stopped")
             raise
 
     def _open(self, site: Site) -> Checkpoint:
-        if self._folder and self.ledger.past:
-            checkpoint = Checkpoint.load(self._folder)
-            if not (self.ledger.finished or checkpoint.matches(site.table)):
-                raise ResumeError(
-                    f"{site.table.source} is not the data that the interrupted run used. Restore "
-                    "that file and its options. With other data this site cannot rejoin the run, "
-                    "and all parties must start a new one."
-                )
+        folder = self._folder
+        if folder and self.ledger.past:
+            checkpoint = Checkpoint.load(folder)
+            if not self.ledger.finished:
+                self._find_table(checkpoint, folder)
             return checkpoint
         checkpoint = Checkpoint.create(site.table, site.reading, secure_sum.new_secret())
-        if self._folder:
-            checkpoint.save(self._folder)
+        if folder:
+            kept_table.erase(folder)
+            checkpoint.save(folder)
         return checkpoint
 
-    def note_totalled(self, names: tuple[str, ...]) -> None:
-        if names != self.checkpoint.totalled:
-            change = {"format_version": 2, "totalled": names}
-            self.checkpoint = self.checkpoint.model_copy(update=change)
+    def _find_table(self, checkpoint: Checkpoint, folder: Path) -> None:
+        site = self._site
+        if site.file:
+            self._kept = resuming.kept_for(checkpoint, site.file, site.reading, folder)
+        if self._kept:
+            self._table = self._kept.table
+        elif table := resuming.recognise(checkpoint, site.table, site.file, site.reading):
+            self._table = table
+        else:
+            raise ResumeError(
+                f"{site.table.source} is not the data that the interrupted run used. Restore "
+                "that file and its options. With other data this site cannot rejoin the run, "
+                "and all parties must start a new one."
+            )
+
+    def _new_key(self) -> bytes | None:
+        """Taken just after the file was read, as it may be edited while the site waits."""
+        site, secret = self._site, self.checkpoint.secret
+        is_new = site.folder and not self._kept and not self._on_record
+        if is_new and site.file and secret and not isinstance(site.table.values, Compact):
+            return kept_table.key_for(site.file, secret)
+        return None
+
+    def offer(self, job: Job) -> Offer:
+        """The site's offer. Once made, it stands for the whole run, whatever release resumes it."""
+        if columns := self._kept.offered if self._kept else self._on_record:
+            return self._offer_again(job, columns)
+        offer = replace(self._site, table=self._table).offer(job)
+        if (noted := self.checkpoint.noting(offer.totalled, offer.complete_in)) != self.checkpoint:
+            self.checkpoint = noted
             if self._folder:
-                self.checkpoint.save(self._folder)
+                noted.save(self._folder)
+        # A gossiping peer that resumes has yet to check that the job is the same.
+        if not (job.gossips and self.ledger.past):
+            self._keep(offer)
+        return offer
+
+    def _offer_again(self, job: Job, columns: tuple[str, ...]) -> Offer:
+        site, own = self._site, self.checkpoint
+        earlier = Offer(columns, self._table, job.missing, own.totalled, own.complete_in)
+        try:
+            return site.offer_again(job, earlier)
+        except InputError as error:
+            # Release 0.1 read for --epsilon as for any job, and so took files that are now refused.
+            could_be_first = job.privacy and job.protocol == 1 and not site.study
+            if not (could_be_first and site.file):
+                raise
+            if not (table := resuming.by_first_release(own, site.file, site.reading)):
+                raise
+            site.observer.warning(
+                "the file is read as release 0.1 read it, where one row can change how others are "
+                f"read, and --epsilon does not cover that. A new run would refuse it: {error}"
+            )
+            return site.offer_again(job, replace(earlier, table=table))
+
+    def _keep(self, offer: Offer) -> None:
+        if self._folder and self._key and (table := offer.untransformed):
+            columns = sorted({*table.named(offer.columns), *table.named(offer.totalled)})
+            try:
+                kept_table.save(self._folder, self._key, offer.columns, table, columns)
+            except OSError as error:
+                self._site.observer.warning(
+                    f"cannot write {self._folder / kept_table.FILE}: {error.strerror}. If this run "
+                    "is interrupted, resume it before upgrading fedsparse."
+                )
 
     def close(self, outcome: Outcome, found: Loadings | None = None, result: bytes = b"") -> None:
         """The seal comes before the secret is erased, so a crash between them loses nothing."""
@@ -49,3 +117,4 @@ class Journal:
         self.ledger.close(outcome, result)
         if self._folder and outcome != "stopped":
             self.checkpoint.erased().save(self._folder)
+            kept_table.erase(self._folder)

@@ -1,24 +1,25 @@
 """What a site brings to a run, and its answer to an invitation."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from shlex import quote
 
 from fedsparse.clients.policy import Policy, refuse
 from fedsparse.data import counts, doubts
-from fedsparse.data.columns import key, keys
+from fedsparse.data.columns import key, keys, require_offered
 from fedsparse.data.options import FileOptions
 from fedsparse.data.table import Table, span
-from fedsparse.errors import InputError, ResumeError
+from fedsparse.errors import InputError, ProtocolError, ResumeError
 from fedsparse.observer import Observer
 from fedsparse.privacy import ranges
 from fedsparse.privacy.clipping import MOST_ROWS
 from fedsparse.privacy.identity import Certificate, Identity
 from fedsparse.protocol.job import Job, Privacy
-from fedsparse.study.file import Study
-from fedsparse.tables.base import Values
+from fedsparse.study.file import Study, refusal
+from fedsparse.tables import base
+from fedsparse.tables.base import Compact, Values
 from fedsparse.text import listing
 
 
@@ -31,6 +32,10 @@ class Offer:
     missing: str
     totalled: tuple[str, ...] = ()
     """With log-cpm, the columns in each row's total. Their names stay at the site."""
+    complete_in: tuple[str, ...] = ()
+    """If set, a gap in any of these drops its row, whichever columns are asked for."""
+    untransformed: Table | None = None
+    """The table as it was read."""
 
     @cached_property
     def alleles(self) -> tuple[str, ...]:
@@ -39,7 +44,13 @@ class Offer:
         return tuple(known[name] for name in names)
 
     def values(self, columns: Sequence[str]) -> Values:
-        return self.table.matrix(self.table.named(columns), self.missing)
+        table = self.table
+        if not self.complete_in:
+            return table.matrix(table.named(columns), self.missing)
+        complete = ~base.incomplete(base.take(table.values, table.named(self.complete_in)))
+        # Here "mean" only keeps the rows with gaps, none of which is complete.
+        values = table.matrix(table.named(columns), "mean")
+        return values.keep(complete) if isinstance(values, Compact) else values[complete]
 
 
 @dataclass(frozen=True)
@@ -53,6 +64,8 @@ class Site:
     observer: Observer = field(default_factory=Observer)
     study: Study | None = None
     """If set, the site takes part in nothing else."""
+    file: Path | None = None
+    """Where the table came from. With it, a run can be resumed after the readers have changed."""
 
     @property
     def name(self) -> str:
@@ -70,11 +83,9 @@ class Site:
 
     def offer(self, job: Job) -> Offer:
         """Once the job has passed the policy, and the data their checks."""
-        self.policy.check_study(self.study.pins if self.study else None)
-        self.policy.check_job(job, self.name)
+        self._check_policy(job)
         privacy = job.privacy
-        if privacy and privacy.bounds and not (job.columns or job.exclude):
-            names = tuple(bound.column for bound in privacy.bounds)
+        if names := _picked_by_bounds(job):
             self.policy.check_columns(names)
             table = self.table.row_by_row(names)
             chosen = table.named(names)
@@ -90,14 +101,53 @@ class Site:
         for doubt in doubts.about(self.table, held, job):
             self.observer.warning(doubt)
         totalled = counts.in_total(table, job, chosen)
-        table = counts.transformed(table, job, chosen, totalled)
+        untransformed, table = table, counts.transformed(table, job, chosen, totalled)
         rows = len(table.matrix(chosen, job.missing))
         middle = privacy and job.algorithm == "gram" and job.missing == "mean"
         missing = "middle" if middle else job.missing
         for notice in table.notices(chosen, missing):
             self.observer.notice(notice)
         self.policy.check_rows(rows)
-        return Offer(names, table, job.missing, tuple(table.names[j] for j in totalled))
+        # Otherwise two runs of one study, on two choices of columns, could differ by one person.
+        server_picks_rows = self.study and job.common_columns and job.missing == "drop"
+        complete_in = names if server_picks_rows else ()
+        in_total = tuple(table.names[j] for j in totalled)
+        return Offer(names, table, job.missing, in_total, complete_in, untransformed)
+
+    def offer_again(self, job: Job, earlier: Offer) -> Offer:
+        """For resuming. Nothing is chosen anew, and `earlier` holds the untransformed table."""
+        self._check_policy(job)
+        self.policy.check_columns([*earlier.columns, *earlier.totalled])
+        table = earlier.table.row_by_row(_picked_by_bounds(job)) if job.privacy else earlier.table
+        chosen, totalled = table.named(earlier.columns), sorted(table.named(earlier.totalled))
+        offer = replace(earlier, table=counts.transformed(table, job, chosen, totalled))
+        self.policy.check_rows(len(offer.values(offer.columns)))
+        return offer
+
+    def accept_columns(self, job: Job, offer: Offer, asked: Sequence[str]) -> None:
+        """The run's columns must be the offered ones. With --common-columns they may be fewer."""
+        require_offered(asked, offer.columns)
+        if len(asked) == len(offer.columns):
+            return
+        used = keys(asked)
+        left_out = listing(name for name in offer.columns if key(name) not in used)
+        if not job.common_columns:
+            fault = f"leaves out {left_out}, though the job has no --common-columns"
+            if self.study:
+                raise refusal(f"The run {fault}. That is not the study, so this site stops.")
+            raise ProtocolError(f"it {fault}")
+        tell = self.observer.warning if self.study else self.observer.notice
+        tell(
+            f"the run leaves out {left_out}, as --common-columns allows if another site lacks "
+            "them. This site cannot check that one does."
+        )
+        if job.missing == "drop" and not offer.complete_in:
+            rows = len(offer.values(asked))
+            self.observer.notice(f"gaps in those columns drop no row, so {rows} rows are used")
+
+    def _check_policy(self, job: Job) -> None:
+        self.policy.check_study(self.study.pins if self.study else None)
+        self.policy.check_job(job, self.name)
 
     def _note_unbounded(self, bounded: Sequence[str]) -> None:
         table, known = self.table, keys(bounded)
@@ -134,3 +184,10 @@ class Site:
             if any(span(name, len(table.names)) for name in (*job.columns, *job.exclude)):
                 self.observer.notice("the job's positions count the allowed columns only")
         return table.keeping(kept)
+
+
+def _picked_by_bounds(job: Job) -> tuple[str, ...]:
+    """The columns of a private job, if its bounds are what names them."""
+    if job.privacy is None or job.columns or job.exclude:
+        return ()
+    return tuple(bound.column for bound in job.privacy.bounds)

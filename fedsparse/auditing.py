@@ -20,6 +20,7 @@ from fedsparse.attacks.views.server import Transcript
 from fedsparse.attacks.views.tree import TreeTranscript
 from fedsparse.attacks.views.view import Public
 from fedsparse.clients.gate import Gate
+from fedsparse.clients.site import Offer
 from fedsparse.data.counts import as_the_site_did
 from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
@@ -160,7 +161,11 @@ def _read(
     chosen = table.named(public.columns)
     totals = [own.totalled] if own and own.totalled and isinstance(source, Path) else []
     table = as_the_site_did(table, public.job, chosen, totals, observer)
-    values = dense(table.matrix(chosen, public.job.missing))
+    # The site may have dropped rows for gaps in columns that the run then left out.
+    offered = own.complete_in if own and isinstance(source, Path) else ()
+    complete_in = tuple(table.names[j] for j in table.find(offered, required=False))
+    offer = Offer(public.columns, table, public.job.missing, complete_in=complete_in)
+    values = dense(offer.values(public.columns))
     if not len(values):
         raise InputError(f"{table.source} has no complete row. Give the file that the run used.")
     return values

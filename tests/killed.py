@@ -14,9 +14,10 @@ from fedsparse.cli.main import main
 from fedsparse.protocol import wire
 
 try:
-    from fedsparse.ledger.writer import LedgerWriter
-except ImportError:
+    # Where release 0.1 has it. The other way round, an editable install would supply today's.
     from fedsparse.privacy.ledger import LedgerWriter
+except ImportError:
+    from fedsparse.ledger.writer import LedgerWriter
 
 STATUS = 9
 

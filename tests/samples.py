@@ -14,11 +14,11 @@ import sys
 from datetime import UTC, datetime
 from pathlib import Path
 
-import killed
 import numpy as np
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
 
+import killed
 from fedsparse.cli.main import invoke
 from fedsparse.privacy import authority
 from fedsparse.privacy.identity import key_pem

@@ -5,8 +5,8 @@ import shutil
 
 import numpy as np
 import pytest
-import samples
 
+import samples
 from fedsparse.attacks import findings
 from fedsparse.cli.flower_runtime import Bundle
 from fedsparse.ledger.verify import verify

@@ -18,8 +18,8 @@ from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.clients.app import client_app
 from fedsparse.clients.gate import Gate
 from fedsparse.clients.policy import Policy
+from fedsparse.clients.resuming import read_own
 from fedsparse.clients.site import Site
-from fedsparse.data.reader import read_table
 from fedsparse.errors import FedsparseError, InputError, LinkError
 from fedsparse.launch.settings import Settings
 from fedsparse.privacy.identity import Identity
@@ -108,14 +108,16 @@ def _gate(payload: Payload, context: Context) -> Iterator[Gate]:
     study = Study.load(_path(config, "study")) if "study" in config else None
     if study:
         study.require_party(identity)
+    file, folder = _path(config, "data"), _run_folder(config, context) / "sites" / identity.name
     site = Site(
         identity,
-        read_table(_path(config, "data"), reading),
+        read_own(file, reading, folder, resume=True),
         Policy.load(_path(config, "policy") if "policy" in config else None),
-        _run_folder(config, context) / "sites" / identity.name,
+        folder,
         reading,
         Terminal() if payload.round == 1 else _WarningsOnly(),
         study,
+        file,
     )
     with closing(Gate(site, resume=True)) as gate:
         yield gate

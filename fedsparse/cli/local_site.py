@@ -4,8 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from fedsparse.clients.policy import Policy
+from fedsparse.clients.resuming import read_own
 from fedsparse.clients.site import Site
-from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
 from fedsparse.launch.children import follow_parent
 from fedsparse.launch.settings import Settings
@@ -30,11 +30,11 @@ def open_site(arguments: Namespace, observer: Observer, study: Study | None) -> 
         study.require_party(identity)
         observer.notice(f"Study {study.fingerprint}: {study.terms.purpose}")
         observer.notice(COMPARE)
-    table = read_table(arguments.file, reading)
+    table = read_own(arguments.file, reading, arguments.out, resume=arguments.resume)
     folders.prepare(
         arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, one_party=True
     )
-    return Site(identity, table, policy, arguments.out, reading, observer, study)
+    return Site(identity, table, policy, arguments.out, reading, observer, study, arguments.file)
 
 
 def only_name(folder: Path) -> str:

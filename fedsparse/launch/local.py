@@ -11,9 +11,9 @@ import tomli_w
 from threadpoolctl import threadpool_limits
 
 from fedsparse.clients.policy import Policy
+from fedsparse.clients.resuming import read_own
 from fedsparse.clients.site import Site
 from fedsparse.data.options import FileOptions
-from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.federation import run_in_process
 from fedsparse.launch.children import Children, free_addresses, thread_share
@@ -107,7 +107,10 @@ def _server(plan: Plan, observer: Observer) -> Server:
 
 
 def _in_process(plan: Plan, observer: Observer) -> Fit:
-    tables = {name: read_table(path, plan.reading) for name, path in plan.files.items()}
+    tables = {
+        name: read_own(path, plan.reading, plan.site_folder(name), resume=plan.resume)
+        for name, path in plan.files.items()
+    }
     policy = _policy(plan)
     _make_keys(plan, policy)
     sites = [
@@ -118,6 +121,7 @@ def _in_process(plan: Plan, observer: Observer) -> Fit:
             plan.site_folder(name),
             plan.reading,
             Labelled(observer, name),
+            file=plan.files[name],
         )
         for name, table in tables.items()
     ]

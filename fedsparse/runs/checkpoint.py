@@ -19,8 +19,8 @@ FILE = "checkpoint.json"
 
 
 class Checkpoint(Schema):
-    format_version: Literal[1, 2] = 1
-    """2 if it holds anything that release 0.1 lacks."""
+    format_version: Literal[1, 2, 3] = 1
+    """The first that has all it holds: 3 with `complete_in`, 2 with anything else that is added."""
     reading: FileOptions
     """How the site's file was read, so that an audit can read it the same way."""
     token: Hex32
@@ -31,6 +31,8 @@ class Checkpoint(Schema):
     """A digest of the table, keyed with the secret and erased with it."""
     totalled: tuple[str, ...] = added(())
     """With log-cpm, the columns in each row's total, so that later scores take the same."""
+    complete_in: tuple[str, ...] = added(())
+    """The columns in which a gap drops a row, if those are not simply the run's columns."""
 
     @classmethod
     def create(cls, table: Table, reading: FileOptions, secret: str) -> Self:
@@ -44,13 +46,18 @@ class Checkpoint(Schema):
 
     @classmethod
     def load(cls, folder: Path) -> Self:
-        return read_json(folder / FILE, cls, newest=2)
+        return read_json(folder / FILE, cls, newest=3)
 
     def save(self, folder: Path) -> None:
         write_json(folder / FILE, self, private=True)
 
     def matches(self, table: Table) -> bool:
         return self.secret is not None and self.data == _digest(table, self.secret)
+
+    def noting(self, totalled: tuple[str, ...], complete_in: tuple[str, ...]) -> Self:
+        version = max(self.format_version, 3 if complete_in else 2 if totalled else 1)
+        change = {"format_version": version, "totalled": totalled, "complete_in": complete_in}
+        return self.model_copy(update=change)
 
     def erased(self) -> Self:
         return self.model_copy(update={"secret": None, "data": None})

@@ -10,10 +10,10 @@ from pathlib import Path
 from fedsparse.errors import InputError, LedgerError
 from fedsparse.ledger.reader import ARRAYS, ENTRIES, Ledger
 from fedsparse.protocol.schema import SERVER
-from fedsparse.runs import checkpoint, loadings, results
+from fedsparse.runs import checkpoint, kept_table, loadings, results
 
 KEYS = ".keys"
-_FILES = (results.FILE, loadings.FILE, ENTRIES, ARRAYS, checkpoint.FILE)
+_FILES = (results.FILE, loadings.FILE, ENTRIES, ARRAYS, checkpoint.FILE, kept_table.FILE)
 
 
 def prepare(folder: Path, *, resume: bool, overwrite: bool, one_party: bool = False) -> None:
