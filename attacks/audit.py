@@ -20,9 +20,9 @@ from fedsparse.attacks.scoring.moments import score_moments
 from fedsparse.attacks.scoring.records import Sample, has_odd_rows, score_records
 from fedsparse.attacks.scoring.truth import Truth
 from fedsparse.attacks.views.view import Public, View
-from fedsparse.ledger.verify import Record
 from fedsparse.observer import Observer
 from fedsparse.text import listing
+from fedsparse.verification.verify import Record
 
 MatrixAttacks = Mapping[str, Callable[[View], Iterable[Stage]]]
 

@@ -36,7 +36,9 @@ def add_site_findings(audit: Audit) -> None:
 def add_unplayed(audit: Audit, views: Sequence[View]) -> None:
     """A dishonest server's attacks on these views, where they were not run."""
     job = audit.public.job
-    can_ask = audit.public.rule is not None and not job.privacy and job.algorithm != "gram"
+    can_ask = (
+        audit.public.rule is not None and not job.privacy and not job.capabilities.sends_matrix
+    )
     attacks: dict[str, Target] = {"chosen-z": "gram", "restart": "gram", "membership": "membership"}
     for view in views:
         for attack, target in attacks.items():

@@ -33,7 +33,7 @@ def facts(public: Public, sites: Sequence[str], rows: Mapping[str, int]) -> Iter
     if job.gossips:
         return
     yield _fact("server", None, "moments", told)
-    holder: Adversary = "server" if job.algorithm == "gram" else "active-server"
+    holder: Adversary = "server" if job.capabilities.sends_matrix else "active-server"
     how = "It is sent the matrix." if holder == "server" else "It can ask for every column."
     whole = can_ask_for_all(public)
     yield from _matrix(holder, None, how, whole, few=rule.rows <= rule.features)
@@ -53,7 +53,7 @@ def facts(public: Public, sites: Sequence[str], rows: Mapping[str, int]) -> Iter
         yield from _matrix(holder, site, how, whole, few=few)
 
 
-def past_the_screen(sums: View) -> Iterator[Finding]:
+def from_overstated_spreads(sums: View) -> Iterator[Finding]:
     """Without secure aggregation the sites cannot check the spreads that the screen rests on."""
     job, rule = sums.public.job, sums.public.rule
     if job.secure_aggregation or rule is None or not rule.screened:
@@ -98,9 +98,9 @@ def can_ask_for_all(public: Public) -> bool:
     job, rule = public.job, public.rule
     if rule is None:
         return False
-    rounds = job.round_limit - 4 - job.screen
-    reach = rounds * widest_block(rule.features, job.components)
-    return job.algorithm == "gram" or reach >= min(rule.features, rule.rows)
+    rounds = job.round_limit - job.set_up_rounds
+    directions = rounds * widest_block(rule.features, job.components)
+    return job.capabilities.sends_matrix or directions >= min(rule.features, rule.rows)
 
 
 def _matrix(

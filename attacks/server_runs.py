@@ -7,7 +7,7 @@ import numpy as np
 
 from fedsparse.attacks.audit import Audit, MatrixAttacks
 from fedsparse.attacks.by_name import add_site_findings, add_unplayed
-from fedsparse.attacks.facts import facts, from_gaps, past_the_screen
+from fedsparse.attacks.facts import facts, from_gaps, from_overstated_spreads
 from fedsparse.attacks.findings import Adversary, Finding
 from fedsparse.attacks.methods import least_squares, moments, replay, unmixing
 from fedsparse.attacks.methods.active import Interrogator, Send
@@ -68,7 +68,7 @@ def audit_server_run(
     rows = {site: len(table) for site, table in audit.truth.tables.items()}
     audit.state(facts(audit.public, transcript.sites, {} if audit.truth.mismatched else rows))
     audit.state(fact for view in (*views, *filter(None, [sums])) for fact in from_gaps(view))
-    audit.state(past_the_screen(sums) if sums else ())
+    audit.state(from_overstated_spreads(sums) if sums else ())
     add_site_findings(audit)
     if send and not audit.truth.mismatched:
         summed = sums and len(sums.sites) > 1 and transcript.job.secure_aggregation
@@ -105,7 +105,7 @@ def _unmix(audit: Audit, sums: View | None) -> Finding:
     from scipy.optimize import linear_sum_assignment
 
     blank = Finding(site=None, adversary="server", attack="unmixing", target="site-grams")
-    if audit.public.job.algorithm != "dssal1":
+    if audit.public.job.capabilities.sums_over_rows:
         note = "These sums are linear, and so depend on the pooled data alone."
         return blank.having(verdict="not-applicable", note=note)
     if sums is None:
@@ -194,7 +194,7 @@ def with_own_rows(audit: Audit, transcript: Transcript, site: str) -> None:
 def _interrogate(audit: Audit, views: Sequence[View], sums: View | None, send: Send | None) -> None:
     """Where the asking would take long, it is not played out."""
     public = audit.public
-    if public.rule is None or public.job.privacy or public.job.algorithm == "gram":
+    if public.rule is None or public.job.privacy or public.job.capabilities.sends_matrix:
         return
     targets = [*views, *([sums] if sums and len(sums.sites) > 1 else [])]
     width = widest_block(public.rule.features, public.job.components)

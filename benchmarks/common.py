@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from fedsparse.data.reader import read_table
-from fedsparse.federation import fit_arrays
 from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.stiefel import random_frame
+from fedsparse.in_process import fit_arrays
 from fedsparse.problems.sparse_pca import Gram, SparsePCA
 from fedsparse.problems.synthetic import subgradient_start
 from fedsparse.protocol.job import Job

@@ -8,7 +8,7 @@ import numpy as np
 
 from common import report
 from fedsparse.cli.main import invoke
-from fedsparse.ledger.verify import verify
+from fedsparse.verification.verify import verify
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from chaos import run_with_kills, server_parties

@@ -10,15 +10,16 @@ from sklearn import datasets
 import people
 from common import heart, paper_start, report, run, tissue
 from fedsparse.algorithms.peers.graph import Graph
-from fedsparse.algorithms.registry import PEER_METHODS, takes_penalty
+from fedsparse.algorithms.registry import PEER_METHODS
 from fedsparse.attacks.methods import least_squares, replay, unmixing, unwinding
 from fedsparse.attacks.outcomes import Estimate, UnsettledError
 from fedsparse.attacks.scoring.truth import Truth
 from fedsparse.attacks.views.peers import PeerTranscript
 from fedsparse.attacks.views.server import Transcript
-from fedsparse.ledger.verify import verify
 from fedsparse.problems.synthetic import decaying_spectrum
+from fedsparse.protocol.catalogue import ALGORITHMS
 from fedsparse.protocol.job import Peers
+from fedsparse.verification.verify import verify
 
 
 def recorded(folder: str, tables, **options):
@@ -89,7 +90,11 @@ def main(folder: str) -> None:
         plain = recorded(folder, tables, components=components, mu=mu)
         figures[name] = {"replay on dssal1": worst_site(replay.replay, *plain)}
         for method in PEER_METHODS:
-            job = {"components": components, "mu": mu * takes_penalty(method), "max_rounds": 600}
+            job = {
+                "components": components,
+                "mu": mu * ALGORITHMS[method].takes_penalty,
+                "max_rounds": 600,
+            }
             ring = Peers(edges=Graph.named("ring", 4).edges)
             peers = recorded(folder, tables, algorithm=method, peers=ring, **job)
             figures[name][f"unwinding {method}"] = worst_site(unwinding.unwind, *peers)

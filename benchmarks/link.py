@@ -15,10 +15,10 @@ from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.data.layout import numbered
 from fedsparse.geometry.stiefel import random_frame
+from fedsparse.identity.authority import Authority
+from fedsparse.identity.keys import Identity
 from fedsparse.launch.local import Plan, launch
 from fedsparse.observer import Observer
-from fedsparse.privacy.authority import Authority
-from fedsparse.privacy.identity import Identity
 from fedsparse.problems.synthetic import decaying_spectrum
 from fedsparse.protocol.job import Job
 from fedsparse.runs.loadings import Loadings

@@ -10,8 +10,8 @@ from sklearn.datasets import load_breast_cancer
 
 from common import ROOT, hapmap, heart, population_frequencies, report, run
 from fedsparse.data.layout import numbered
-from fedsparse.privacy import noise
-from fedsparse.protocol.job import Bound, Privacy, Releases
+from fedsparse.private import noise
+from fedsparse.protocol.job import Bound, Privacy, ReleasePlan
 
 sys.path.insert(0, str(ROOT / "tests"))
 import planted
@@ -35,7 +35,7 @@ def shares(tables: list, ranges: list, components: int, *, draws: int = DRAWS) -
     bounds = [Bound(column=c, low=a, high=b) for c, (a, b) in zip(names, ranges, strict=True)]
     found = {}
     for algorithm in ("private", "gram")[: 1 if table.shape[1] > 8000 else 2]:
-        plan, quick = (Releases(), False) if algorithm == "private" else (None, wide)
+        plan, quick = (ReleasePlan(), False) if algorithm == "private" else (None, wide)
         for epsilon in (1, 3):
             privacy = Privacy(epsilon=epsilon, colluders=1, bounds=bounds, releases=plan)
             job = {"algorithm": algorithm, "components": components, "privacy": privacy, "mu": 0}

@@ -1,50 +1,43 @@
-"""A site's side of the exchange with a server: which request may come next, and its answer."""
+"""A site's side of the exchange with a server: checking each request, and answering it."""
 
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
 from fedsparse.algorithms.base import SiteHalf
-from fedsparse.algorithms.registry import PRIVATE, SERVER_ALGORITHMS
+from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.clients.journal import Journal
-from fedsparse.clients.policy import refuse
-from fedsparse.clients.releases import Releases
+from fedsparse.clients.order import Kinds, Order, out_of_order
+from fedsparse.clients.releases import Releaser
 from fedsparse.clients.site import Site
-from fedsparse.data import screen, standardise
 from fedsparse.errors import ProtocolError, RefusedError
-from fedsparse.geometry.stiefel import orthonormality_error
+from fedsparse.geometry.stiefel import ORTHONORMAL, orthonormality_error
+from fedsparse.identity import members
 from fedsparse.observer import Observer
-from fedsparse.privacy import attestation, members, secure_sum
-from fedsparse.privacy.contribution import Contribution
-from fedsparse.privacy.fixed_point import GenotypeRing, Ring, ring_for
+from fedsparse.preparation import standardise
+from fedsparse.preparation.step import Objection, OwnRows
+from fedsparse.preparation.steps import SetUp
 from fedsparse.protocol import limits
+from fedsparse.protocol.catalogue import names_of
 from fedsparse.protocol.message import Message, Query, Share, Sizes
-from fedsparse.protocol.peers import Probe, Verify
 from fedsparse.protocol.private import Clipped
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import (
-    Centre,
-    Count,
     Finish,
     Hello,
     Invite,
     Ready,
     Release,
     Roster,
-    Screen,
     Standardise,
+    refuse,
 )
 from fedsparse.protocol.solving import Dssal1Step, Multiply, SendGram, job_sizes
 from fedsparse.runs.disclosure import announce, describe, warn_site
 from fedsparse.runs.loadings import Loadings
-from fedsparse.tables import base
+from fedsparse.secure_sum import masks
+from fedsparse.secure_sum.contribution import Contribution
+from fedsparse.secure_sum.fixed_point import Ring, ring_for
 from fedsparse.text import listing
-
-# The probe and the check stand in for a server's last product, and hold no more directions.
-_AMONG_PEERS: dict[type[Message], int] = {Multiply: -1, Verify: 1, Finish: 2}
-# Well above any spread that an honest server takes for rounding, in `standardise.corrected`.
-_RELATIVE_ROUNDING, _SMALLEST_SPREAD = 1e-8, 1e-100
 
 
 class Conversation:
@@ -54,13 +47,14 @@ class Conversation:
         self._journal, checkpoint = journal, journal.checkpoint
         assert checkpoint.secret is not None
         self._site, self._secret = site, checkpoint.secret
-        self._exchange_key = secure_sum.exchange_key(self._secret)
+        self._exchange_key = masks.exchange_key(self._secret)
         self._token = checkpoint.token
-        self._expected: tuple[type[Message], ...] = (Invite,)
+        self._order: Order | None = None
         self._sizes: Sizes = {}
-        self.history = b""
         self._contribution: Contribution | None = None
-        self._releases: Releases | None = None
+        self._releaser: Releaser | None = None
+        self.history = b""
+        """A digest of every request so far."""
         self.rounds = 0
         self.rule: Standardise | None = None
         self.loadings: Loadings | None = None
@@ -68,74 +62,58 @@ class Conversation:
         """A fault of the server's that the site must not admit to having noticed."""
 
     def respond(self, number: int, request: Message, digest: bytes) -> Message:
+        """For a new request. One from the ledger goes to `absorb` alone."""
         self.absorb(number, request, digest)
-        if self._site.study and isinstance(request, Invite | Query):
-            self._site.study.require_current()
+        study = self._site.study
+        if study and isinstance(request, Invite | Query):
+            study.require_current()
         if isinstance(request, Invite):
-            member = members.enrol(self._site.identity, self._exchange_key, digest)
-            study = self._site.study
             return Hello(
                 site=self._site.name,
-                member=member,
-                columns=self._offered,
+                member=members.enrol(self._site.identity, self._exchange_key, digest),
+                columns=self._offer.columns,
                 alleles=self._offer.alleles,
                 study=study.fingerprint if study else None,
             )
         if isinstance(request, Roster):
-            self._require_current()
+            self._require_current_certificates()
         if isinstance(request, Standardise):
             self._warn(request)
-        if not isinstance(request, Query):
-            return Ready()
-        if self._contribution is None:
-            return self._share(request)
-        plain = partial(self._share, request)
-        masked = self._contribution.masked(request, plain, self._sizes, number, self.history)
-        if isinstance(request, Screen):
-            return attestation.sign(masked, self._site.identity, self.history)
-        return masked
+        return self._answer(number, request) if isinstance(request, Query) else Ready()
 
     def absorb(self, number: int, request: Message, digest: bytes) -> None:
-        """Check a request and advance the state."""
+        """Check a request and advance the state.
+
+        1. It is of the next round.
+        2. It is of a kind that `order.py` allows now, within the job's rounds.
+        3. Its arrays have the job's shapes.
+        4. What it holds passes the checks for its kind.
+        """
+        # 1.
         if number != self.rounds + 1:
             raise ProtocolError(f"round {number} came where round {self.rounds + 1} was due")
-        if type(request) not in self._expected:
-            raise ProtocolError(f"{request.kind} is not part of this job at this point")
-        if self.rounds and number > self._last_round(request):
+        # 2.
+        if self._order is None:
+            if not isinstance(request, Invite):
+                raise out_of_order(request)
+        elif number > self._order.admit(request):
             raise refuse("max_rounds", f"the server went past its {self._job.round_limit} rounds")
+        # 3.
         request.check_shapes(self._sizes)
-        if isinstance(request, Count | Centre) and request.genotypes:
-            self._require_narrow(request)
         self.rounds = number
-        self.history = secure_sum.extend_history(self.history, digest)
+        self.history = masks.extend_history(self.history, digest)
+        # 4. A roster may be a query as well.
+        if isinstance(request, Roster):
+            self._join(request, digest)
         match request:
             case Invite():
                 self._greet(request, digest)
-            case Roster():
-                self._join(request)
-                if self._releases:
-                    self._releases.join(self.columns, self._values, digest)
-                self._expected = self._releases.expected if self._releases else (Centre,)
-            case Clipped():
-                assert self._releases is not None
-                self._releases.advance(request)
-                self._expected = self._releases.expected
-            case Centre():
-                standardise.require_possible_means(request.means)
-                self._centre = request.means
-                if self._contribution:
-                    self._contribution.centre = request.means
-                self._expected = (Screen,) if self._job.screen else (Standardise,)
-            case Screen():
-                self._dominance = screen.share(self._values, request, self._centre)
-                self._screen, self._expected = (request, self.history), (Standardise,)
             case Standardise():
                 self._standardise(request)
             case Finish():
-                self._expected = ()
                 self.loadings = Loadings(self.columns, request.loadings)
             case Query():
-                self._step(request)
+                self._receive(request)
 
     def ring(self, query: Query[Any]) -> Ring:
         variance = self.rule.total_variance if self.rule else 0.0
@@ -143,24 +121,21 @@ class Conversation:
 
     def introduce(self, observer: Observer) -> None:
         """Tell the site's operator what it has joined."""
+        offered = self._offer.columns
         observer.notice(f"Joined this job. {describe(self._job)}")
-        observer.notice(f"offering {len(self._offered)} columns: {listing(self._offered, 30)}")
+        observer.notice(f"offering {len(offered)} columns: {listing(offered, 30)}")
         if not self._site.study:
             announce(self._job, observer)
             observer.notice("without --study, a site joins any job that its policy allows")
 
     def pay(self, reply: bytes) -> None:
         """Charge a private release, by the digest of the reply that holds it, before it is sent."""
-        if self._releases:
-            self._releases.pay(reply)
+        if self._releaser:
+            self._releaser.pay(reply)
 
     @property
     def unpaid(self) -> bool:
-        return bool(self._releases and self._releases.unpaid)
-
-    def _last_round(self, request: Message) -> int:
-        shift = _AMONG_PEERS.get(type(request), 0) if self._job.relayed else 0
-        return self._job.round_limit + shift
+        return bool(self._releaser and self._releaser.unpaid)
 
     def _greet(self, invite: Invite, digest: bytes) -> None:
         site, job = self._site, invite.job
@@ -170,15 +145,17 @@ class Conversation:
             lead = job.sites[0] if job.relayed else SERVER
             shown = members.check_certificate(invite.certificate, lead, site.identity.authority)
             site.study.require_keys({lead: shown})
-        if site.name not in job.sites or job.algorithm not in (*SERVER_ALGORITHMS, PRIVATE):
+        if site.name not in job.sites or job.algorithm not in names_of(gossips=False):
             raise ProtocolError("the job does not name this site and a server algorithm")
         self._offer = self._journal.offer(job)
-        self._offered = self._offer.columns
         if job.privacy:
-            self._releases = Releases(site, self._offer, invite, self._token)
-        self._expected = self._releases.expected if self._releases else (Count,)
+            self._releaser = Releaser(site, self._offer, invite, self._token)
+        self._order = Order(job, self._releases_left)
 
-    def _join(self, roster: Roster) -> None:
+    def _releases_left(self) -> Kinds:
+        return self._releaser.allowed if self._releaser else ()
+
+    def _join(self, roster: Roster, digest: bytes) -> None:
         site, job = self._site, self._job
         position = job.sites.index(site.name)
         exchange_keys = [member.exchange_key for member in roster.members]
@@ -198,17 +175,17 @@ class Conversation:
         site.accept_columns(job, self._offer, roster.columns)
         self.columns, self._values = roster.columns, self._offer.values(roster.columns)
         self._sizes = job_sizes(len(roster.columns), len(roster.columns), job.components)
+        genotypes = bool(self._offer.alleles)
+        self._set_up = SetUp(
+            OwnRows(job, self._values, genotypes, site.identity, self.certificates)
+        )
         if job.secure_aggregation:
-            masker = secure_sum.Masker(self._secret, exchange_keys, position, self._run)
+            masker = masks.Masker(self._secret, exchange_keys, position, self._run)
             self._contribution = Contribution(self._values, masker, self._secret, len(job.sites))
+        if self._releaser:
+            self._releaser.join(self.columns, self._values, digest)
 
-    def _require_narrow(self, request: Count | Centre) -> None:
-        """Otherwise the site would round its sums, which would show how the rows are divided."""
-        means = request.means if isinstance(request, Centre) else np.zeros(1)
-        if not (self._offer.alleles and np.array_equal(means, GenotypeRing.rounded(means))):
-            raise ProtocolError("it takes the columns for genotypes, or their means cannot be so")
-
-    def _require_current(self) -> None:
+    def _require_current_certificates(self) -> None:
         """Only when a roster is new: a run that is resumed may have outlived a certificate."""
         for certificate in self.certificates:
             if fault := certificate.unfit():
@@ -218,47 +195,26 @@ class Conversation:
                 )
 
     def _standardise(self, rule: Standardise) -> None:
-        standardise.require_possible(rule, self._centre, self._job)
+        standardise.require_possible(rule, self._set_up.own.centre, self._job)
+        rule.require_only_steps_of(self._job)
         self.rule = rule
         self._sizes = job_sizes(len(self.columns), rule.features, self._job.components)
-        self._expected = (*SERVER_ALGORITHMS[self._job.algorithm].site.queries, Finish)
-        # Peers check the sums by one more product, and then the result by another.
-        self._expected += (Probe,) if self._job.relayed else ()
         if self._contribution and not self._contribution.standardise(rule, self.history):
-            self._object("sent means and scales that no table holding this site's rows could give")
-        elif self._varies_where_constant(rule):
-            self._object("took a column for constant that varies at this site")
-        if self._job.screen:
-            self._enforce_screen(rule)
-        elif rule.screened or rule.attestations:
-            raise ProtocolError("the job has no screen")
+            fault = "sent means and scales that no table holding this site's rows could give"
+            self._object(Objection(fault))
+        for answers in self._set_up.all.values():
+            if objection := answers.check_rule(rule):
+                self._object(objection)
 
-    def _varies_where_constant(self, rule: Standardise) -> bool:
-        """A scale of zero leaves a column out. An open refusal would show where it varies."""
-        constant = np.setdiff1d(np.flatnonzero(rule.scales == 0), rule.screened)
-        if not len(constant):
-            return False
-        least, greatest = base.extremes(base.take(self._values, constant))
-        rounding = _RELATIVE_ROUNDING * np.maximum(abs(least), abs(greatest)) + _SMALLEST_SPREAD
-        return bool((greatest - least > rounding).any())
-
-    def _enforce_screen(self, rule: Standardise) -> None:
-        stated, history = self._screen
-        screen.require_follows(rule, stated, self._centre, self._job)
-        if self._contribution:
-            attestation.check(rule.attestations, self.certificates, stated, history)
-        if self._dominance.counts[rule.scales != 0].any():
-            if not self._contribution:
-                raise ProtocolError("it keeps a column that the screen must leave out")
-            # An open refusal would tell the server which site holds the rare value.
+    def _object(self, objection: Objection) -> None:
+        if objection.withhold and self._contribution:
             self._contribution.withheld = True
-            self._object("kept a column that the screen must leave out")
-
-    def _object(self, fault: str) -> None:
-        self.objection = RefusedError(
-            "protocol",
-            f"The server {fault}, so its result is void. Find out why before joining it again.",
-        )
+        if objection.withhold or not self.objection:
+            self.objection = RefusedError(
+                "protocol",
+                f"The server {objection.fault}, so its result is void. Find out why before "
+                "joining it again.",
+            )
 
     def _warn(self, rule: Standardise) -> None:
         if self.objection:
@@ -272,30 +228,38 @@ class Conversation:
         table = standardise.operator(self._values, self.rule)
         return SERVER_ALGORITHMS[self._job.algorithm].site(table, self._job)
 
-    def _step(self, query: Query[Any]) -> None:
-        if isinstance(query, Multiply | Dssal1Step) and not orthonormality_error(query.z) < 1e-8:
+    def _receive(self, query: Query[Any]) -> None:
+        if answers := self._set_up.answers_to(query):
+            self._set_up.own.history = self.history
+            answers.receive(query)
+        if self._releaser and isinstance(query, Clipped):
+            self._releaser.advance(query)
+        # Otherwise a long block could overflow the secure sum's grid at one site alone.
+        if (
+            isinstance(query, Multiply | Dssal1Step)
+            and not orthonormality_error(query.z) < ORTHONORMAL
+        ):
             raise ProtocolError("the block to multiply by is not orthonormal")
-        if isinstance(query, Probe | Verify):
-            self._expected = (Verify,) if isinstance(query, Probe) else (Finish,)
         if isinstance(query, SendGram) and self.rule and self.rule.features > limits.GRAM_FEATURES:
             raise ProtocolError("the Gram matrix asked for is beyond the size limit")
-        if isinstance(query, Dssal1Step) and not (
-            self._contribution and self._contribution.withheld
-        ):
-            # The only answer that later ones depend on.
-            self._stepped = self._half.answer(query)
+        withheld = self._contribution is not None and self._contribution.withheld
+        if query.changes_the_site and not withheld:
+            # Later answers depend on this one, so a resumed site must work it out again.
+            self._kept_share = self._half.answer(query)
+
+    def _answer(self, number: int, query: Query[Any]) -> Message:
+        if self._contribution is None:
+            return self._share(query)
+        if answers := self._set_up.answers_to(query):
+            exact = answers.exact_share(query)
+            masked = self._contribution.exactly(query, exact, self._sizes, number, self.history)
+            return answers.signed(masked)
+        plain = partial(self._share, query)
+        return self._contribution.on_grid(query, plain, self._sizes, number, self.history)
 
     def _share(self, query: Query[Any]) -> Share:
-        match query:
-            case Count():
-                return standardise.totals(self._values)
-            case Centre():
-                return standardise.spread(self._values, query.means)
-            case Screen():
-                return self._dominance
-            case Release() | Clipped():
-                assert self._releases is not None
-                return self._releases.draw(query)
-            case Dssal1Step():
-                return self._stepped
-        return self._half.answer(query)
+        if answers := self._set_up.answers_to(query):
+            return answers.share(query)
+        if self._releaser and isinstance(query, Release | Clipped):
+            return self._releaser.draw(query)
+        return self._kept_share if query.changes_the_site else self._half.answer(query)

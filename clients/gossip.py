@@ -1,4 +1,4 @@
-"""A peer's course under the papers' methods: greet, standardise, solve, compare results."""
+"""What a peer does under the papers' methods: greet, standardise, solve, compare results."""
 
 import time
 from contextlib import suppress
@@ -15,25 +15,28 @@ from fedsparse.clients.journal import Journal
 from fedsparse.clients.peer import Peer, greet
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.clients.peer_network import PeerNetwork
-from fedsparse.clients.site import Offer
-from fedsparse.data import columns, screen, standardise
 from fedsparse.errors import ProtocolError
+from fedsparse.preparation import standardise, steps
+from fedsparse.preparation.offer import Offer
+from fedsparse.preparation.step import OwnRows, Summed
 from fedsparse.problems.sparse_pca import Gram
 from fedsparse.protocol.message import Query
 from fedsparse.protocol.peers import ColumnList, PeerProduct
+from fedsparse.protocol.session import Count
 from fedsparse.protocol.solving import Multiply, Product, job_sizes
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.disclosure import warn_site
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
+from fedsparse.tables import columns
 from fedsparse.tables.base import dense
 from fedsparse.transport.links import PartyLostError
 
 
 def gossip(peer: Peer, gate: PeerGate, journal: Journal) -> Fit:
-    return _Course(peer, gate).run(journal)
+    return _GossipingPeer(peer, gate).run(journal)
 
 
-class _Course:
+class _GossipingPeer:
     def __init__(self, peer: Peer, gate: PeerGate) -> None:
         self._peer, self._site, self._job, self._gate = peer, peer.site, peer.job, gate
         self._network = PeerNetwork(gate, peer.graph, peer.job.sites, peer.site.name)
@@ -90,14 +93,18 @@ class _Course:
     def _standardise(self, offer: Offer, names: tuple[str, ...]) -> tuple[Prepared, Array]:
         job, network, values = self._job, self._network, dense(offer.values(names))
         network.sizes = job_sizes(len(names), len(names), job.components)
-        totals = network.total(standardise.totals(values))
-        centre = standardise.pooled_means(totals)
-        spread = network.total(standardise.spread(values, centre))
-        rule, variances = standardise.pooled_scaling(totals, spread, scale=job.scale)
-        if job.screen:
-            own = screen.share(values, stated := screen.request(totals, spread), centre)
-            left_out = np.flatnonzero(network.total(own).counts + own.counts)
-            rule, variances = screen.scaling(stated, centre, left_out, job)
+        set_up = steps.SetUp(OwnRows(job, values, bool(offer.alleles), self._site.identity))
+
+        def summed(query: Query[Any], /) -> Summed[Any]:
+            """Each peer asks itself what a server would ask, and the answers are added up."""
+            answers = set_up.answers_to(query)
+            assert answers is not None
+            answers.receive(query)
+            own = answers.share(query)
+            return Summed(network.total(own), own=own)
+
+        pooled = steps.ask(Count(members=(), columns=names), job, summed)
+        rule, variances = pooled.rule, pooled.variances
         check_feasible(job, rule.features, rule.rows)
         warn_site(self._site.observer, job, names, values, rule)
         for name, theirs in network.swap(rule).items():

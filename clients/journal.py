@@ -4,16 +4,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from fedsparse.clients import resuming
-from fedsparse.clients.site import Offer, Site
+from fedsparse.clients.site import Site
 from fedsparse.errors import InputError, ResumeError
 from fedsparse.ledger.reader import Outcome
 from fedsparse.ledger.writer import LedgerWriter, Recorder
-from fedsparse.privacy import secure_sum
+from fedsparse.preparation.offer import Offer
 from fedsparse.protocol.job import Job
 from fedsparse.runs import kept_table, loadings
 from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.kept_table import KeptTable
 from fedsparse.runs.loadings import Loadings
+from fedsparse.secure_sum import masks
 from fedsparse.tables.base import Compact
 
 
@@ -38,7 +39,7 @@ class Journal:
             if not self.ledger.finished:
                 self._find_table(checkpoint, folder)
             return checkpoint
-        checkpoint = Checkpoint.create(site.table, site.reading, secure_sum.new_secret())
+        checkpoint = Checkpoint.create(site.table, site.reading, masks.new_secret())
         if folder:
             kept_table.erase(folder)
             checkpoint.save(folder)
@@ -83,24 +84,26 @@ class Journal:
 
     def _offer_again(self, job: Job, columns: tuple[str, ...]) -> Offer:
         site, own = self._site, self.checkpoint
-        earlier = Offer(columns, self._table, job.missing, own.totalled, own.complete_in)
         try:
-            return site.offer_again(job, earlier)
+            return site.offer_again(job, self._table, columns, own)
         except InputError as error:
             # Release 0.1 read for --epsilon as for any job, and so took files that are now refused.
             could_be_first = job.privacy and job.protocol == 1 and not site.study
-            if not (could_be_first and site.file):
-                raise
-            if not (table := resuming.by_first_release(own, site.file, site.reading)):
-                raise
+            file = site.file if could_be_first else None
+            if not (file and (table := resuming.by_first_release(own, file, site.reading))):
+                raise ResumeError(
+                    f"{error} The interrupted run took this file as it is, so do not change it. "
+                    "Finish that run with the release that began it, or start a new one."
+                ) from None
             site.observer.warning(
                 "the file is read as release 0.1 read it, where one row can change how others are "
                 f"read, and --epsilon does not cover that. A new run would refuse it: {error}"
             )
-            return site.offer_again(job, replace(earlier, table=table))
+            return site.offer_again(job, table, columns, own)
 
     def _keep(self, offer: Offer) -> None:
-        if self._folder and self._key and (table := offer.untransformed):
+        if self._folder and self._key:
+            table = offer.as_read
             columns = sorted({*table.named(offer.columns), *table.named(offer.totalled)})
             try:
                 kept_table.save(self._folder, self._key, offer.columns, table, columns)

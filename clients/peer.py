@@ -12,8 +12,8 @@ from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.clients.peer_network import PeerNetwork
 from fedsparse.clients.site import Site
 from fedsparse.errors import InputError, LedgerError, RefusedError, ResumeError
+from fedsparse.identity import members
 from fedsparse.ledger.reader import Outcome
-from fedsparse.privacy import members
 from fedsparse.protocol.job import NEWER, Job
 from fedsparse.protocol.peers import Greeting, Halt
 from fedsparse.protocol.session import Rule
@@ -44,14 +44,14 @@ class Peer:
         return [sites[other] for other in self.graph.neighbours[sites.index(self.site.name)]]
 
 
-Course = Callable[[Peer, PeerGate, Journal], Fit]
+Conduct = Callable[[Peer, PeerGate, Journal], Fit]
 
 
 class UnspokenError(RefusedError):
     """The result is void, and saying so would tell the others too much."""
 
 
-def run_peer(peer: Peer, channel: Channel, course: Course) -> Fit:
+def run_peer(peer: Peer, channel: Channel, conduct: Conduct) -> Fit:
     """Raises unless the run finished, after telling the neighbours so that none is left waiting."""
     site = peer.site
     journal = Journal(site, resume=peer.resume)
@@ -59,7 +59,7 @@ def run_peer(peer: Peer, channel: Channel, course: Course) -> Fit:
     outcome: Outcome = "stopped"
     saved = b""
     try:
-        fit = course(peer, gate, journal)
+        fit = conduct(peer, gate, journal)
         journal.ledger.commit(durable=True)
         if site.folder:
             saved = results.save(

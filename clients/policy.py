@@ -7,20 +7,16 @@ from typing import Annotated, Self
 
 from pydantic import Field, ValidationError
 
-from fedsparse.algorithms.registry import ALGORITHM_NAMES
-from fedsparse.data.columns import key, keys
-from fedsparse.errors import InputError, RefusedError
-from fedsparse.privacy.identity import Certificate
-from fedsparse.privacy.members import unpinned
+from fedsparse.errors import InputError
+from fedsparse.identity.keys import Certificate
+from fedsparse.identity.members import unpinned
+from fedsparse.protocol.catalogue import ALGORITHMS
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import Hex32, Schema, explain
-from fedsparse.protocol.session import Rule
+from fedsparse.protocol.session import refuse
 from fedsparse.storage import read_toml
+from fedsparse.tables.columns import key, keys
 from fedsparse.text import listing
-
-
-def refuse(rule: Rule, cause: str) -> RefusedError:
-    return RefusedError(rule, f"The policy rule {rule} forbids this job: {cause}.")
 
 
 class Policy(Schema):
@@ -31,7 +27,7 @@ class Policy(Schema):
     min_sites: Annotated[int, Field(ge=1)] = 3
     min_rows: Annotated[int, Field(ge=1)] = 5
     min_colluders: Annotated[int, Field(ge=0)] = 1
-    algorithms: tuple[str, ...] = ALGORITHM_NAMES
+    algorithms: tuple[str, ...] = tuple(ALGORITHMS)
     columns: tuple[str, ...] | None = None
     max_rounds: Annotated[int, Field(ge=1)] = 10_000
     epsilon_budget: Annotated[float, Field(ge=0)] = 3.0
@@ -51,9 +47,9 @@ class Policy(Schema):
             policy = cls.model_validate(fields)
         except ValidationError as error:
             raise InputError(f"{path}: {explain(error)}.") from None
-        if unknown := [name for name in policy.algorithms if name not in ALGORITHM_NAMES]:
+        if unknown := [name for name in policy.algorithms if name not in ALGORITHMS]:
             raise InputError(
-                f"{path}: {listing(unknown)} is no algorithm. Use {', '.join(ALGORITHM_NAMES)}."
+                f"{path}: {listing(unknown)} is no algorithm. Use {', '.join(ALGORITHMS)}."
             )
         return policy
 

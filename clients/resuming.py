@@ -1,15 +1,15 @@
 """Finding the table that an interrupted run used, though the readers have changed since."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import chain, combinations, islice
 from pathlib import Path
 
-from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
-from fedsparse.data.table import Table
 from fedsparse.errors import InputError
+from fedsparse.formats.options import FileOptions
 from fedsparse.ledger.reader import Entry, Ledger
 from fedsparse.protocol.peers import ColumnList
 from fedsparse.protocol.session import Hello
@@ -17,6 +17,7 @@ from fedsparse.runs import checkpoint, kept_table
 from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.kept_table import KeptTable
 from fedsparse.tables.base import Compact
+from fedsparse.tables.table import Table
 
 # Each guess at the columns that were left out costs one pass over the table.
 _MOST_GUESSES, _MOST_CELLS_HASHED = 256, 10**9
@@ -64,6 +65,13 @@ def recognise(
     is_dense = not isinstance(table.values, Compact)
     if file and is_dense and (first := by_first_release(own, file, reading)):
         return replace(first, reread=table.reread)
+    if file and file.is_file() and any(":" in code for code in reading.na):
+        # Earlier releases took COLUMN:CODE for a spelling of missing that no cell had.
+        codes = tuple(code for code in reading.na if ":" not in code)
+        with suppress(InputError):
+            earlier = read_table(file, reading.model_copy(update={"na": codes}))
+            if found := _with_fewer_left_out(own, earlier):
+                return found
     return _with_fewer_left_out(own, table)
 
 
@@ -71,7 +79,7 @@ def by_first_release(own: Checkpoint, file: Path, reading: FileOptions) -> Table
     """The file as release 0.1 read it, if that has the checkpoint's digest."""
     if own.format_version > 1 or not file.is_file():
         return None
-    from fedsparse.runs.first_reader import reader
+    from fedsparse.data.first_reader import reader
 
     try:
         table = reader.read_table(file, reading)
@@ -83,9 +91,9 @@ def by_first_release(own: Checkpoint, file: Path, reading: FileOptions) -> Table
 def _with_fewer_left_out(own: Checkpoint, table: Table) -> Table | None:
     """Readers learn to leave out more columns, and the digest covers which ones they did."""
     left_out = sorted(table.unsuited)
-    guesses = chain.from_iterable(combinations(left_out, k + 1) for k in range(len(left_out)))
+    guesses = chain.from_iterable(combinations(left_out, k) for k in range(len(left_out) + 1))
     cells = max(len(table.values) * len(table.names), 1)
-    for used in islice(guesses, min(_MOST_GUESSES, 1 + _MOST_CELLS_HASHED // cells)):
+    for used in islice(guesses, min(_MOST_GUESSES, 2 + _MOST_CELLS_HASHED // cells)):
         unsuited = {j: kind for j, kind in table.unsuited.items() if j not in used}
         if own.matches(guess := replace(table, unsuited=unsuited)):
             return guess

@@ -1,7 +1,8 @@
 """Whether a site would take part in a job, found out offline."""
 
-from fedsparse.clients.budget import Budget, Claim
-from fedsparse.clients.site import Offer, Site
+from fedsparse.clients.site import Site
+from fedsparse.preparation.offer import Offer
+from fedsparse.private.account import Budget, Claim
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.limits import GRAM_FEATURES
 from fedsparse.runs.prepare import check_feasible
@@ -11,7 +12,7 @@ def try_job(site: Site, job: Job) -> Offer:
     """Raises what joining would, as far as one site can tell. The account is only read."""
     offer = site.offer(job)
     # With --common-columns, the others may leave few enough for gram.
-    lenient = job.common_columns and job.algorithm == "gram"
+    lenient = job.common_columns and job.capabilities.sends_matrix
     check_feasible(job, min(len(offer.columns), GRAM_FEATURES) if lenient else len(offer.columns))
     if job.privacy:
         tables = site.table.values, offer.values(offer.columns)

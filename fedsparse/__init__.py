@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from fedsparse.attacks.findings import Finding
-    from fedsparse.audit_api import AuditResult, audit
+    from fedsparse.audits.api import AuditResult, audit
     from fedsparse.estimator import FederatedSparsePCA
 
 __version__ = "0.2.0"
 __all__ = ["AuditResult", "FederatedSparsePCA", "Finding", "__version__", "audit"]
 
 _HOMES = {
-    "AuditResult": "audit_api",
+    "AuditResult": "audits.api",
     "FederatedSparsePCA": "estimator",
     "Finding": "attacks.findings",
-    "audit": "audit_api",
+    "audit": "audits.api",
 }
 
 # Flower reads these when it is imported. Nothing may contact an address the user did not give.

@@ -22,7 +22,7 @@ from fedsparse.problems.distributed import (
     RobustSubspace,
     SparseNMF,
 )
-from fedsparse.protocol.job import Schedule
+from fedsparse.protocol.job import StepSchedule
 
 __all__ = [
     "PCA",
@@ -57,7 +57,7 @@ def iterate(
     manifold: Literal["stiefel", "oblique"] = "stiefel",
     penalty: Literal["l1", "l21"] = "l1",
     mu: float = 0.0,
-    schedule: Schedule = "constant",
+    schedule: StepSchedule = "constant",
     decay: float = 0.98,
     consensus_steps: int = 1,
     seed: int = 0,

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,18 +13,20 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
-from fedsparse.algorithms.registry import PRIVATE, SERVER_ALGORITHMS
 from fedsparse.arrays import Array
-from fedsparse.data import standardise
 from fedsparse.data.bounds import bounds_from
 from fedsparse.data.layout import numbered
 from fedsparse.errors import InputError
-from fedsparse.federation import fit_arrays
-from fedsparse.protocol.job import Job, Privacy, Releases
+from fedsparse.in_process import fit_arrays
+from fedsparse.observer import Observer
+from fedsparse.preparation import standardise, steps
+from fedsparse.protocol.catalogue import PRIVATE, RECOMMENDED, capabilities, names_of
+from fedsparse.protocol.job import Job, Privacy, ReleasePlan
 from fedsparse.protocol.schema import explain
 from fedsparse.runs import folders
 from fedsparse.tables.base import Values
 from fedsparse.tables.sparse import Sparse
+from fedsparse.tables.table import Table
 from fedsparse.text import listing
 
 _CHECKS: dict[str, Any] = {
@@ -32,59 +34,104 @@ _CHECKS: dict[str, Any] = {
     "ensure_all_finite": "allow-nan",
     "accept_sparse": "csr",
 }
+_USUAL_COMPONENTS = 3
+# The caller picks the columns, and all sites are in this process.
+_NOT_FOR_ARRAYS = {"columns", "exclude", "common_columns", "peers"}
 
 
 class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Sparse, orthonormal principal components of tables held by several sites.
 
     The sites and the server run in this process, through the code that `fedsparse run` uses.
-    A missing value (NaN) takes the pooled mean. SciPy's sparse matrices stay sparse.
+    SciPy's sparse matrices stay sparse. Only `epsilon` limits what is learned about a person.
 
     Parameters
     ----------
-    n_components : int, optional
-        By default 3, or as many as the data's shape allows if that is fewer.
-    mu, sparsity : float, optional
-        The penalty's weight, or the share of zero loadings to aim for. By default about half.
-    n_nonzeros : int or sequence of int, optional
-        In place of those, the most features in every component, or in each.
-    penalty : {"l1", "l21"}
-        Whether single loadings or whole features become zero.
-    algorithm : {"nystrom", "gram", "private", "dssal1", "manpg-ada", "soc"}
-    scale : bool
-        Scale each feature to unit variance.
-    secure_aggregation : bool
-        Mask the sites' messages, if there are two or more sites.
-    screen : bool
-        Give zero loadings to every feature in which one row stands far out.
-    epsilon, delta : float, optional
-        Differential privacy for each row, by the algorithm "private" unless "gram" is given.
-    bounds : pair, array or mapping, optional
-        With `epsilon`, the public ranges: (low, high) for all features, a pair for each, two
-        arrays (lows, highs), or a mapping from a data frame's labels to pairs.
-    tol : float, optional
-        The stationarity residual to reach.
-    max_rounds : int
-    random_state : int, RandomState or None
-        Seeds the start.
-    folder : path, optional
-        Keep the result and the ledgers here, for `fedsparse audit`. An earlier fit's move to
-        the subfolder `earlier-N`.
+    n_components : int, default=None
+        The number of components. If None, 3, or as many as the data's shape allows if that is
+        fewer, or one for each entry of a sequence `n_nonzeros`.
+    mu : float, default=None
+        The weight of the penalty. 0 gives plain PCA. If `mu`, `sparsity` and `n_nonzeros` are all
+        None, a weight is chosen that makes about half of the loadings zero.
+    sparsity : float in [0, 1), default=None
+        In place of `mu`, the share of zero loadings to aim for.
+    n_nonzeros : int or sequence of int, default=None
+        In place of a penalty, the most features in every component, or in each.
+    penalty : {"l1", "l21"}, default="l1"
+        Whether single loadings ("l1") or whole features ("l21") become zero.
+    algorithm : {"nystrom", "gram", "private", "dssal1", "manpg-ada", "soc"}, default="nystrom"
+        How the components are found. With `epsilon`, the default stands for "private".
+    count_transform : {"log1p", "log-cpm"}, default=None
+        For counts, applied to each row before anything else, in `fit` and in `transform` alike.
+        "log1p" gives ln(1 + x), and "log-cpm" first scales each row to a total of a million.
+    missing : {"mean", "drop", "error"}, default="mean"
+        What a missing value (NaN) does in `fit`: it takes the pooled mean, drops its row, or is an
+        error. In `transform` it always takes the mean.
+    scale : bool, default=True
+        Whether to scale each feature to unit variance.
+    secure_aggregation : bool, default=True
+        Whether to mask the sites' messages, so that only their sum can be read. It has no effect
+        with a single site.
+    screen : bool, default=False
+        Whether to give zero loadings to every feature in which one row stands far out.
+    epsilon : float, default=None
+        If given, the fit is (epsilon, delta)-differentially private for each row. Needs `bounds`.
+    delta : float, default=1e-6
+        The slack in that guarantee.
+    bounds : pair, array-like or mapping, default=None
+        With `epsilon`, each feature's range after any `count_transform`, from public knowledge:
+        (low, high) for all features, an array of shape (n_features, 2), two arrays (lows, highs),
+        or a mapping from a data frame's labels to pairs.
+    colluders : int, default=None
+        With `epsilon`, how many sites may help the server without weakening the guarantee. If
+        None, 1, or all the other sites without secure aggregation.
+    tol : float, default=None
+        The stationarity residual to reach. If None, 1e-6, or 1e-8 if `mu` is 0.
+    max_rounds : int, default=10000
+        The most exchanges between the server and the sites, the set-up included.
+    random_state : int, RandomState instance or None, default=0
+        Seeds the start. Keys, masks and noise never depend on it.
+    options : mapping, default=None
+        Further options of the job that have no parameter here, by their names in a job file, such
+        as ``{"paper_rules": True}``.
+    folder : path, default=None
+        Where to keep the result and the ledgers, for `fedsparse.audit`. Those of an earlier fit
+        move to the subfolder `earlier-N`. If None, nothing is written.
 
     Attributes
     ----------
-    components_ : array of shape (n_components, n_features)
-    explained_variance_ratio_ : array of shape (n_components,)
-        Adjusted for correlated scores.
-    mean_, scale_ : arrays of shape (n_features,)
-    mu_, objective_ : float
+    components_ : ndarray of shape (n_components, n_features)
+        The loadings, one component a row. The rows are orthonormal, and zeros are exact.
+    explained_variance_ratio_ : ndarray of shape (n_components,)
+        The share of the variance that each score adds to those before it, so that correlated
+        scores do not count twice.
+    mean_ : ndarray of shape (n_features,)
+        The pooled means, after any `count_transform`. 0 for a feature that `screen` left out.
+    scale_ : ndarray of shape (n_features,)
+        What each centred feature is divided by: its pooled standard deviation, or 1.
+    mu_ : float
+        The weight of the penalty that was used.
+    objective_ : float
+        The penalised objective at `components_`. Lower is better.
     n_rounds_ : int
+        How many exchanges the fit took.
     converged_ : bool
-    noise_components_ : array of bool, of shape (n_components,)
-        Which components "private" cannot tell from its noise.
+        Whether the residual reached `tol`. If not, `fit` warns.
+    noise_components_ : ndarray of bool, of shape (n_components,)
+        Which components "private" cannot tell from its noise. All False for other algorithms.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names. Defined only if `X` has names that are all strings.
     """
 
     _labels: list[Any] | None = None
+    # An estimator that an earlier release pickled lacks these.
+    _fitted: tuple[Job, list[str]] | None = None
+    count_transform: str | None = None
+    missing = "mean"
+    colluders: int | None = None
+    options: Mapping[str, Any] | None = None
 
     def __init__(
         self,
@@ -94,16 +141,20 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         sparsity: float | None = None,
         n_nonzeros: int | Sequence[int] | None = None,
         penalty: str = "l1",
-        algorithm: str = "nystrom",
+        algorithm: str = RECOMMENDED,
+        count_transform: str | None = None,
+        missing: str = "mean",
         scale: bool = True,
         secure_aggregation: bool = True,
         screen: bool = False,
         epsilon: float | None = None,
         delta: float = 1e-6,
         bounds: Any = None,
+        colluders: int | None = None,
         tol: float | None = None,
         max_rounds: int = 10_000,
         random_state: Any = 0,
+        options: Mapping[str, Any] | None = None,
         folder: str | Path | None = None,
     ) -> None:
         self.n_components = n_components
@@ -112,20 +163,38 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.n_nonzeros = n_nonzeros
         self.penalty = penalty
         self.algorithm = algorithm
+        self.count_transform = count_transform
+        self.missing = missing
         self.scale = scale
         self.secure_aggregation = secure_aggregation
         self.screen = screen
         self.epsilon = epsilon
         self.delta = delta
         self.bounds = bounds
+        self.colluders = colluders
         self.tol = tol
         self.max_rounds = max_rounds
         self.random_state = random_state
+        self.options = options
         self.folder = folder
 
     def fit(self, X: Any, y: Any = None, *, sites: Any = None) -> Self:
-        """X is one table (samples x features) with a label in `sites` for each row, or a list of
-        tables, one for each site. One table with no labels is a single site."""
+        """Find the components of all the sites' rows together.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features), or a list of such
+            One table, or one for each site. Data frames may have their columns in any order.
+        y : None
+            Ignored.
+        sites : array-like of shape (n_samples,), default=None
+            If `X` is one table, each row's site. If None, that table is a single site.
+
+        Returns
+        -------
+        self : FederatedSparsePCA
+            The fitted estimator.
+        """
         tables = self._split(X, sites)
         own = getattr(self, "feature_names_in_", None)
         # Names matter only in a kept ledger, and there they must differ by more than case.
@@ -138,7 +207,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             fit = fit_arrays(job, tables, names=names, folder=folder)
         except InputError as error:
             raise ValueError(str(error)) from None
-        result = fit.result
+        result, self._fitted = fit.result, (job, names)
         for warning in fit.warnings():
             warnings.warn(warning, UserWarning if result.converged else ConvergenceWarning, 2)
         self.components_: Array = fit.loadings.values.T
@@ -150,11 +219,38 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         return self
 
     def fit_transform(self, X: Any, y: Any = None, *, sites: Any = None) -> Any:
-        """For a list of tables, the scores of their rows in turn."""
+        """Fit, and score the same rows.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features), or a list of such
+            As for `fit`.
+        y : None
+            Ignored.
+        sites : array-like of shape (n_samples,), default=None
+            As for `fit`.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples, n_components)
+            As from `transform`.
+        """
         self.fit(X, sites=sites)
         return self.transform(X)
 
     def transform(self, X: Any) -> Array:
+        """Score rows: `(x - mean_) / scale_ @ components_.T`, after any `count_transform`.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features), or a list of such
+            The rows. A missing value takes the mean. A row's scores depend on no other row.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples, n_components)
+            For a list of tables, the scores of their rows in turn.
+        """
         check_is_fitted(self)
         if _is_list_of_tables(X):
             tables = [self._checked(self._aligned(table)) for table in X]
@@ -162,9 +258,21 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             # scikit-learn checks names that are text, and passes over all others.
             tables = [self._checked(X if hasattr(self, "feature_names_in_") else self._aligned(X))]
         rule = self.mean_, self.scale_, self.components_.T
-        return np.vstack([standardise.scores(table, *rule) for table in tables])
+        return np.vstack([standardise.scores(self._prepared(table), *rule) for table in tables])
 
     def inverse_transform(self, X: Any) -> Array:
+        """The rows within the components' span that have these scores.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_components)
+            Scores.
+
+        Returns
+        -------
+        rows : ndarray of shape (n_samples, n_features)
+            The scaling and centring are undone. A `count_transform` is not.
+        """
         check_is_fitted(self)
         return np.asarray(check_array(X) @ self.components_ * self.scale_ + self.mean_)
 
@@ -176,6 +284,19 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
+
+    def _prepared(self, values: Values) -> Values:
+        """As each site prepared its own rows."""
+        if self._fitted is None:
+            return values
+        job, names = self._fitted
+        if steps.on_prepared_tables(job) == job:
+            return values
+        try:
+            offer = steps.repeat(Table("X", names, values), names, job, (), Observer())
+            return offer.every_row(names)
+        except InputError as error:
+            raise ValueError(str(error)) from None
 
     def _checked(self, table: Any) -> Values:
         return _kept(validate_data(self, table, reset=False, **_CHECKS))
@@ -209,33 +330,51 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         return [_kept(table[labels == label]) for label in range(labels.max() + 1)]
 
     def _job(self, tables: Sequence[Values], names: Sequence[str]) -> Job:
-        if self.algorithm not in (known := (*SERVER_ALGORITHMS, PRIVATE)):
+        if self.algorithm not in (known := names_of(gossips=False)):
             raise ValueError(f"algorithm must be one of {', '.join(known)}.")
         private = self.epsilon is not None
-        algorithm = PRIVATE if private and self.algorithm == "nystrom" else self.algorithm
+        algorithm = PRIVATE if private and self.algorithm == RECOMMENDED else self.algorithm
         secure = self.secure_aggregation and len(tables) > 1
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
-        most = min(3, len(names), 3 if private else max(sum(map(len, tables)) - 1, 1))
         counts = () if self.n_nonzeros is None else np.atleast_1d(self.n_nonzeros).tolist()
-        most = len(counts) if len(counts) > 1 else most
-        same = ("mu", "sparsity", "penalty", "scale", "screen", "tol", "max_rounds")
+        same = ("mu", "sparsity", "penalty", "missing", "scale", "screen", "tol", "max_rounds")
         try:
-            return Job(
-                sites=tuple(f"site{number}" for number in range(1, len(tables) + 1)),
-                components=most if self.n_components is None else self.n_components,
-                algorithm=algorithm,
-                secure_aggregation=secure,
-                privacy=self._privacy(algorithm, names, 1 if secure else len(tables) - 1),
-                seed=int(seed),
-                nonzeros=tuple(counts),
-                **{name: getattr(self, name) for name in same},
-            )
+            fields = {name: getattr(self, name) for name in same} | {
+                "sites": tuple(f"site{number}" for number in range(1, len(tables) + 1)),
+                "components": self._count_components(tables, counts),
+                "algorithm": algorithm,
+                "transform": self.count_transform,
+                "secure_aggregation": secure,
+                "privacy": self._privacy(algorithm, names, 1 if secure else len(tables) - 1),
+                "seed": int(seed),
+                "nonzeros": tuple(counts),
+            }
+            further = dict(self.options or {})
+            if taken := sorted(further.keys() & {*fields, *_NOT_FOR_ARRAYS}):
+                raise ValueError(
+                    f"options cannot set {listing(taken)}. Use the parameter for it, or pass only "
+                    "the columns that you want."
+                )
+            return Job.model_validate(fields | further)
         except ValidationError as error:
             raise ValueError(explain(error)) from None
 
-    def _privacy(self, algorithm: str, names: Sequence[str], colluders: int) -> Privacy | None:
+    def _count_components(self, tables: Sequence[Values], nonzeros: Sequence[int]) -> int:
+        if self.n_components is not None:
+            return self.n_components
+        if len(nonzeros) > 1:
+            return len(nonzeros)
+        most = min(_USUAL_COMPONENTS, tables[0].shape[1])
+        # With epsilon the number of rows is private, so it must not shape the job.
+        if self.epsilon is not None:
+            return most
+        return min(most, max(sum(map(len, tables)) - 1, 1))
+
+    def _privacy(
+        self, algorithm: str, names: Sequence[str], usual_colluders: int
+    ) -> Privacy | None:
         if self.epsilon is None and self.bounds is None:
             return None
         if self.epsilon is None or self.bounds is None:
@@ -246,9 +385,9 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         return Privacy(
             epsilon=self.epsilon,
             delta=self.delta,
-            colluders=colluders,
+            colluders=usual_colluders if self.colluders is None else self.colluders,
             bounds=bounds_from(self.bounds, names, self._labels),
-            releases=Releases() if algorithm == PRIVATE else None,
+            releases=ReleasePlan() if capabilities(algorithm).noise == "schedule" else None,
         )
 
 

@@ -1,16 +1,20 @@
 """Small files: written whole or not at all, and read back with clear errors."""
 
+import csv
+import io
 import json
 import os
 import secrets
 import tomllib
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TextIO, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from fedsparse.errors import InputError
 from fedsparse.protocol.schema import explain
+from fedsparse.text import to_cell
 
 Stored = TypeVar("Stored", bound=BaseModel)
 
@@ -53,6 +57,22 @@ def json_bytes(record: BaseModel) -> bytes:
 
 def write_json(path: Path, record: BaseModel, *, private: bool = False) -> None:
     write_whole(path, json_bytes(record), private=private)
+
+
+def write_csv(stream: TextIO, rows: Iterable[Sequence[object]]) -> None:
+    """Numbers keep full precision, and text cannot turn into a formula."""
+    csv.writer(stream, lineterminator="\n").writerows(
+        [to_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+
+
+def csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
+    write_csv(stream := io.StringIO(), rows)
+    return stream.getvalue().encode()
+
+
+def save_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
+    write_whole(path, csv_bytes(rows))
 
 
 def read_json(path: Path, schema: type[Stored], *, newest: int = 1) -> Stored:

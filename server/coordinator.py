@@ -1,4 +1,4 @@
-"""The course of a run at the server: invite, standardise, solve, hand out."""
+"""A run at the server: invite, standardise, solve, hand out."""
 
 import secrets
 import time
@@ -11,21 +11,22 @@ from fedsparse.algorithms.base import AskedOtherwiseError, MakeSolver
 from fedsparse.algorithms.driver import Driver
 from fedsparse.algorithms.gram import solver_on
 from fedsparse.algorithms.model import Model
-from fedsparse.algorithms.registry import PRIVATE, SERVER_ALGORITHMS
+from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.arrays import from_triangle, to_triangle
-from fedsparse.data import columns, screen, standardise
+from fedsparse.data import ranges
 from fedsparse.errors import ProtocolError, RefusedError, ResumeError
+from fedsparse.identity import members
+from fedsparse.identity.keys import Identity
 from fedsparse.observer import Observer
-from fedsparse.privacy import attestation, members, noise, ranges, secure_sum
-from fedsparse.privacy.estimation import Estimator, Released
-from fedsparse.privacy.fixed_point import GenotypeRing, ring_for
-from fedsparse.privacy.identity import Identity
+from fedsparse.preparation import steps
+from fedsparse.preparation.step import Summed
+from fedsparse.private import noise
+from fedsparse.private.estimation import Estimator, Released
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import NEWER, Job
 from fedsparse.protocol.message import Query, ShareT, Sizes, add
 from fedsparse.protocol.private import Begin, Clipped
 from fedsparse.protocol.session import (
-    Centre,
     Count,
     Hello,
     Invite,
@@ -38,8 +39,11 @@ from fedsparse.protocol.solving import Multiply, job_sizes
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
+from fedsparse.secure_sum import masks
+from fedsparse.secure_sum.fixed_point import ring_for
 from fedsparse.server.rounds import Exchanges
-from fedsparse.study.file import Study
+from fedsparse.study import Study
+from fedsparse.tables import columns
 
 
 @dataclass(frozen=True)
@@ -77,17 +81,17 @@ class Coordinator:
             and not np.array_equal(earlier.z, query.z)
         ):
             error = AskedOtherwiseError.in_round(self.rounds + 1)
-            error.z, error.product = earlier.z, self._sum(earlier)[0].product
+            error.z, error.product = earlier.z, self._sum(earlier).total.product
             raise error
-        return self._sum(query)[0]
+        return self._sum(query).total
 
-    def _sum(self, query: Query[ShareT]) -> tuple[ShareT, list[Masked]]:
+    def _sum(self, query: Query[ShareT], /) -> Summed[ShareT]:
         if not self._job.secure_aggregation:
             sizes = query.share_sizes(self._sizes)
-            return add(self._rounds.exchange(query, query.share(), sizes)), []
+            return Summed(add(self._rounds.exchange(query, query.share(), sizes)))
         ring = ring_for(query, self._sizes, len(self._job.sites), self._total_variance)
         masked = self._rounds.exchange(query, Masked, {"words": ring.length})
-        return secure_sum.unmask_sum(query.share(), ring, masked), masked
+        return Summed(masks.unmask_sum(query.share(), ring, masked), masked)
 
     def run(self) -> Fit:
         job, observer = self._job, self._server.observer
@@ -100,7 +104,7 @@ class Coordinator:
         self._sizes = job_sizes(len(names), len(names), job.components)
         observer.progress("standardising")
         released = None
-        if job.algorithm == PRIVATE:
+        if job.capabilities.noise == "schedule":
             released = self._release_in_turn(roster, names)
             prepared = Prepared(names, released.rule, released.variances)
             solver = solver_on(released.model(job.components))
@@ -165,17 +169,9 @@ class Coordinator:
         return tuple(hello.member for hello in hellos), names
 
     def _standardise(self, roster: tuple[Member, ...], names: tuple[str, ...]) -> Prepared:
-        totals = self.ask(Count(members=roster, columns=names, genotypes=self._genotypes))
-        centre = standardise.pooled_means(totals)
-        centre = GenotypeRing.rounded(centre) if self._genotypes else centre
-        spread = self.ask(Centre(means=centre, genotypes=self._genotypes))
-        rule, variances = standardise.pooled_scaling(totals, spread, scale=self._job.scale)
-        if self._job.screen:
-            found, masked = self._sum(stated := screen.request(totals, spread))
-            rule, variances = screen.scaling(
-                stated, centre, np.flatnonzero(found.counts), self._job
-            )
-            rule = rule.model_copy(update={"attestations": tuple(map(attestation.of, masked))})
+        count = Count(members=roster, columns=names, genotypes=self._genotypes)
+        pooled = steps.ask(count, self._job, self._sum)
+        rule, variances = pooled.rule, pooled.variances
         check_feasible(self._job, rule.features, rule.rows)
         self._rounds.exchange(rule, Ready, {})
         self._sizes = job_sizes(len(names), rule.features, self._job.components)

@@ -5,9 +5,9 @@ import pytest
 import tomli_w
 
 from fedsparse.cli.main import invoke
+from fedsparse.identity.authority import tls_name
+from fedsparse.identity.keys import Certificate, key_pem
 from fedsparse.launch.children import free_addresses
-from fedsparse.privacy.authority import tls_name
-from fedsparse.privacy.identity import Certificate, key_pem
 from fedsparse.transport import tls
 
 PATH = f"/{tls.SERVICE}/{tls.METHOD}"

@@ -5,9 +5,9 @@ import shutil
 
 import pytest
 
+from fedsparse.identity.authority import Authority
 from fedsparse.ledger.reader import Ledger
 from fedsparse.ledger.writer import LedgerWriter
-from fedsparse.privacy.authority import Authority
 from support import fit
 
 

@@ -11,12 +11,18 @@ from fedsparse.clients.gate import Gate
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.data.layout import numbered
-from fedsparse.data.table import Table
-from fedsparse.privacy.authority import Authority
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Centre, Count, Invite, Standardise
 from fedsparse.protocol.solving import Multiply, SendGram
+
+try:
+    # Where the earlier releases have them.
+    from fedsparse.data.table import Table
+    from fedsparse.privacy.authority import Authority
+except ImportError:
+    from fedsparse.identity.authority import Authority
+    from fedsparse.tables.table import Table
 
 
 class Puppets:

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import stats
 
 from fedsparse.clients.policy import Policy
+from fedsparse.data import ranges
 from fedsparse.data.layout import numbered
-from fedsparse.privacy import clipping, ranges
-from fedsparse.privacy.estimation import Estimator
-from fedsparse.privacy.schedule import Schedule
-from fedsparse.protocol.job import Privacy, Range, Releases
+from fedsparse.private import clipping
+from fedsparse.private.estimation import Estimator
+from fedsparse.private.schedule import ReleaseSchedule
+from fedsparse.protocol.job import Privacy, Range, ReleasePlan
 from fedsparse.protocol.private import Begin, SumProducts, SumRows, SumScores, SumSizes, SumSquares
 from hostile import Puppets
 
@@ -40,14 +41,14 @@ SERVERS = {
 def evidence(table, epsilon, script):
     """The logarithm of the likelihood ratio, were the noise what the job says."""
     privacy = Privacy(
-        epsilon=epsilon, colluders=0, common=Range(low=-10, high=10), releases=Releases()
+        epsilon=epsilon, colluders=0, common=Range(low=-10, high=10), releases=ReleasePlan()
     )
     policy = Policy(require_secure_aggregation=False, min_sites=1, epsilon_budget=epsilon)
     job = {"algorithm": "private", "components": 1, "secure_aggregation": False, "privacy": privacy}
     site = Puppets([table], lambda _: policy, **job)
     site.one(2, Begin(members=site.members, columns=site.columns))
     bounds = ranges.ranges(privacy, numbered(COLUMNS))
-    server, schedule, total = Estimator(site.invite.job, *bounds), Schedule(privacy, 1), 0.0
+    server, schedule, total = Estimator(site.invite.job, *bounds), ReleaseSchedule(privacy, 1), 0.0
     while schedule.allowed:
         query = script[schedule.made] if script else server.next_query()
         answer = site.one(3 + schedule.made, query)
@@ -67,8 +68,8 @@ def lower_bound(epsilon, server, trials, confidence=0.95):
         np.array([evidence(table, epsilon, SERVERS[server]) for _ in range(trials)])
         for table in tables
     )
-    privacy = Privacy(epsilon=epsilon, colluders=0, releases=Releases())
-    spread = 1 / Schedule(privacy, 1).site_noise(100)
+    privacy = Privacy(epsilon=epsilon, colluders=0, releases=ReleasePlan())
+    spread = 1 / ReleaseSchedule(privacy, 1).site_noise(100)
     thresholds = np.arange(6) / 2 * spread
     risk, bounds = (1 - confidence) / (2 * len(thresholds)), [0.0]
     for threshold in thresholds:

@@ -20,8 +20,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 import killed
 from fedsparse.cli.main import invoke
-from fedsparse.privacy import authority
-from fedsparse.privacy.identity import key_pem
+from fedsparse.identity import authority
+from fedsparse.identity.keys import key_pem
 from fedsparse.runs.checkpoint import Checkpoint
 
 SEED = "fedsparse's samples protect nothing"

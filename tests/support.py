@@ -15,7 +15,7 @@ import pytest
 from scipy import optimize
 from scipy.optimize import lsq_linear
 
-from fedsparse.federation import fit_arrays
+from fedsparse.in_process import fit_arrays
 from fedsparse.problems.synthetic import decaying_spectrum
 from fedsparse.protocol.job import Job
 

@@ -66,6 +66,13 @@ def test_and_one_that_it_now_reads_stays_out(cli, kill, first_release, tmp_path)
     assert_solves(tmp_path / "out", tables, list("abcdefgh"))
 
 
+def test_so_does_a_code_that_did_nothing(cli, kill, second_release, tmp_path):
+    tables = [table.round() for table in unlike_sites()]
+    resume = kill([*write_sites(tmp_path, tables), "--na=f0:0"], "server", second_release)
+    assert cli(*resume).status == 0
+    assert_solves(tmp_path / "out", tables, [f"f{j}" for j in range(8)])
+
+
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("change", ["other values", "an error"])
 def test_a_run_of_this_release_resumes_whatever_a_later_reader_does(

@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from fedsparse import FederatedSparsePCA
-from fedsparse.ledger.verify import verify
+from fedsparse.verification.verify import verify
 
 WINE, KINDS = load_wine(return_X_y=True, as_frame=True)
 

@@ -9,9 +9,9 @@ import pytest
 import samples
 from fedsparse.attacks import findings
 from fedsparse.cli.flower_runtime import Bundle
-from fedsparse.ledger.verify import verify
 from fedsparse.storage import read_json
-from fedsparse.study.file import Study
+from fedsparse.study import Study
+from fedsparse.verification.verify import verify
 from support import ROOT, Findings, correlation, kkt_violation, read_run
 
 

@@ -7,23 +7,37 @@ import sys
 
 import pytest
 
+from fedsparse.protocol.catalogue import ALGORITHMS
 from support import ROOT
 
-IO = ("flwr", "grpc", "os", "pathlib", "socket", "fedsparse.storage", "fedsparse.data")
-PARTS = ("fedsparse.clients", "fedsparse.server", "fedsparse.attacks", "fedsparse.cli")
-READERS = tuple(f"fedsparse.data.{name}" for name in ("reader", "table", "delimited", "workbook"))
-LOWER = ("protocol", "privacy", "ledger", "data", "transport", "runs")
+PACKAGES = ("fedsparse", "clients", "server", "attacks")
+# From the bottom up, as in docs/development.md. A part imports only from earlier rows.
+LAYERS = [
+    "arrays colours errors interrupts observer text __version__",
+    "protocol geometry",
+    "tables storage",
+    "problems formats identity secure_sum",
+    "algorithms data ledger transport study",
+    "preparation decentralized",
+    "private",
+    "runs",
+    "verification clients server",
+    "attacks relay",
+    "in_process",
+    "audits estimator",
+    "launch",
+    "demo",
+    "cli",
+    "__init__ __main__",
+]
+HEIGHT = {part: row for row, parts in enumerate(LAYERS) for part in parts.split()}
+IO = ("flwr", "grpc", "os", "pathlib", "socket", "fedsparse.storage", "fedsparse.formats")
+READERS = ("fedsparse.data.reader", "fedsparse.formats", "fedsparse.tables.table")
 FORBIDDEN = {
-    "server": ("fedsparse.clients", "fedsparse.attacks", "fedsparse.cli", *READERS),
-    "clients": ("fedsparse.server", "fedsparse.attacks", "fedsparse.cli"),
-    "attacks": ("fedsparse.clients", "fedsparse.server", "fedsparse.cli", "fedsparse.federation"),
-    **dict.fromkeys(
-        ("fedsparse/geometry", "fedsparse/problems", "fedsparse/algorithms", "fedsparse/tables"),
-        IO + PARTS,
-    ),
-    **{f"fedsparse/{n}": PARTS for n in LOWER},
-    "fedsparse/launch": ("fedsparse.cli",),
+    "server": READERS,
+    "attacks": ("fedsparse.clients", "fedsparse.server"),
     "attacks/methods": ("fedsparse.attacks.scoring", *READERS),
+    **{f"fedsparse/{part}": IO for part in ("geometry", "problems", "algorithms", "tables")},
 }
 FLOWER_PUBLIC = ("flwr.app", "flwr.clientapp", "flwr.serverapp")
 
@@ -44,14 +58,44 @@ def sources(*folders):
     return [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
 
 
+def test_no_import_runs_upward_or_sideways():
+    wrong = []
+    for path in sources(*PACKAGES):
+        own = path.relative_to(ROOT).with_suffix("").parts
+        own = own[1] if own[0] == "fedsparse" else own[0]
+        parts = {name.split(".")[1] for name in imports(path) if name.startswith("fedsparse.")}
+        wrong += [(path, part) for part in parts - {own} if HEIGHT[part] >= HEIGHT[own]]
+    assert not wrong
+
+
+def test_the_screen_is_named_in_few_files():
+    files = [p for top in PACKAGES for p in (ROOT / top).rglob("*") if p.suffix in (".py", ".html")]
+    naming = [p for p in files if "screen" in p.read_text().lower() and p.name != "screen.py"]
+    assert len(naming) <= 12, naming
+
+
+def test_no_module_tests_an_algorithms_name():
+    def is_name(node):
+        is_default = isinstance(node, ast.Name) and node.id in ("DEFAULT", "PRIVATE")
+        return is_default or (isinstance(node, ast.Constant) and node.value in ALGORITHMS)
+
+    for path in sources(*PACKAGES):
+        for test in (
+            n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.Compare)
+        ):
+            # "gram" is also what the attacks call a matrix.
+            if "target" not in ast.unparse(test):
+                assert not any(map(is_name, ast.walk(test))), (path, test.lineno)
+
+
 @pytest.mark.parametrize("folder", FORBIDDEN)
-def test_imports_point_one_way(folder):
+def test_parts_keep_to_what_they_may_see(folder):
     wrong = [(p, n) for p in sources(folder) for n in imports(p) if within(n, FORBIDDEN[folder])]
     assert not wrong
 
 
 def test_one_module_holds_flowers_private_names_and_none_pickles():
-    found = {p: list(imports(p)) for p in sources("fedsparse", "clients", "server", "attacks")}
+    found = {p: list(imports(p)) for p in sources(*PACKAGES)}
     private = {
         path.name
         for path, names in found.items()

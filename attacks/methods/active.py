@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.attacks.methods import least_squares
 from fedsparse.attacks.outcomes import (
     Estimate,
@@ -21,6 +22,7 @@ from fedsparse.attacks.outcomes import (
 )
 from fedsparse.attacks.views.view import Public
 from fedsparse.errors import ProtocolError
+from fedsparse.preparation import steps
 from fedsparse.protocol.message import Message, Query, ShareT
 from fedsparse.protocol.session import Centre, Count, Hello, Invite, Refusal
 from fedsparse.protocol.solving import Dssal1Step, Multiply, widest_block
@@ -40,7 +42,7 @@ class Interrogator:
 
     def chosen_z(self, sites: Sequence[str]) -> Iterator[Stage]:
         """Ask for the product with columns of the identity, which are the matrix's own columns."""
-        if self._public.job.algorithm == "gram" or self._public.rule is None:
+        if self._public.job.capabilities.sends_matrix or self._public.rule is None:
             raise NotApplicableError("sites accept no block to multiply by in this job")
         n = self._public.rule.features
         width = widest_block(n, self._public.job.components)
@@ -59,6 +61,10 @@ class Interrogator:
 
         yield from least_squares.stages(pairs(), least_squares.completion)
 
+    def _takes(self, query: type[Query[Any]]) -> bool:
+        halves = SERVER_ALGORITHMS.get(self._public.job.algorithm)
+        return halves is not None and query in halves.site.queries
+
     def restart(self, sites: Sequence[str]) -> Iterator[Stage]:
         """Use only each job's first DSSAL1 answer, which has no private state to hide behind.
 
@@ -66,7 +72,7 @@ class Interrogator:
         groupings fill those in, and the set-up gives the diagonal.
         """
         rule, job = self._public.rule, self._public.job
-        if job.algorithm != "dssal1" or rule is None or rule.features == job.components:
+        if not self._takes(Dssal1Step) or rule is None or rule.features == job.components:
             raise NotApplicableError("the job has no DSSAL1 answer that depends on the data")
         n = rule.features
         if n > _MOST_FEATURES_TO_RESTART:
@@ -93,14 +99,14 @@ class Interrogator:
     def _begin(self) -> tuple[Centre, dict[str, Message]]:
         public = self._public
         assert public.rule is not None
-        # The sites hold a server to the screen, so it can ask about just the columns that are left.
-        job = public.job.model_copy(update={"screen": False})
+        # The sites hold a server to the run's steps, so it asks about the columns that are left.
+        job = steps.without_optional_requests(public.job)
         hellos = self._ask_all(Invite(run=secrets.token_hex(32), job=job, certificate=""))
         members = tuple(hello.member for hello in hellos.values() if isinstance(hello, Hello))
         self._ask_all(Count(members=members, columns=public.columns))
         centre = Centre(means=public.rule.means)
         spreads = self._ask_all(centre)
-        self._ask_all(public.rule.model_copy(update={"screened": (), "attestations": ()}))
+        self._ask_all(public.rule.without_optional_steps())
         return centre, spreads
 
     def _ask_all(self, request: Message) -> dict[str, Message]:

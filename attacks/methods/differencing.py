@@ -17,7 +17,7 @@ def difference(first: ColumnMoments, second: ColumnMoments, units: Array) -> tup
     if change.rows == 0:
         return _replaced(change, units)
     sign = np.sign(change.rows)
-    # A column that only one of the runs screened differs by all its values.
+    # A column that only one of the runs dropped differs by all its values.
     held = (change.counts != 0) & (np.abs(change.counts) <= abs(change.rows))
     if not held.any():
         raise UnsettledError("no column can be compared between the two runs")

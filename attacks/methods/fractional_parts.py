@@ -8,7 +8,7 @@ by which two columns' sets of such rows differ.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,17 +78,19 @@ def rows(table: Remainder) -> Parts:
     usable = [odd for odd in found if 1 < odd.fraction.denominator < _LARGEST_MODULUS]
     usable = [odd for odd in usable if table.known[odd.column]]
     usable.sort(key=lambda odd: (not odd.stated, odd.count, -odd.fraction.denominator))
-    guesses = list(_Solver(table, found, usable[:_MOST_COLUMNS]).guesses()) if usable else []
+    if not usable:
+        return Parts(np.empty((0, len(table.fills))))
+    solver = _Solver(table, found, usable[:_MOST_COLUMNS])
+    guesses = list(solver.guesses())
     certain = [guess.row for guess in guesses if guess.log_odds >= np.log(_CERTAIN)]
     certain = [row for row in certain if np.isfinite(row).any()]
-    fewest = min((odd.count for odd in usable if odd.filled), default=_FEW_ROWS)
     unsettled = ""
     if certain and len(usable) > _MOST_COLUMNS:
         unsettled = f"it read the gaps of only {_MOST_COLUMNS} columns, so more rows may be exposed"
     elif not certain and any(guess.log_odds >= np.log(_SUSPICIOUS) for guess in guesses):
         unsettled = "a gap or an odd decimal seems to single out a row, which it cannot confirm"
-    elif not certain and fewest < _FEW_ROWS:
-        unsettled = f"the gaps of a column give the sum of as few as {fewest} rows"
+    elif not certain and (fewest := solver.fewest_rows()) < _FEW_ROWS:
+        unsettled = f"the gaps give the sum of as few as {fewest} rows"
     return Parts(np.reshape(certain, (-1, len(table.fills))), unsettled)
 
 
@@ -148,14 +150,19 @@ class _Solver:
 
     def guesses(self) -> Iterator[_Guess]:
         yield from (self._single(odd) for odd in self._read if odd.count == 1)
+        yield from (self._difference(*pair) for pair in islice(self._nested(1), _MOST_PAIRS))
+
+    def fewest_rows(self) -> int:
+        """The fewest whose sum the gaps give, in one column or by subtracting two."""
+        fewest = min((odd.count for odd in self._read if odd.filled), default=_FEW_ROWS)
+        return next((k for k in range(1, min(fewest, _FEW_ROWS)) if any(self._nested(k))), fewest)
+
+    def _nested(self, more: int) -> Iterator[tuple[OddColumn, OddColumn]]:
+        """Pairs of columns where the second lacks the rows that the first does, and this many."""
         filled = [odd for odd in self._read if odd.filled]
-        pairs = (
-            (inner, outer)
-            for inner in filled
-            for outer in filled
-            if outer.count == inner.count + 1 and self._lies_within(inner, outer)
-        )
-        yield from (self._difference(*pair) for pair in islice(pairs, _MOST_PAIRS))
+        for inner, outer in product(filled, filled):
+            if outer.count == inner.count + more and self._lies_within(inner, outer):
+                yield inner, outer
 
     def _single(self, odd: OddColumn) -> _Guess:
         solutions = self._solve(odd, shared=0)

@@ -8,8 +8,9 @@ from fedsparse.arrays import Array, from_triangle, norm
 from fedsparse.attacks.methods import noisy
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, Stage, checkpoints
 from fedsparse.attacks.views.view import View
+from fedsparse.data import ranges
 from fedsparse.geometry.stiefel import orthonormality_error, symmetric
-from fedsparse.privacy import noise, ranges
+from fedsparse.private import noise
 from fedsparse.protocol.session import Release
 from fedsparse.protocol.solving import Dssal1Step, Multiply, SendGram
 

@@ -8,7 +8,7 @@ import numpy as np
 from fedsparse.arrays import Array, norm
 from fedsparse.attacks.outcomes import NotApplicableError
 from fedsparse.attacks.views.view import Public, View
-from fedsparse.data import standardise
+from fedsparse.preparation import standardise
 from fedsparse.protocol.session import Centre, Count, Spread, Totals
 
 
@@ -73,6 +73,6 @@ def published(public: Public) -> ColumnMoments:
     if rule is None:
         raise NotApplicableError("the run ended before anything was published")
     counts = np.full(len(rule.means), float(rule.rows))
-    counts[list(rule.screened)] = 0
+    counts[list(rule.dropped)] = 0
     squares = rule.scales**2 * (rule.rows - 1)
     return ColumnMoments(rule.rows, rule.means, counts, 0 * counts, squares)

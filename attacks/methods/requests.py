@@ -89,7 +89,7 @@ def _from_power_steps(view: SiteView) -> Estimate | None:
     rule = view.public.rule
     assert rule is not None
     n = rule.features
-    if view.public.job.algorithm not in ("manpg-ada", "soc") or n > _MOST_FEATURES_TO_SOLVE:
+    if not view.public.job.capabilities.warms_up_by_powers or n > _MOST_FEATURES_TO_SOLVE:
         return None
     units = np.array([from_triangle(row) for row in np.eye(n * (n + 1) // 2)])
     equations = []

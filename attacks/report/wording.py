@@ -6,7 +6,10 @@ from collections.abc import Iterator
 
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import Adversary, Verdict
+from fedsparse.preparation import steps
+from fedsparse.protocol.catalogue import RECOMMENDED
 from fedsparse.protocol.job import Job
+from fedsparse.runs.disclosure import protections
 from fedsparse.text import counted, listing, size
 
 VERDICT_WORDS: dict[Verdict, str] = {
@@ -25,25 +28,22 @@ ADVERSARY_WORDS: dict[Adversary, str] = {
     "neighbour": "One neighbouring site",
     "neighbours": "A site's neighbours together",
 }
-_MOST_LISTED = 20
 
 
 def protection(job: Job) -> str:
     if job.privacy:
         return f"differential privacy, epsilon {job.privacy.epsilon:g}"
-    kinds = ["secure aggregation"] * job.secure_aggregation + ["the screen"] * job.screen
-    return " and ".join(kinds) or "no protection"
+    return " and ".join(protections(job)) or "no protection"
 
 
 def what_was_run(audit: Audit) -> str:
     job, rule = audit.public.job, audit.public.rule
     people = f" on {rule.rows:,} people" if rule and not job.privacy else ""
     led = "with no coordinator" if job.peers else "through a coordinator"
-    left_out = ""
     if job.relayed:
         led = f"with no server. Site {job.sites[0]!r} took its steps, and is the coordinator below"
-    if rule and job.screen:
-        left_out = f" The screen left out {counted(len(rule.screened), 'column')}."
+    outcomes = [step.outcome(rule) for step in steps.of(job)] if rule else []
+    left_out = "".join(f" {outcome}" for outcome in outcomes if outcome)
     return (
         f"{counted(len(job.sites), 'site')} ({listing(job.sites, 4)}) looked for "
         f"{counted(job.components, 'pattern')} in {counted(len(audit.public.columns), 'column')} "
@@ -136,29 +136,21 @@ def advice(audit: Audit) -> Iterator[tuple[str, str]]:
         lead = "With so few people for so many columns, only differential privacy protects them."
     yield (
         f"{lead} It needs many rows and, but for genotypes, public ranges for the columns:",
-        _command(audit, "--epsilon", "1", "--bounds", "RANGES.csv", *_columns(job)),
+        _command(audit, "--epsilon", "1", "--bounds", "RANGES.csv"),
     )
-    steps = []
-    if not job.secure_aggregation or job.algorithm == "dssal1":
-        steps.append("use nystrom with secure aggregation, whose sums single out no site")
+    changes = []
+    if not job.secure_aggregation or not job.capabilities.sums_over_rows:
+        changes.append("use nystrom with secure aggregation, whose sums single out no site")
     if not job.screen:
-        steps.append("leave out the columns in which one person stands out")
+        changes.append("leave out the columns in which one person stands out")
     trusted = "Without it, the coordinator must be someone who may see the data."
-    if steps and not few:
-        text = f"{trusted} To make attacks harder, though not impossible, {' and '.join(steps)}:"
-        yield text, _command(audit, "--algorithm", "nystrom", "--screen", *_columns(job))
+    if changes and not few:
+        text = f"{trusted} To make attacks harder, though not impossible, {' and '.join(changes)}:"
+        yield text, _command(audit, "--algorithm", RECOMMENDED, "--screen")
     else:
         yield trusted, ""
     if len(job.sites) < 3:
         yield "Add sites: of two, each can subtract its own part and learn the other's.", ""
-
-
-def _columns(job: Job) -> list[str]:
-    flags = ["--common-columns"] * job.common_columns
-    for flag, names in (("columns", job.columns), ("exclude", job.exclude)):
-        if names:
-            flags.append(f"--{flag}={','.join(names) if len(names) <= _MOST_LISTED else 'LIST'}")
-    return flags
 
 
 def _command(audit: Audit, *changes: str) -> str:
@@ -166,8 +158,7 @@ def _command(audit: Audit, *changes: str) -> str:
     kept = {"components": job.components, "mu": job.mu, "sparsity": job.sparsity}
     flags = [word for k, v in kept.items() if v is not None for word in (f"--{k}", f"{v:g}")]
     flags += ["--nonzeros", ",".join(map(str, job.nonzeros))] * bool(job.nonzeros)
-    flags += ["--penalty", job.penalty] * (job.penalty != "l1") + ["--no-scale"] * (not job.scale)
-    flags += ["--transform", job.transform] if job.transform else []
-    flags += ["--missing", "drop"] * (job.missing == "drop")
+    flags += ["--penalty", job.penalty] if job.penalty != "l1" else []
+    flags += [flag for step in steps.of(job) for flag in step.as_flags(job)]
     given = audit.arguments if 0 < len(shlex.join(audit.arguments)) <= 160 else ["FILE..."]
     return shlex.join(["fedsparse", "run", *given, *changes, *flags, "--out", "NEW"])

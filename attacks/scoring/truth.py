@@ -10,7 +10,7 @@ from fedsparse.arrays import Array
 from fedsparse.attacks.methods.moments import ColumnMoments, read_set_up
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledError
 from fedsparse.attacks.views.view import Public, View
-from fedsparse.data import standardise
+from fedsparse.preparation import standardise
 
 
 @dataclass

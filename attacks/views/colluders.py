@@ -8,7 +8,7 @@ from fedsparse.algorithms.base import SiteHalf
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.arrays import Array
 from fedsparse.attacks.views.view import Exchange, View
-from fedsparse.data import standardise
+from fedsparse.preparation import standardise
 from fedsparse.protocol.message import Query, Share, subtract
 from fedsparse.protocol.session import Centre, Count
 from fedsparse.protocol.solving import Dssal1Step, Multiply

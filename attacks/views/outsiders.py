@@ -8,11 +8,11 @@ from fedsparse.arrays import Array
 from fedsparse.attacks.views.view import Public, View
 from fedsparse.errors import ProtocolError
 from fedsparse.ledger.reader import Entry
-from fedsparse.ledger.verify import Record
 from fedsparse.protocol.message import KINDS, Message, array_fields
 from fedsparse.protocol.peers import Signed, Verify
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import Masked
+from fedsparse.verification.verify import Record
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ import numpy as np
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.arrays import Array
 from fedsparse.attacks.views.view import Exchange, Public, View
-from fedsparse.data.standardise import pooled_means
 from fedsparse.errors import InputError
 from fedsparse.ledger.reader import Entry
-from fedsparse.ledger.verify import Record
+from fedsparse.preparation.standardise import pooled_means
 from fedsparse.protocol.message import Message, Query, Share, subtract
 from fedsparse.protocol.peers import ColumnList, Iterate, PeerProduct, TrackedIterate
 from fedsparse.protocol.session import Centre, Count, Finish, Spread, Standardise, Totals
 from fedsparse.protocol.solving import Multiply, Product
+from fedsparse.verification.verify import Record
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """The releases of `private` that a view holds."""
 
 from fedsparse.attacks.views.view import View
-from fedsparse.privacy import ranges
-from fedsparse.privacy.estimation import Estimator
+from fedsparse.data import ranges
+from fedsparse.private.estimation import Estimator
 
 
 def read_releases(view: View) -> Estimator:

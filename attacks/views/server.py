@@ -6,14 +6,15 @@ from typing import Any, TypeVar
 
 from fedsparse.attacks.views.releases import read_releases
 from fedsparse.attacks.views.view import Exchange, Public, View
+from fedsparse.data import ranges
 from fedsparse.errors import InputError
 from fedsparse.ledger.reader import Entry
-from fedsparse.ledger.verify import Record
-from fedsparse.privacy import noise, ranges
+from fedsparse.private import noise
 from fedsparse.protocol.message import KINDS, Message, Query, Share
 from fedsparse.protocol.private import Begin
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import Finish, Masked, Release, Roster, Standardise
+from fedsparse.verification.verify import Record
 
 _SET_UP_ROUNDS, _KEPT_BYTES = 3, 2**27
 

@@ -5,11 +5,11 @@ from typing import Any
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.attacks.views.server import Transcript
 from fedsparse.ledger.reader import Entry
-from fedsparse.ledger.verify import Record
 from fedsparse.protocol.message import Message
 from fedsparse.protocol.peers import Probe, Signed, Verify
 from fedsparse.protocol.session import Masked
 from fedsparse.protocol.solving import Multiply
+from fedsparse.verification.verify import Record
 
 
 class TreeTranscript(Transcript):

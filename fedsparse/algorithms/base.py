@@ -103,6 +103,8 @@ MakeSolver = Callable[[Ask, Job, Array], ServerHalf]
 
 
 @dataclass(frozen=True)
-class Algorithm:
+class Halves:
+    """The code of an algorithm that has a server."""
+
     site: type[SiteHalf]
     server: MakeSolver

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
+from fedsparse.algorithms.base import Halves, Iterate, ServerHalf, SiteHalf
 from fedsparse.arrays import Array, LinearMap, inner, norm
 from fedsparse.errors import ProtocolError
 from fedsparse.geometry.stiefel import polar, subspace_distance
@@ -150,4 +150,4 @@ class _Circling:
         return circling
 
 
-DSSAL1 = Algorithm(_Site, _Server)
+HALVES = Halves(_Site, _Server)

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from fedsparse.algorithms import local
-from fedsparse.algorithms.base import Algorithm, Ask, Iterate, MakeSolver, ServerHalf, SiteHalf
+from fedsparse.algorithms.base import Ask, Halves, Iterate, MakeSolver, ServerHalf, SiteHalf
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array, from_triangle, to_triangle
 from fedsparse.geometry.stiefel import polar
@@ -64,4 +64,4 @@ def solver_on(model: Model) -> MakeSolver:
     return make
 
 
-GRAM = Algorithm(_Site, _Server)
+HALVES = Halves(_Site, _Server)

@@ -9,7 +9,7 @@ from fedsparse.geometry.stiefel import polar, random_frame, varimax
 from fedsparse.problems.sparse_pca import SparsePCA, adjusted_variances, sparsity
 
 _RANDOM_STARTS = 2
-_SCREENED_STARTS = 3
+_ROTATED_STARTS = 3
 _ROUGH = 1e-4
 # Without --mu or --sparsity: aim for this share of zeros, unless it costs too much variance.
 _DEFAULT_SPARSITY = 0.5
@@ -82,7 +82,7 @@ def sparse_rotations(
                 previous, z = z, basis @ polar(basis.T @ target)
         # Rounded, so that the same minimum found twice counts once.
         found.setdefault(float(f"{problem.penalty.value(z):.4g}"), z)
-    return [found[value] for value in sorted(found)[:_SCREENED_STARTS]]
+    return [found[value] for value in sorted(found)[:_ROTATED_STARTS]]
 
 
 def trial(problem: SparsePCA, model: Model, start: Array, patience: float = 1.0) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
+from fedsparse.algorithms.base import Halves, Iterate, ServerHalf, SiteHalf
 from fedsparse.arrays import Array, norm
 from fedsparse.geometry.stiefel import polar
 from fedsparse.problems.sparse_pca import SparsePCA
@@ -36,4 +36,4 @@ class _Server(ServerHalf):
             stretch = max(1.0, stretch / _GROWTH) if halvings else stretch * _GROWTH
 
 
-MANPG_ADA = Algorithm(SiteHalf, _Server)
+HALVES = Halves(SiteHalf, _Server)

@@ -12,9 +12,9 @@ import numpy as np
 
 from fedsparse.algorithms import local
 from fedsparse.algorithms.base import (
-    Algorithm,
     Ask,
     AskedOtherwiseError,
+    Halves,
     Iterate,
     ServerHalf,
     SiteHalf,
@@ -136,4 +136,4 @@ class _Server(ServerHalf):
         seen.add(left[:, kept], (product - seen.image @ within) @ (right[kept].T / lengths[kept]))
 
 
-NYSTROM = Algorithm(SiteHalf, _Server)
+HALVES = Halves(SiteHalf, _Server)

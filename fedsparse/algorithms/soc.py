@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
+from fedsparse.algorithms.base import Halves, Iterate, ServerHalf, SiteHalf
 from fedsparse.arrays import Array, inner, norm
 from fedsparse.geometry.stiefel import polar
 from fedsparse.problems.sparse_pca import SparsePCA
@@ -58,4 +58,4 @@ class _Server(ServerHalf):
         return np.asarray(product @ coefficients)
 
 
-SOC = Algorithm(SiteHalf, _Server)
+HALVES = Halves(SiteHalf, _Server)

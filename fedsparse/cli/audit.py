@@ -6,7 +6,7 @@ from pathlib import Path
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import VERDICTS, Verdict
 from fedsparse.attacks.methods.records import SECONDS
-from fedsparse.auditing import Evidence, audit_folder
+from fedsparse.audits.folder import Evidence, audit_folder
 from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, say
 from fedsparse.errors import FedsparseError

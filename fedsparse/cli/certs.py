@@ -5,8 +5,8 @@ from pathlib import Path
 
 from fedsparse.cli.terminal import output, say
 from fedsparse.errors import InputError
-from fedsparse.privacy.authority import DEFAULT_DAYS, Authority, read_request, signing_request
-from fedsparse.privacy.identity import Certificate, fingerprint, key_pem, new_key
+from fedsparse.identity.authority import DEFAULT_DAYS, Authority, read_request, signing_request
+from fedsparse.identity.keys import Certificate, fingerprint, key_pem, new_key
 from fedsparse.protocol.schema import SERVER, check_site_name
 from fedsparse.storage import write_whole
 

@@ -9,17 +9,18 @@ import numpy as np
 from fedsparse.cli import options
 from fedsparse.cli.terminal import say, say_table
 from fedsparse.clients.policy import Policy
-from fedsparse.clients.site import Offer, Site
+from fedsparse.clients.site import Site
 from fedsparse.clients.trial import try_job
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError, RefusedError
+from fedsparse.identity.authority import Authority
 from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
-from fedsparse.privacy.authority import Authority
+from fedsparse.preparation.offer import Offer
 from fedsparse.protocol.job import Job
 from fedsparse.runs import traffic
 from fedsparse.runs.disclosure import disclosures, expectation, warn_site
-from fedsparse.runs.loadings import save_csv
+from fedsparse.storage import save_csv
 from fedsparse.tables.base import dense, take
 
 _SHOWN_COLUMNS = 30

@@ -4,16 +4,19 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
-from fedsparse.algorithms.registry import PEER_METHODS, SERVER_ALGORITHMS
 from fedsparse.attacks.report import page, wording
 from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, say, say_table
-from fedsparse.comparing import Trial, compare
 from fedsparse.errors import InputError
+from fedsparse.launch.comparison import Trial, compare
 from fedsparse.launch.settings import Settings
+from fedsparse.protocol.catalogue import (
+    ALGORITHMS,
+    names_of,
+)
 from fedsparse.protocol.result import Result
 from fedsparse.runs import folders
-from fedsparse.runs.loadings import save_csv
+from fedsparse.storage import save_csv
 from fedsparse.text import size
 
 
@@ -22,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
     add("files", nargs="+", type=Path, metavar="FILE", help="one table for each site")
     add("--out", type=Path, required=True, metavar="DIR", help="folder for the runs and the report")
     add("--overwrite", action="store_true", help="delete an earlier comparison's runs")
-    exact = ",".join([*SERVER_ALGORITHMS, *PEER_METHODS])
+    exact = ",".join(name for name in ALGORITHMS if name not in names_of(noise="schedule"))
     add("--algorithms", metavar="LIST", default=exact, help="default: all but private")
     add("--no-matrices", action="store_true", help="show no site's matrix, for wider circulation")
     add(

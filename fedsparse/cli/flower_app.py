@@ -21,6 +21,8 @@ server = server_app_for(__file__)
 client = site_app()
 """
 
+_MANY_ROUNDS = 100
+
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
@@ -43,7 +45,7 @@ def execute(arguments: Namespace) -> None:
     if folder.exists() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty. Choose another folder.")
     announce(job, Terminal())
-    if job.algorithm not in ("nystrom", "gram", "private"):
+    if job.capabilities.usual_rounds > _MANY_ROUNDS:
         Terminal().warning(
             f"{job.algorithm} takes hundreds of rounds, and each costs seconds on Flower's own "
             "runtime. --algorithm nystrom takes about ten."

@@ -21,8 +21,8 @@ from fedsparse.clients.policy import Policy
 from fedsparse.clients.resuming import read_own
 from fedsparse.clients.site import Site
 from fedsparse.errors import FedsparseError, InputError, LinkError
+from fedsparse.identity.keys import Identity
 from fedsparse.launch.settings import Settings
-from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER, Schema, added
 from fedsparse.protocol.wire import Payload
@@ -30,7 +30,7 @@ from fedsparse.runs.loadings import Loadings
 from fedsparse.server.app import server_app
 from fedsparse.server.coordinator import Server
 from fedsparse.storage import read_json
-from fedsparse.study.file import Study
+from fedsparse.study import Study
 
 BUNDLE = "job.json"
 

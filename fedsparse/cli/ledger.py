@@ -8,16 +8,16 @@ import numpy as np
 
 from fedsparse.cli.terminal import say, say_table
 from fedsparse.errors import InputError, LedgerError, RefusedError
+from fedsparse.identity.keys import Certificate
 from fedsparse.ledger.export import export
 from fedsparse.ledger.inventory import inventory
-from fedsparse.ledger.outputs import check_outputs
 from fedsparse.ledger.reader import Ledger
-from fedsparse.ledger.study import check_study, describe_study
-from fedsparse.ledger.verify import Record, verify
-from fedsparse.privacy.identity import Certificate
 from fedsparse.protocol.schema import SERVER
-from fedsparse.study.file import Study
+from fedsparse.study import Study
 from fedsparse.text import listing, size
+from fedsparse.verification.outputs import check_outputs
+from fedsparse.verification.study import check_study, describe_study
+from fedsparse.verification.verify import Record, verify
 
 _OUTCOMES = {
     "finished": "the run finished",

@@ -7,13 +7,13 @@ from fedsparse.clients.policy import Policy
 from fedsparse.clients.resuming import read_own
 from fedsparse.clients.site import Site
 from fedsparse.errors import InputError
+from fedsparse.identity.keys import Identity
 from fedsparse.launch.children import follow_parent
 from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
-from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.schema import SERVER
 from fedsparse.runs import folders
-from fedsparse.study.file import COMPARE, Study
+from fedsparse.study import COMPARE, Study
 from fedsparse.text import listing
 
 

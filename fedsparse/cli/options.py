@@ -5,8 +5,12 @@ from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 from typing import get_args
 
-from fedsparse.algorithms.registry import ALGORITHM_NAMES
-from fedsparse.protocol.job import Schedule
+from fedsparse.preparation import steps
+from fedsparse.protocol.catalogue import (
+    ALGORITHMS,
+    DEFAULT,
+)
+from fedsparse.protocol.job import StepSchedule
 
 
 def add_job_flags(parser: ArgumentParser) -> None:
@@ -17,21 +21,17 @@ def add_job_flags(parser: ArgumentParser) -> None:
     add("--sparsity", type=float, metavar="FRACTION", help="share of zero loadings to aim for")
     add("--nonzeros", action="append", metavar="K", help="features in each component, or K1,K2,...")
     add("--penalty", choices=("l1", "l21"), help="l1 zeroes entries (default), l21 whole features")
-    add("--algorithm", metavar="NAME", help=f"{', '.join(ALGORITHM_NAMES)} (default dssal1)")
+    add("--algorithm", metavar="NAME", help=f"{', '.join(ALGORITHMS)} (default {DEFAULT})")
     add("--paper-rules", action="store_true", help="the DSSAL1 paper's exact parameter rules")
     add("--seed", type=int, help="seeds the start, never keys or noise (default 0)")
     add("--start", type=Path, metavar="FILE", help="start from this loadings.csv, with no warm-up")
     add("--tol", type=float, help="stationarity residual to reach (default 1e-6; 1e-8 if mu is 0)")
     add("--max-rounds", type=int, metavar="N", help="most exchanges (default 10000)")
-    add("--scale", action=BooleanOptionalAction, help="scale columns to unit variance (default)")
-    add("--transform", choices=("log1p", "log-cpm"), help="for counts; applied to each row first")
-    add("--missing", choices=("mean", "drop", "error"), help="missing values (default mean)")
-    add("--columns", action="append", metavar="LIST", help="names or positions, as age,sex,5-10")
-    add("--exclude", action="append", metavar="LIST", help="columns to leave out")
-    add("--common-columns", action="store_true", help="use the columns that all sites have")
+    preparation = parser.add_argument_group("preparation", argument_default=SUPPRESS)
     add = parser.add_argument_group("protection", argument_default=SUPPRESS).add_argument
     add("--secure-aggregation", action=BooleanOptionalAction, help="sums only (default)")
-    add("--screen", action=BooleanOptionalAction, help="leave out columns that one row dominates")
+    for step in steps.STEPS:
+        step.add_flags(add if step.protection else preparation.add_argument)
     add("--epsilon", type=float, help="differential privacy, by --algorithm private unless gram")
     add("--delta", type=float, help="its slack (default 1e-6)")
     add(
@@ -44,7 +44,7 @@ def add_job_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("peers", argument_default=SUPPRESS).add_argument
     add("--topology", help="no server: ring, grid, complete, erdos-renyi:PROB, or a file of edges")
     add("--step", type=float, metavar="X", help="step size (default: from the data)")
-    add("--schedule", choices=get_args(Schedule), help="how the step shrinks")
+    add("--schedule", choices=get_args(StepSchedule), help="how the step shrinks")
     add("--decay", type=float, metavar="X", help="ratio of the geometric schedule (default 0.98)")
     add("--consensus-steps", type=int, metavar="T", help="exchanges an iteration (default 1)")
     add("--batch", type=int, metavar="ROWS", help="rows in a DRSGD gradient (default 16)")

@@ -11,8 +11,11 @@ from fedsparse.clients.peer_gate import BACKLOG, HaltedError, is_halt
 from fedsparse.errors import InputError, LinkError, RefusedError
 from fedsparse.launch.children import FOLLOWED
 from fedsparse.launch.settings import Settings
-from fedsparse.protocol.job import RELAYED, Job
-from fedsparse.relay.course import take_part
+from fedsparse.protocol.catalogue import (
+    capabilities,
+)
+from fedsparse.protocol.job import Job
+from fedsparse.relay.peer import take_part
 from fedsparse.runs import results
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.disclosure import announce
@@ -40,7 +43,7 @@ def configure(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     settings = Settings.of(arguments)
     study = study_of(arguments)
-    if not study and settings.algorithm in RELAYED:
+    if not study and capabilities(settings.algorithm).relayed:
         settings = Settings({"topology": "ring"} | settings.given)
     job, supervised = settings.job_under(study), arguments.supervised
     if job.peers is None:

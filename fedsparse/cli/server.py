@@ -8,8 +8,8 @@ from fedsparse.cli import options
 from fedsparse.cli.local_site import study_of
 from fedsparse.cli.terminal import Terminal, summarise
 from fedsparse.errors import InputError
+from fedsparse.identity.keys import Identity
 from fedsparse.launch.settings import Settings
-from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.schema import SERVER
 from fedsparse.runs import folders
 from fedsparse.runs.disclosure import announce

@@ -6,23 +6,23 @@ from pathlib import Path
 
 from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, say
-from fedsparse.clients.budget import has_account
 from fedsparse.clients.policy import Policy
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
+from fedsparse.identity.keys import Identity
+from fedsparse.launch.drafting import DEFAULTS, draft
 from fedsparse.launch.settings import Settings
-from fedsparse.privacy.identity import Identity
+from fedsparse.private.account import has_account
 from fedsparse.protocol.schema import SERVER
 from fedsparse.runs.disclosure import announce, describe
 from fedsparse.storage import write_whole
-from fedsparse.study.drafting import draft
-from fedsparse.study.file import COMPARE, Study
+from fedsparse.study import COMPARE, Study
 from fedsparse.text import listing
 
 
 def configure(parser: ArgumentParser) -> None:
     actions = parser.add_subparsers(metavar="ACTION", required=True)
-    summary = "write and sign a study. Here the defaults are nystrom, --screen and few rounds"
+    summary = f"write and sign a study. Here the defaults are {DEFAULTS}"
     new = actions.add_parser("new", help=summary, description=summary, allow_abbrev=False)
     add = new.add_argument
     add("study", type=Path, metavar="STUDY", help="a new file")
@@ -77,8 +77,8 @@ def _new(arguments: Namespace) -> None:
 
 
 def _review(arguments: Namespace) -> None:
-    from fedsparse.study import review
-    from fedsparse.study.rehearsal import Stage
+    from fedsparse.audits import review
+    from fedsparse.audits.rehearsal import Stage
 
     study, policy = Study.load(arguments.study), Policy.load(arguments.policy)
     sites = study.job.sites

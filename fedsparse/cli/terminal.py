@@ -90,8 +90,7 @@ def summarise(fit: Fit, folder: object) -> int:
     result = fit.result
     for warning in fit.warnings():
         Terminal().warning(warning)
-    varying = len(result.features) - len(result.constant_features + result.screened_features)
-    if caution := few_rows(result.job, result.n_samples, varying):
+    if caution := few_rows(result.job, result.n_samples, result.n_features_used):
         Terminal().warning(caution)
     say(
         f"{result.algorithm} {'converged' if result.converged else 'did not converge'} in "

@@ -6,10 +6,12 @@ from pathlib import Path
 from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, output
 from fedsparse.data.reader import read_table
-from fedsparse.data.table import Table
-from fedsparse.launch.settings import Settings, as_flags
+from fedsparse.formats.options import as_flags
+from fedsparse.launch.settings import Settings
 from fedsparse.runs import loadings
 from fedsparse.runs.finished import Finished, reading_of
+from fedsparse.storage import write_csv
+from fedsparse.tables.table import Table
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -22,7 +24,7 @@ def configure(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> None:
     scores = Finished.load(arguments.folder).scores(read_as_the_run_did(arguments), Terminal())
     with output() as stream:
-        loadings.write_csv(stream, [loadings.component_names(scores.shape[1]), *scores.tolist()])
+        write_csv(stream, [loadings.component_names(scores.shape[1]), *scores.tolist()])
 
 
 def read_as_the_run_did(arguments: Namespace) -> Table:

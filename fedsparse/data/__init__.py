@@ -1,1 +1,1 @@
-"""Reading users' tables and standardising them."""
+"""From a file's cells to a table of measurements: headers, codes and doubts."""

@@ -1,5 +1,6 @@
 """A bounds file: each column's public range. Its cells are read as a data file's are."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,19 +9,23 @@ from pathlib import Path
 import numpy as np
 from pydantic import ValidationError
 
-from fedsparse.data import classify, numbers
-from fedsparse.data.columns import key
-from fedsparse.data.delimited import Row
+from fedsparse.data import classify
 from fedsparse.data.reader import read_cells
 from fedsparse.errors import InputError
+from fedsparse.formats import numbers
+from fedsparse.formats.delimited import Row
 from fedsparse.protocol.job import Bound
 from fedsparse.protocol.schema import explain
 from fedsparse.storage import read_bytes
+from fedsparse.tables.columns import key
 from fedsparse.text import from_cell
 
 _NAME = ("name", "column", "variable", "feature")
 _LOW = ("low", "lower", "min", "minimum", "lowbound", "lowerbound", "from")
 _HIGH = ("high", "upper", "max", "maximum", "highbound", "upperbound", "to")
+_DIGITS_A_GROUP = 3
+# As in 1_000, which earlier releases took.
+_UNDERSCORE = re.compile(r"(?<=\d)_(?=\d)")
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,8 @@ def _bounds(rows: list[Row], delimiter: str | None) -> tuple[Bound, ...]:
         raise InputError("it names no column.")
     for row in rows:
         _check_cells(row, layout)
+    if delimiter == ",":
+        _check_beside_high(rows, layout)
     bounds: dict[str, Bound] = {}
     for (number, cells), (low, high) in zip(rows, _ranges(rows, layout, delimiter), strict=True):
         name = from_cell(numbers.shown(cells[layout.name]))
@@ -65,7 +72,9 @@ def _bounds(rows: list[Row], delimiter: str | None) -> tuple[Bound, ...]:
 
 def _is_header(cells: Sequence[str]) -> bool:
     filled = [cell for cell in cells if cell]
-    return len(filled) >= 2 and not any(map(numbers.readings, cells)) and _has_labels(filled)
+    if len(filled) < 2 or any(map(numbers.readings, cells)):
+        return False
+    return key(cells[0]) in _NAME or _has_labels(filled)
 
 
 def _has_labels(cells: Sequence[str]) -> bool:
@@ -91,6 +100,8 @@ def _layout_of(header: Sequence[str]) -> _Layout:
 
 def _check_cells(row: Row, layout: _Layout) -> None:
     number, cells = row
+    if any("\n" in cell for cell in cells):
+        raise InputError(f"a cell of row {number} spans lines. Close its quote.")
     if len(cells) <= max(layout.name, layout.low, layout.high):
         raise InputError(f"row {number} has {len(cells)} cells.")
     if not (cells[layout.low] and cells[layout.high]):
@@ -109,9 +120,24 @@ def _check_cells(row: Row, layout: _Layout) -> None:
         )
 
 
+def _check_beside_high(rows: Sequence[Row], layout: _Layout) -> None:
+    """Under a header with a column for notes, chol,0,1,500 has no cell too many."""
+    place = max(layout.low, layout.high) + 1
+    if place == layout.name:
+        return
+    notes = {number: cells[place] if place < len(cells) else "" for number, cells in rows}
+    holds_numbers = all(map(numbers.readings, notes.values()))
+    for number, note in notes.items():
+        if note.isdigit() and (len(note) == _DIGITS_A_GROUP or not holds_numbers):
+            raise InputError(
+                f"{note!r} in row {number} could be the end of the bound before it. Write numbers "
+                "without commas, or move that column."
+            )
+
+
 def _ranges(rows: Sequence[Row], layout: _Layout, delimiter: str | None) -> list[list[float]]:
     """Each row's low and high. One decimal mark holds for all of them."""
-    texts = [cells[j] for _, cells in rows for j in (layout.low, layout.high)]
+    texts = [_UNDERSCORE.sub("", cells[j]) for _, cells in rows for j in (layout.low, layout.high)]
     parsed = numbers.parse(np.array(texts, numbers.TEXT), ())
     mark = classify.decimal_mark(parsed, None, Counter(parsed.proves.keys()), delimiter)
 

@@ -2,60 +2,22 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.data import headers, numbers
-from fedsparse.data.numbers import Cells, Parsed
-from fedsparse.data.options import FileOptions
-from fedsparse.data.table import Table
-from fedsparse.text import from_cell
+from fedsparse.data import headers
+from fedsparse.formats import numbers
+from fedsparse.formats.draft import Draft
+from fedsparse.formats.numbers import Cells, Parsed
+from fedsparse.formats.options import FileOptions
+from fedsparse.tables.table import Table
 
 _FEATURE_LABEL = re.compile(
     r"(gene|probe|feature|transcript|protein|symbol|ensembl|id_ref).*", re.I
 )
 _SERIAL = re.compile(r"(.*?)\d+")
 _HINT = "if each row is a feature, as in a genes-by-samples file, pass --transpose"
-
-
-@dataclass(frozen=True)
-class Foreign:
-    """A column that its file stores as something other than numbers or text."""
-
-    kind: str
-    fault: str = ""
-    """Why it cannot be used even if it is asked for."""
-    filled: int = 0
-    """How many of its cells hold a value."""
-
-
-@dataclass(frozen=True)
-class Draft:
-    """A file's columns, typed or still text."""
-
-    source: str
-    headers: list[str]
-    columns: Sequence[Array | Cells]
-    notes: list[str]
-    places: Sequence[int] = ()
-    delimiter: str | None = None
-    foreign: Mapping[int, Foreign] = field(default_factory=dict)
-    dropped: Sequence[str] = ()
-    """The columns of a transposed file that are no samples."""
-    summaries: Sequence[int] = ()
-    """Where the totals and means stood that were skipped."""
-    coded: Mapping[int, frozenset[float]] = field(default_factory=dict)
-    """For each column, the numbers that the file explains as codes."""
-    index: frozenset[int] = frozenset()
-    """The columns in which pandas stored its labels of the rows."""
-
-    @cached_property
-    def names(self) -> list[str]:
-        return [_tidy(name) or f"x{j}" for j, name in enumerate(self.headers, 1)]
 
 
 def build(draft: Draft, options: FileOptions) -> Table:
@@ -103,10 +65,6 @@ def build(draft: Draft, options: FileOptions) -> Table:
     ]
     _add_hints(table, None if options.transpose else texts.get(0))
     return table
-
-
-def _tidy(name: str) -> str:
-    return " ".join(from_cell(numbers.shown(name).strip()).split())
 
 
 def decimal_mark(

@@ -8,18 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from fedsparse.data import headers, margins, standardise
-from fedsparse.data.columns import key, keys
-from fedsparse.data.table import Table
+from fedsparse.data import headers, margins
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.session import Standardise
 from fedsparse.tables import base
-from fedsparse.tables.base import Compact, Values
+from fedsparse.tables.base import Compact
+from fedsparse.tables.columns import key, keys
+from fedsparse.tables.table import Table
 from fedsparse.text import listing
 
 _CODES = (99, 999, 999.9, 9999, 99999, 999999, -9, -99, -999, -9999, -99999)
 # Unlike sites differ by less: the three irises' petals by up to 7. Most units differ by 10 or more.
-_UNIT_RATIO = 8
 _COMPARED_NAMES, _COMPARED_BYTES = 50_000, 2**22
 
 
@@ -127,27 +125,6 @@ def _repeated_people(table: Table, *, private: bool) -> Iterator[str]:
                 f"person, so keep one row for each.{cover}"
             )
             return
-
-
-def in_other_units(names: Sequence[str], values: Values, rule: Standardise) -> Iterator[str]:
-    """By the other sites' means, which follow from the pooled ones."""
-    totals, others = standardise.totals(values), rule.rows - len(values)
-    if others <= 0:
-        return
-    own = standardise.pooled_means(totals)
-    spreads = np.sqrt(standardise.spread(values, own).squares / np.maximum(totals.counts, 1))
-    theirs = rule.means + (rule.means - own) * totals.counts / others
-    measured = (totals.counts >= 5) & (base.extremes(values)[0] > 0) & (spreads > 1e-9 * own)
-    far = (own > _UNIT_RATIO * theirs) | (theirs > _UNIT_RATIO * own)
-    odd = measured & far & (theirs > 0) & (rule.scales != 0) & (np.abs(own - theirs) > 3 * spreads)
-    if odd.any():
-        first, *_ = found = np.flatnonzero(odd).tolist()
-        yield (
-            f"this site's values of {listing(names[j] for j in found)} lie far from the other "
-            f"sites': in {names[first]!r} the mean is {own[first]:.3g} here and "
-            f"{theirs[first]:.3g} there. If some site uses other units, convert them or "
-            "pass --exclude."
-        )
 
 
 def copies(files: Sequence[Path]) -> Iterator[str]:

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedsparse.data import headers, margins, numbers
-from fedsparse.data.columns import key, keys
-from fedsparse.data.delimited import Row
-from fedsparse.data.numbers import Cells
-from fedsparse.data.options import FileOptions
+from fedsparse.data import headers, margins
 from fedsparse.errors import InputError
+from fedsparse.formats import numbers
+from fedsparse.formats.delimited import Row
+from fedsparse.formats.numbers import Cells
+from fedsparse.formats.options import FileOptions
+from fedsparse.tables.columns import key, keys
 from fedsparse.text import listing
 
 

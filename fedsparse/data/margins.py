@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.data import numbers
-from fedsparse.data.classify import Draft
-from fedsparse.data.numbers import Cells
-from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
+from fedsparse.formats import numbers
+from fedsparse.formats.draft import Draft
+from fedsparse.formats.numbers import Cells
+from fedsparse.formats.options import FileOptions
 from fedsparse.text import listing
 
 _WORDS = (

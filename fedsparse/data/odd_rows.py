@@ -22,8 +22,8 @@ _SAMPLED_ROWS = 1000
 _FEW_ODD_VALUES = 4
 # This bounds the time on wide tables. The columns with the fewest odd cells are looked at.
 _MOST_COLUMNS = 200
-# Values that were stored in single precision are still taken to be whole steps.
-_RELATIVE_ERROR = 2e-7
+# A value is a whole number of steps but for its own rounding, in single or double precision.
+_SINGLE_ERROR, _DOUBLE_ERROR = 2e-7, 1e-13
 
 
 @dataclass(frozen=True)
@@ -35,15 +35,21 @@ class Exposure:
 
 
 def by_gaps(table: Values) -> Exposure:
-    gaps = len(table) - base.counts(table)
-    columns = _with_fewest(gaps)
-    if not len(columns):
-        return Exposure(0, columns)
-    marks = np.vstack([np.isnan(block) for block in base.blocks(base.take(table, columns))])
+    columns, marks = _gaps(table)
     return _exposure(marks, columns, np.zeros(len(marks), np.bool_))
 
 
+def _gaps(table: Values) -> tuple[NDArray[np.intp], Mask]:
+    """Columns that have gaps, and for every row which of them it lacks."""
+    columns = _with_fewest(len(table) - base.counts(table))
+    if not len(columns):
+        return columns, np.zeros((len(table), 0), np.bool_)
+    blocks = base.blocks(base.take(table, columns))
+    return columns, np.vstack([np.isnan(block) for block in blocks])
+
+
 def by_decimals(table: Values) -> Exposure:
+    """The further rows that odd values single out, by themselves or together with the gaps."""
     nobody = Exposure(0, np.empty(0, np.intp))
     steps = usual_steps(table)
     if np.count_nonzero(steps) < 2:
@@ -55,7 +61,11 @@ def by_decimals(table: Values) -> Exposure:
     least, greatest = base.extremes(table)
     if not ((steps > 0) & (counts == 0) & (greatest > least)).any():
         return nobody
-    columns = _with_fewest(counts)
+    # A column of zeros and a few other values has no usual decimals.
+    nonzero = base.total(table, lambda values, _: values != 0)
+    columns = _with_fewest(np.where(nonzero > counts, counts, 0))
+    if not len(columns):
+        return nobody
     values = base.dense(base.take(table, columns))
     marks = is_odd(values, steps[columns])
     few = counts[columns] <= _FEW_ODD_VALUES
@@ -64,7 +74,11 @@ def by_decimals(table: Values) -> Exposure:
         [len(np.unique(v[odd])) == 1 for v, odd in zip(values.T, marks.T, strict=True)]
     )
     alone = np.asarray(marks[:, few].any(axis=1))
-    return _exposure(marks[:, few | alike], columns[few | alike], alone)
+    columns, marks = columns[few | alike], marks[:, few | alike]
+    gap_columns, gaps = _gaps(table)
+    both = _exposure(np.hstack([marks, gaps]), np.r_[columns, gap_columns], alone)
+    further = both.rows - _exposure(gaps, gap_columns, np.zeros_like(alone)).rows
+    return Exposure(further, np.intersect1d(both.columns, columns)) if further > 0 else nobody
 
 
 def usual_steps(table: Values) -> Array:
@@ -80,7 +94,9 @@ def usual_steps(table: Values) -> Array:
 
 def is_odd(values: Array, steps: Array | float) -> Mask:
     counted = values * steps
-    return np.asarray(np.abs(counted - np.rint(counted)) > _RELATIVE_ERROR * np.abs(counted))
+    with np.errstate(over="ignore"):
+        error = np.where(values.astype(np.float32) == values, _SINGLE_ERROR, _DOUBLE_ERROR)
+    return np.asarray(np.abs(counted - np.rint(counted)) > error * np.abs(counted))
 
 
 def _with_fewest(counts: Array) -> NDArray[np.intp]:

@@ -8,28 +8,25 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from fedsparse.data import (
-    classify,
-    clean,
+from fedsparse.data import classify, layout, margins, rowwise
+from fedsparse.errors import InputError
+from fedsparse.formats import (
     delimited,
     h5ad,
-    layout,
-    margins,
     npy,
     numbers,
     packages,
     parquet,
+    plain_numbers,
     plink,
-    rowwise,
     workbook,
 )
-from fedsparse.data.classify import Draft
-from fedsparse.data.delimited import Row
-from fedsparse.data.options import FileOptions
-from fedsparse.data.table import Table
-from fedsparse.errors import InputError
+from fedsparse.formats.delimited import Row
+from fedsparse.formats.draft import Draft
+from fedsparse.formats.options import FileOptions
 from fedsparse.protocol import limits
 from fedsparse.storage import read_bytes
+from fedsparse.tables.table import Table
 
 _EMPTY = "it is empty. Give a table with one sample a row."
 _GZIP = b"\x1f\x8b"
@@ -144,7 +141,7 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
         rows = workbook.read(content, options.sheet, notes, guess=names is None)
         rows = islice(rows, options.skip_rows, None)
     elif names is None:
-        if quick := clean.read(content, source, options):
+        if quick := plain_numbers.read(content, source, options):
             _check_size(len(quick.columns), len(quick.places))
             return quick
         rows, delimiter = delimited.read(content, options, notes)

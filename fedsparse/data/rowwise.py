@@ -15,13 +15,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.data import delimited, headers, layout, numbers
-from fedsparse.data.classify import Draft, Foreign
-from fedsparse.data.columns import key, keys
-from fedsparse.data.delimited import DIRECTIVE, Row
-from fedsparse.data.options import FileOptions
-from fedsparse.data.table import Table
+from fedsparse.data import headers, layout
 from fedsparse.errors import InputError
+from fedsparse.formats import delimited, numbers
+from fedsparse.formats.delimited import DIRECTIVE, Row
+from fedsparse.formats.draft import Draft, Foreign
+from fedsparse.formats.options import FileOptions
+from fedsparse.tables.columns import key, keys
+from fedsparse.tables.table import Table
 from fedsparse.text import listing
 
 WHY = "With --epsilon, nothing is guessed from other rows."

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fedsparse.arrays import Array
 from fedsparse.protocol.job import Bound
-from fedsparse.runs.loadings import save_csv
+from fedsparse.storage import save_csv
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.methods import least_squares, rare_values
 from fedsparse.attacks.report import page, summary
 from fedsparse.attacks.views.server import Transcript
-from fedsparse.auditing import Evidence, audit_folder
+from fedsparse.audits.folder import Evidence, audit_folder
 from fedsparse.demo import breast_cancer, digits
 from fedsparse.demo.sites import Sites
-from fedsparse.federation import fit_arrays
+from fedsparse.in_process import fit_arrays
 from fedsparse.launch.local import Plan, launch
 from fedsparse.observer import Observer, Progress
-from fedsparse.protocol.job import Job, Privacy, Releases
+from fedsparse.protocol.job import Job, Privacy, ReleasePlan
 from fedsparse.runs import folders
 from fedsparse.runs.conclude import Fit
 
@@ -67,7 +67,7 @@ def tell(out: Path, observer: Observer, *, overwrite: bool) -> Told:
 
 
 def _private(job: Job, sites: Sites) -> Job:
-    privacy = Privacy(epsilon=3, colluders=1, bounds=sites.bounds, releases=Releases())
+    privacy = Privacy(epsilon=3, colluders=1, bounds=sites.bounds, releases=ReleasePlan())
     return job.model_copy(update={"algorithm": "private", "privacy": privacy})
 
 

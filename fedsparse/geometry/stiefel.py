@@ -4,6 +4,9 @@ import numpy as np
 
 from fedsparse.arrays import Array, norm
 
+ORTHONORMAL = 1e-8
+"""A block that was received counts as orthonormal if its error is below this."""
+
 
 def symmetric(square: Array) -> Array:
     return (square + square.T) / 2

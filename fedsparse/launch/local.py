@@ -13,17 +13,17 @@ from threadpoolctl import threadpool_limits
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.resuming import read_own
 from fedsparse.clients.site import Site
-from fedsparse.data.options import FileOptions
+from fedsparse.data import ranges
 from fedsparse.errors import InputError, RefusedError
-from fedsparse.federation import run_in_process
+from fedsparse.formats.options import FileOptions, as_flags
+from fedsparse.identity.authority import Authority
+from fedsparse.identity.keys import Identity
+from fedsparse.in_process import run_in_process
 from fedsparse.launch.children import Children, free_addresses, thread_share
 from fedsparse.launch.forks import Entry
-from fedsparse.launch.settings import as_flags, write_job_file
+from fedsparse.launch.settings import write_job_file
 from fedsparse.ledger.reader import ENTRIES
 from fedsparse.observer import Labelled, Observer
-from fedsparse.privacy import ranges
-from fedsparse.privacy.authority import Authority
-from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
 from fedsparse.runs import folders, results

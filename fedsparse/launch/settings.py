@@ -10,22 +10,25 @@ import tomli_w
 from pydantic import ValidationError
 
 from fedsparse.algorithms.peers.graph import Graph
-from fedsparse.algorithms.registry import (
-    ALGORITHM_NAMES,
-    PEER_METHODS,
-    require_penalty_taken,
-    takes_penalty,
-)
+from fedsparse.algorithms.registry import require_penalty_taken
 from fedsparse.data.bounds import as_range
 from fedsparse.data.bounds_file import read_bounds
-from fedsparse.data.options import FileOptions
 from fedsparse.errors import InputError
+from fedsparse.formats.options import FileOptions
 from fedsparse.launch.topology import build_graph, is_named
-from fedsparse.protocol.job import RELAYED, Job, Releases
+from fedsparse.protocol.catalogue import (
+    ALGORITHMS,
+    DEFAULT,
+    PRIVATE,
+    RECOMMENDED,
+    capabilities,
+    names_of,
+)
+from fedsparse.protocol.job import Job, ReleasePlan
 from fedsparse.protocol.schema import explain
-from fedsparse.runs.loadings import Loadings, save_csv
-from fedsparse.storage import read_toml, write_whole
-from fedsparse.study.file import Study
+from fedsparse.runs.loadings import Loadings
+from fedsparse.storage import read_toml, save_csv, write_whole
+from fedsparse.study import Study
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
 _PATHS = ("start", "bounds")
@@ -72,15 +75,15 @@ class Settings:
         given = self.given | {"algorithm": name}
         if mu is not None:
             given |= {"mu": mu, "sparsity": None}
-        if not takes_penalty(name):
+        if not capabilities(name).takes_penalty:
             given |= {"mu": 0, "sparsity": None}
-        unsuited = ("secure_aggregation",) if name in PEER_METHODS else _PEERS
+        unsuited = ("secure_aggregation",) if capabilities(name).gossips else _PEERS
         return Settings({key: value for key, value in given.items() if key not in unsuited})
 
     @property
     def algorithm(self) -> Any:
-        usual = "nystrom" if self.given.get("nonzeros") else "dssal1"
-        return self.given.get("algorithm", "private" if "epsilon" in self.given else usual)
+        usual = RECOMMENDED if self.given.get("nonzeros") else DEFAULT
+        return self.given.get("algorithm", PRIVATE if "epsilon" in self.given else usual)
 
     def reading(self) -> FileOptions:
         fields = self._only(FileOptions.model_fields)
@@ -113,23 +116,24 @@ class Settings:
         counts = fields.get("nonzeros")
         if isinstance(counts, list) and len(counts) > 1:
             fields.setdefault("components", len(counts))
-        if fields.setdefault("algorithm", self.algorithm) not in ALGORITHM_NAMES:
+        if str(fields.setdefault("algorithm", self.algorithm)) not in ALGORITHMS:
             raise InputError(
-                f"{fields['algorithm']!r} is no algorithm. Use {', '.join(ALGORITHM_NAMES)}."
+                f"{fields['algorithm']!r} is no algorithm. Use {', '.join(ALGORITHMS)}."
             )
         if start := self.start():
             fields.setdefault("components", start.values.shape[1])
         others = len(fields["sites"]) - 1
-        if fields["algorithm"] in PEER_METHODS:
+        algorithm = capabilities(fields["algorithm"])
+        if algorithm.gossips:
             fields |= self._peer_fields(fields)
-        elif fields["algorithm"] in RELAYED and self._only(_PEERS).keys() == {"topology"}:
+        elif algorithm.relayed and self._only(_PEERS).keys() == {"topology"}:
             fields["peers"] = {"edges": self._graph(fields).edges}
         elif misplaced := self._only(_PEERS):
             flag = max(misplaced, key=lambda name: name != "topology").replace("_", "-")
-            known = (*RELAYED * (flag == "topology"), *PEER_METHODS)
+            known = names_of(relayed=True) if flag == "topology" else []
+            known += names_of(gossips=True)
             raise InputError(f"--{flag} is for peers. Pass --algorithm {' or '.join(known)}.")
-        gossips = fields["algorithm"] in PEER_METHODS
-        secure = fields.setdefault("secure_aggregation", others > 0 and not gossips)
+        secure = fields.setdefault("secure_aggregation", others > 0 and not algorithm.gossips)
         if privacy := self._only(_PRIVACY):
             fields["privacy"] = _privacy(privacy, fields["algorithm"], 1 if secure else others)
         try:
@@ -146,9 +150,9 @@ class Settings:
         graph = self._graph(fields)
         peers.pop("topology", None)
         require_penalty_taken(algorithm, penalised=any(map(fields.get, ("mu", "sparsity"))))
-        plain = {} if takes_penalty(algorithm) else {"mu": 0, "sparsity": None}
+        plain = {} if capabilities(algorithm).takes_penalty else {"mu": 0, "sparsity": None}
         # These never reach the default tolerance, so they would always use up the rounds.
-        limit = {} if PEER_METHODS[algorithm].exact else {"max_rounds": _INEXACT_ROUNDS}
+        limit = {} if capabilities(algorithm).converges else {"max_rounds": _INEXACT_ROUNDS}
         return {**limit, **fields, **plain, "peers": {**peers, "edges": graph.edges}}
 
     def _only(self, names: Any) -> dict[str, Any]:
@@ -159,8 +163,8 @@ def _privacy(fields: dict[str, Any], algorithm: str, colluders: int) -> dict[str
     if "epsilon" not in fields:
         raise InputError(f"--{next(iter(fields))} has no effect without --epsilon. Add it.")
     privacy = {"colluders": colluders, **fields}
-    if algorithm == "private":
-        privacy["releases"] = Releases()
+    if capabilities(algorithm).noise == "schedule":
+        privacy["releases"] = ReleasePlan()
     if "bounds" not in fields:
         return privacy
     if common := as_range(privacy.pop("bounds")):
@@ -207,15 +211,3 @@ def write_job_file(path: Path, job: Job, start: Loadings | None) -> None:
         fields["start"] = "start.csv"
         start.save(path.with_name("start.csv"))
     write_whole(path, tomli_w.dumps(fields).encode())
-
-
-def as_flags(reading: FileOptions) -> list[str]:
-    """The reverse of `Settings.reading`, for a child process."""
-    flags = []
-    for name, value in reading.model_dump(exclude_defaults=True).items():
-        flag = name.replace("_", "-")
-        if isinstance(value, bool):
-            flags.append(f"--{flag}" if value else f"--no-{flag}")
-        else:
-            flags += [f"--{flag}={item}" for item in (value if name in _LISTS else [value])]
-    return flags

@@ -8,7 +8,7 @@ import numpy as np
 from fedsparse.errors import InputError
 from fedsparse.ledger.reader import Entry, Ledger
 from fedsparse.protocol.message import array_fields
-from fedsparse.runs.loadings import save_csv
+from fedsparse.storage import save_csv
 
 
 def export(ledgers: Iterable[Ledger], out: Path) -> int:

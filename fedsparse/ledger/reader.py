@@ -10,7 +10,7 @@ from typing import Annotated, BinaryIO, Literal, TypeVar
 from pydantic import Field, JsonValue, ValidationError
 
 from fedsparse.errors import FedsparseError, LedgerError, ProtocolError
-from fedsparse.privacy.identity import Certificate
+from fedsparse.identity.keys import Certificate
 from fedsparse.protocol import wire
 from fedsparse.protocol.message import KINDS, Message
 from fedsparse.protocol.peers import Halt

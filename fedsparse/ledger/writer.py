@@ -17,6 +17,7 @@ from functools import cache
 from pathlib import Path
 
 from fedsparse.errors import InputError, LedgerError, ResumeError
+from fedsparse.identity.keys import Identity
 from fedsparse.interrupts import uninterrupted
 from fedsparse.ledger.files import LedgerFiles
 from fedsparse.ledger.reader import (
@@ -29,7 +30,6 @@ from fedsparse.ledger.reader import (
     Opening,
     Outcome,
 )
-from fedsparse.privacy.identity import Identity
 from fedsparse.protocol.wire import Payload
 from fedsparse.storage import sync_folder
 

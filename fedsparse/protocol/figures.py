@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.result import Result
+from fedsparse.protocol.result import DROPPED_FEATURES, Result
 from fedsparse.protocol.session import Finish, Standardise
 
 
@@ -19,7 +19,8 @@ def implied(
         "job": job,
         "algorithm": job.algorithm,
         "features": columns,
-        "screened_features": (),
+        # In a private run nothing is dropped, and otherwise the rule says what is.
+        **dict.fromkeys(DROPPED_FEATURES, ()),
         "converged": finish.converged,
         "noise_components": finish.noise_components,
         "sparsity": float(np.mean(finish.loadings == 0)),
@@ -33,7 +34,7 @@ def implied(
         figures["stop_reason"] = "stationary"
     if rule:
         figures["n_samples"] = rule.rows
-        figures["constant_features"], figures["screened_features"] = rule.left_out(columns)
+        figures |= rule.left_out(columns)
     return figures
 
 

@@ -5,16 +5,19 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from fedsparse.errors import ResumeError
-from fedsparse.protocol import limits
+from fedsparse.protocol import catalogue, limits
 from fedsparse.protocol.schema import ColumnName, Schema, SiteName, added
 
-# Four to set up, one to evaluate the loadings and one to hand them out.
-_INDISPENSABLE_ROUNDS = 6
+# The invitation, two rounds of sums and the rule.
+_SET_UP_ROUNDS = 4
+# One to evaluate the loadings, and one to hand them out.
+_CLOSING_ROUNDS = 2
+
+# Without scaling, the server's estimates hold fourth powers of a range, which must stay finite.
+_WIDEST_UNSCALED = 1e40
 
 Protocol = Literal[1, "fedsparse 0.2 or later"]
 NEWER: Protocol = "fedsparse 0.2 or later"
-RELAYED = ("nystrom", "gram", "private")
-"""The algorithms whose masked sums peers can pass along a tree."""
 Columns = Annotated[tuple[ColumnName, ...], Field(max_length=limits.FEATURES)]
 
 Alleles = Columns
@@ -55,7 +58,7 @@ class Bound(Schema):
 Parts = Annotated[int, Field(ge=1, le=1000)]
 
 
-class Releases(Schema):
+class ReleasePlan(Schema):
     """The schedule of `private`: each release's parts of the whole privacy loss, in order."""
 
     sums: Annotated[tuple[Parts, ...], Field(min_length=2, max_length=20)] = (6, 6, 6, 6, 8, 8)
@@ -79,7 +82,7 @@ class Privacy(Schema):
     """The columns to use, and their ranges."""
     common: Range | None = added(None)
     """In their place, one range for all columns. With neither, the columns must be genotypes."""
-    releases: Releases | None = added(None)
+    releases: ReleasePlan | None = added(None)
     """Set for the algorithm `private`."""
 
     @model_validator(mode="after")
@@ -89,7 +92,7 @@ class Privacy(Schema):
         return self
 
 
-Schedule = Literal["constant", "harmonic", "sqrt", "geometric"]
+StepSchedule = Literal["constant", "harmonic", "sqrt", "geometric"]
 
 
 class Peers(Schema):
@@ -99,7 +102,7 @@ class Peers(Schema):
     """The pairs of sites that talk to each other, by their places in the list of sites."""
     step: Annotated[float, Field(gt=0, le=limits.MAGNITUDE)] | None = None
     """The first step size, if it is not to be worked out from the data."""
-    schedule: Schedule | None = None
+    schedule: StepSchedule | None = None
     """How the step shrinks, if not in the method's default way."""
     decay: Annotated[float, Field(gt=0, lt=1)] = 0.98
     """The ratio of the geometric schedule."""
@@ -114,7 +117,7 @@ class Job(Schema):
 
     sites: Annotated[tuple[SiteName, ...], Field(min_length=1, max_length=limits.SITES)]
     """The sites that take part, in the order in which their messages are added."""
-    algorithm: Annotated[str, Field(max_length=40)] = "dssal1"
+    algorithm: Annotated[str, Field(max_length=40)] = catalogue.DEFAULT
     """The algorithm's name."""
     components: Annotated[int, Field(ge=1, le=limits.COMPONENTS)] = 3
     """How many components to compute."""
@@ -165,12 +168,12 @@ class Job(Schema):
             raise ValueError("--mu and --sparsity both set the penalty; give one of them")
         if self.peers and len(self.sites) < 2:
             raise ValueError("a job without a server needs two or more sites; add some")
-        if self.peers and self.secure_aggregation and self.algorithm not in RELAYED:
+        if self.peers and self.secure_aggregation and not self.capabilities.relayed:
             raise ValueError(
                 f"{self.algorithm}'s messages cannot be securely summed; drop "
                 "--secure-aggregation, or choose nystrom, gram or private"
             )
-        if self.peers and self.algorithm in RELAYED and not self.secure_aggregation:
+        if self.peers and self.capabilities.relayed and not self.secure_aggregation:
             raise ValueError(
                 "peers pass each other's sums on, which must be masked; drop "
                 "--no-secure-aggregation"
@@ -185,7 +188,7 @@ class Job(Schema):
     def _counted(self) -> Self:
         if not self.nonzeros:
             return self
-        if self.algorithm not in ("nystrom", "gram", "private"):
+        if not self.capabilities.takes_nonzeros:
             raise ValueError(
                 f"{self.algorithm} cannot take --nonzeros; use nystrom or gram, or --epsilon"
             )
@@ -201,16 +204,17 @@ class Job(Schema):
 
     @model_validator(mode="after")
     def _private(self) -> Self:
+        noise = self.capabilities.noise
         if self.privacy is None:
-            if self.algorithm == "private":
-                raise ValueError("--algorithm private needs --epsilon")
+            if noise == "schedule":
+                raise ValueError(f"--algorithm {self.algorithm} needs --epsilon")
             return self
-        if self.algorithm not in ("gram", "private"):
+        if noise == "none":
             raise ValueError(
                 f"--epsilon cannot protect {self.algorithm}, which touches the data in every "
                 "round; pass --algorithm private"
             )
-        if (self.algorithm == "private") != (self.privacy.releases is not None):
+        if (noise == "schedule") != (self.privacy.releases is not None):
             raise ValueError("a schedule of releases goes with the algorithm private")
         if self.screen:
             raise ValueError(
@@ -218,8 +222,10 @@ class Job(Schema):
                 "protects rare values already; drop --screen"
             )
         given: list[Bound | Range] = [*self.privacy.bounds, *filter(None, [self.privacy.common])]
-        usable = all(1e-40 < each.high - each.low < 1e40 for each in given)
-        if self.algorithm == "private" and not (self.scale or usable):
+        usable = all(
+            1 / _WIDEST_UNSCALED < each.high - each.low < _WIDEST_UNSCALED for each in given
+        )
+        if noise == "schedule" and not (self.scale or usable):
             raise ValueError("these bounds are too wide or too narrow for --no-scale; drop it")
         others = len(self.sites) - 1
         if self.privacy.colluders > others:
@@ -229,13 +235,29 @@ class Job(Schema):
                 "without secure aggregation each site must add all the noise itself; "
                 f"pass --colluders {others}"
             )
-        picked = self.algorithm == "gram" and self.privacy.bounds
+        picked = noise == "one release" and self.privacy.bounds
         if (picked and (self.columns or self.exclude)) or self.missing == "error":
             raise ValueError(
                 "with --epsilon nothing but the noisy release may depend on the data: the bounds "
                 "file picks the columns, and --missing is mean or drop"
             )
         return self
+
+    @property
+    def capabilities(self) -> catalogue.Algorithm:
+        return catalogue.capabilities(self.algorithm)
+
+    @property
+    def picked_by_bounds(self) -> tuple[str, ...]:
+        """The columns of a private job, if its bounds are what names them."""
+        if self.privacy is None or self.columns or self.exclude:
+            return ()
+        return tuple(bound.column for bound in self.privacy.bounds)
+
+    @property
+    def set_up_rounds(self) -> int:
+        """Of a run without --epsilon. A step with a request of its own adds one."""
+        return _SET_UP_ROUNDS + self.screen
 
     @property
     def relayed(self) -> bool:
@@ -257,15 +279,17 @@ class Job(Schema):
         if self.privacy and (plan := self.privacy.releases):
             # Two to set up and one to close. The schedule alone says how many lie between.
             return len(plan.sums) + len(plan.products) + 4
-        return max(self.max_rounds, _INDISPENSABLE_ROUNDS + self.screen)
+        return max(self.max_rounds, self.set_up_rounds + _CLOSING_ROUNDS)
 
     @property
     def protocol(self) -> Protocol:
         """What its parties must run. An earlier release quotes this text when it refuses."""
-        noise = self.privacy and (self.privacy.releases or not self.privacy.bounds)
-        newer = self.screen or self.nonzeros or self.transform or noise or self.relayed
-        newer = newer or self.algorithm in ("thanos", "dsa")
-        return NEWER if newer else 1
+        fields = Job.model_fields.items()
+        added_option = any(f.exclude_if and getattr(self, name) != f.default for name, f in fields)
+        added_noise = self.privacy and (self.privacy.releases or not self.privacy.bounds)
+        if added_option or added_noise or self.relayed or not self.capabilities.in_first_release:
+            return NEWER
+        return 1
 
     @property
     def format_version(self) -> Literal[1, 2]:

@@ -6,13 +6,15 @@ GRAM_FEATURES = 8_000
 SQUARED_FEATURES = 1_000
 COMPONENTS = 200
 SITES = 1_000
+# With --epsilon, a site's sums of whole numbers must stay under 2^53: see docs/private.md.
+PRIVATE_ROWS = 2**26
 MESSAGE_BYTES = 512 * 2**20
 HEADER_BYTES = 32 * 2**20
 # The most that a link carries at once: a header and its arrays.
 FRAME_BYTES = MESSAGE_BYTES + HEADER_BYTES
 # Objects and lists within each other in a header. The schemas need six.
 NESTING = 16
-# Half are of the counts, and half of the sums. Each lets a false statement of the screen through
+# Half are of the counts, and half of the sums. Each lets a false statement of the sums through
 # with a chance under 2^-25.
 CHECKS = 8
 # Squares and their sums must stay finite.

@@ -92,6 +92,9 @@ ShareT = TypeVar("ShareT", bound=Share)
 class Query(Message, Generic[ShareT]):
     """A request that each site answers with its share of a sum."""
 
+    changes_the_site: ClassVar[bool] = False
+    """Whether the site's later answers depend on this one."""
+
     @classmethod
     def share(cls) -> type[ShareT]:
         """The schema of the answer."""

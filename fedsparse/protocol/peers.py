@@ -113,7 +113,7 @@ class Signed(Message):
     signatures: Annotated[tuple[OptionalSignature, ...], Field(max_length=limits.SITES)]
     """Each site's, over its words and over every request so far."""
     attested: Annotated[tuple[OptionalSignature, ...], Field(max_length=limits.SITES)]
-    """In answer to a screen, each site's signature over its checks."""
+    """Each site's own signature on its masked answer, where that has one."""
     words: Annotated[NDArray[np.uint64], Axes("sites", "words", dtype="<u8")]
     """Each site's masked share. They can be read only in the sum over all sites."""
 

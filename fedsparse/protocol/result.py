@@ -6,6 +6,8 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import Schema, added
 
 StopReason = Literal["stationary", "max-rounds", "stalled", "diverged"]
+DROPPED_FEATURES = ("screened_features",)
+"""The keys that list what a preparation step left out."""
 
 
 class Result(Schema):
@@ -30,3 +32,12 @@ class Result(Schema):
     means: tuple[float, ...]
     scales: tuple[float, ...]
     job: Job
+
+    @property
+    def dropped_features(self) -> tuple[str, ...]:
+        """Those that a preparation step left out, although they vary."""
+        return tuple(name for key in DROPPED_FEATURES for name in getattr(self, key))
+
+    @property
+    def n_features_used(self) -> int:
+        return len(self.features) - len(self.constant_features) - len(self.dropped_features)

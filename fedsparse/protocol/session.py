@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from fedsparse.arrays import Array
+from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Alleles, Columns, Job, Protocol
 from fedsparse.protocol.message import Axes, Message, Query, Share
@@ -38,6 +39,10 @@ Rule = Literal[
     "overflow",
     "data",
 ]
+
+
+def refuse(rule: Rule, cause: str) -> RefusedError:
+    return RefusedError(rule, f"The policy rule {rule} forbids this job: {cause}.")
 
 
 Purpose = Annotated[str, Field(min_length=1, max_length=2000)]
@@ -212,11 +217,26 @@ class Standardise(Message):
         """How many columns vary, and so enter the algorithm."""
         return int(np.count_nonzero(self.scales))
 
-    def left_out(self, names: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The names of the constant columns, and of the screened ones."""
-        screened = set(self.screened)
-        unused = [(j in screened, name) for j, name in enumerate(names) if not self.scales[j]]
-        return tuple(n for s, n in unused if not s), tuple(n for s, n in unused if s)
+    @property
+    def dropped(self) -> tuple[int, ...]:
+        """The places of the columns that a preparation step left out, although they vary."""
+        return self.screened
+
+    def left_out(self, names: Sequence[str]) -> dict[str, tuple[str, ...]]:
+        """The names of the columns with no scale, under the keys that a result has for them."""
+        unused, screened = np.flatnonzero(self.scales == 0).tolist(), set(self.screened)
+        return {
+            "constant_features": tuple(names[j] for j in unused if j not in screened),
+            "screened_features": tuple(names[j] for j in unused if j in screened),
+        }
+
+    def require_only_steps_of(self, job: Job) -> None:
+        if not job.screen and (self.screened or self.attestations):
+            raise ProtocolError("the job has no screen")
+
+    def without_optional_steps(self) -> "Standardise":
+        """The same means and scales, with no word of why a column was dropped."""
+        return self.model_copy(update={"screened": (), "attestations": ()})
 
 
 class Finish(Message):

@@ -68,6 +68,7 @@ class Dssal1Step(Query[Dssal1Share]):
     """The server starts one DSSAL1 iteration."""
 
     kind = "dssal1-step"
+    changes_the_site = True
     z: Frame
     """The current loadings, orthonormal."""
     mu: Annotated[float, Field(ge=0, le=1e280)]

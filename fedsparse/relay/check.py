@@ -8,7 +8,7 @@ from fedsparse.algorithms import counted
 from fedsparse.arrays import Array
 from fedsparse.errors import ProtocolError
 from fedsparse.geometry.penalties import PENALTIES
-from fedsparse.geometry.stiefel import orthonormality_error
+from fedsparse.geometry.stiefel import ORTHONORMAL, orthonormality_error
 from fedsparse.problems.sparse_pca import SparsePCA, adjusted_variances
 from fedsparse.protocol import figures, wire
 from fedsparse.protocol.job import Job
@@ -29,7 +29,7 @@ def check_summary(fit: Fit, finish: Finish, job: Job, rule: Standardise | None) 
         raise ProtocolError("the result does not match the job and the loadings")
     if misfits := figures.misfits(result, figures.implied(job, result.features, finish, rule)):
         raise ProtocolError(f"the run's messages do not bear out the result's {', '.join(misfits)}")
-    if not orthonormality_error(finish.loadings) < 1e-8:
+    if not orthonormality_error(finish.loadings) < ORTHONORMAL:
         raise ProtocolError("the loadings are not orthonormal")
 
 

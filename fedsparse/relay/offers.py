@@ -1,8 +1,8 @@
 """What a peer does so that the roster follows from the offers that the sites really made."""
 
 from fedsparse.errors import ProtocolError
+from fedsparse.identity import receipts
 from fedsparse.observer import Observer
-from fedsparse.privacy import receipts
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Hello, Roster
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from fedsparse.arrays import Array, from_triangle, norm
 from fedsparse.errors import ProtocolError
-from fedsparse.privacy.contribution import NOISE_STEPS
-from fedsparse.privacy.secure_sum import keystream
 from fedsparse.protocol.message import Query
 from fedsparse.protocol.peers import Probe
 from fedsparse.protocol.solving import Multiply
+from fedsparse.secure_sum.contribution import NOISE_STEPS
+from fedsparse.secure_sum.masks import keystream
 
 # Of the total variance, for each sum. Honest rounding is about 1e-16.
 _ROUNDING = 1e-14

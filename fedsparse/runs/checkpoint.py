@@ -9,11 +9,11 @@ from typing import Literal, Self
 
 import numpy as np
 
-from fedsparse.data.options import FileOptions
-from fedsparse.data.table import Table
+from fedsparse.formats.options import FileOptions
 from fedsparse.protocol.schema import Hex32, Schema, added
 from fedsparse.storage import read_json, write_json
 from fedsparse.tables.base import Compact, blocks
+from fedsparse.tables.table import Table
 
 FILE = "checkpoint.json"
 

@@ -2,20 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from fedsparse.algorithms.driver import SPARSITY_SLACK, Solution
-from fedsparse.algorithms.registry import PEER_METHODS
 from fedsparse.geometry.stiefel import symmetric
+from fedsparse.preparation import steps
 from fedsparse.problems.sparse_pca import adjusted_variances, canonical, sparsity
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.result import Result
 from fedsparse.protocol.session import Finish
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared
-from fedsparse.text import listing
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Fit:
         z, product = canonical(z, product, reorder=not job.nonzeros)
         values = np.zeros((len(prepared.columns), job.components))
         values[rule.scales != 0] = z
-        constant, screened = rule.left_out(prepared.columns)
+        left_out: dict[str, Any] = rule.left_out(prepared.columns)
         result = Result(
             format_version=job.format_version,
             algorithm=job.algorithm,
@@ -48,8 +47,6 @@ class Fit:
             sparsity=sparsity(values),
             n_samples=rule.rows,
             features=prepared.columns,
-            constant_features=constant,
-            screened_features=screened,
             explained_variance_ratio=tuple(adjusted_variances(z.T @ product) / rule.total_variance),
             bytes_sent=0,
             bytes_received=0,
@@ -57,6 +54,7 @@ class Fit:
             means=tuple(rule.means),
             scales=tuple(np.where(rule.scales == 0, 1.0, rule.scales)),
             job=job,
+            **left_out,
         )
         return cls(result, Loadings(prepared.columns, values))
 
@@ -90,7 +88,7 @@ class Fit:
     def _about_the_penalty(self) -> list[str]:
         result, job = self.result, self.result.job
         counts = np.count_nonzero(self.loadings.values, axis=0)
-        varying = len(result.features) - len(result.constant_features + result.screened_features)
+        varying = result.n_features_used
         if result.mu > 0 and (counts == 1).all() and varying > 1:
             return [
                 f"mu = {result.mu:.3g} is so large that each component is a single feature. "
@@ -114,13 +112,7 @@ class Fit:
 
     def warnings(self) -> list[str]:
         result, values = self.result, self.loadings.values
-        found = []
-        if result.constant_features:
-            names = listing(result.constant_features)
-            found.append(f"constant or empty at all sites, so given zero loadings: {names}")
-        if result.screened_features:
-            names = listing(result.screened_features)
-            found.append(f"left out by the screen, as one row stands far out in each: {names}")
+        found = [text for step in steps.of(result.job) for text in step.result_warnings(result)]
         if marked := result.noise_components:
             lost = ", ".join(f"PC{k}" for k in marked)
             few = len(marked) == values.shape[1]
@@ -142,7 +134,7 @@ class Fit:
         if not result.converged:
             remedies = {"max-rounds": "Raise --max-rounds", "diverged": "Lower --step"}
             remedy = remedies.get(result.stop_reason, "Raise --tol")
-            if result.algorithm in PEER_METHODS and not PEER_METHODS[result.algorithm].exact:
+            if not result.job.capabilities.converges:
                 remedy = f"{result.algorithm} only nears a solution, so raise --tol"
             found.append(
                 f"not converged ({result.stop_reason}): the residual is {result.residual:.1e}. "

@@ -1,12 +1,12 @@
 """What a job discloses, in words, before it is run."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from fedsparse.algorithms.peers.graph import Graph
-from fedsparse.data import doubts, odd_rows, screen
 from fedsparse.observer import Observer
-from fedsparse.privacy.outlook import Outlook
+from fedsparse.preparation import steps
+from fedsparse.private.outlook import Outlook
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Standardise
 from fedsparse.tables.base import Values
@@ -33,20 +33,30 @@ def describe(job: Job) -> str:
         how = f" with {job.sparsity:.0%} zeros"
     else:
         how = "" if job.mu is None else f" with mu {job.mu:g}"
-    guards = ["secure aggregation"] * job.secure_aggregation + ["the screen"] * job.screen
+    guards = protections(job)
     if privacy := job.privacy:
         guards.append(
             f"differential privacy (epsilon {privacy.epsilon:g}, delta {privacy.delta:g}, against "
             f"{counted(privacy.colluders, 'colluding site')})"
         )
+    clauses = [
+        f"They look for {counted(job.components, 'component')}{how}",
+        f"by the method {job.algorithm}",
+        f"in at most {job.round_limit:,} rounds",
+    ]
+    if job.relayed:
+        clauses[-1] += " and up to five more to greet and to check"
+    clauses += filter(None, (step.summary(job) for step in steps.of(job)))
     return (
-        f"The sites are {listing(job.sites, 20)}. They look for "
-        f"{counted(job.components, 'component')}{how}, by the method {job.algorithm}, in at "
-        f"most {job.round_limit:,} rounds"
-        + " and up to five more to greet and to check" * job.relayed
-        + f", after the transform {job.transform}" * bool(job.transform)
-        + f". Protection: {' and '.join(guards) or 'none'}."
+        f"The sites are {listing(job.sites, 20)}. {', '.join(clauses)}. "
+        f"Protection: {' and '.join(guards) or 'none'}."
     )
+
+
+def protections(job: Job) -> list[str]:
+    """Those that make attacks harder, and limit nothing."""
+    masks = ["secure aggregation"] if job.secure_aggregation else []
+    return masks + [step.protection for step in steps.of(job) if step.protection]
 
 
 def cautions(job: Job) -> list[str]:
@@ -64,10 +74,10 @@ def cautions(job: Job) -> list[str]:
             f"its {_MATRIX}. {remedy} to prevent that."
         ]
     found = []
-    if job.algorithm == "dssal1":
+    if not job.capabilities.sums_over_rows:
         found.append(
-            "secure aggregation hides each message, but dssal1's sums can still give single sites "
-            "away. With --algorithm nystrom they depend on the pooled data alone."
+            f"secure aggregation hides each message, but {job.algorithm}'s sums can still give "
+            "single sites away. With --algorithm nystrom they depend on the pooled data alone."
         )
     if len(job.sites) == 2:
         found.append(
@@ -82,8 +92,8 @@ def few_rows(job: Job, rows: int, features: int) -> str | None:
         return None
     return (
         f"the study has only {rows} rows for {features} columns. Whoever gets its pooled {_MATRIX} "
-        "can tell who took part, and may rebuild everyone's record. Neither secure aggregation nor "
-        "--screen prevents that. Only --epsilon limits what is learned."
+        "can tell who took part, and may rebuild everyone's record. Only --epsilon limits what is "
+        "learned."
     )
 
 
@@ -99,45 +109,10 @@ def warn_site(
             "together have more rows than columns, the study's records may be rebuilt whole. Only "
             "--epsilon limits what is learned."
         )
-    for doubt in doubts.in_other_units(names, table, rule) if rule else ():
-        observer.warning(doubt)
     if rule and (caution := few_rows(job, rule.rows, rule.features)):
         observer.caution(caution)
-    for warning in singled_out(job, names, table):
-        observer.warning(warning)
-    if not (exposed := listing(names[j] for j in screen.exposed(table, rule, scaled=job.scale))):
-        return
-    if job.screen and rule is None:
-        observer.notice(f"unless other sites' rows stand out too, the screen leaves out {exposed}")
-    elif not job.screen:
-        pooled = "" if rule and job.scale else ", unless other sites have such values too"
-        observer.warning(
-            f"one of this site's rows stands far out in {exposed}. That can give away the row's "
-            f"whole record{pooled}. --screen leaves such columns out."
-        )
-
-
-def singled_out(job: Job, names: Sequence[str], table: Values) -> Iterator[str]:
-    """Rows that exact sums can give away through their gaps or their decimals."""
-    if job.privacy or not len(table):
-        return
-    harm = (
-        "Exact sums can give away such a row's other values, in spite of secure aggregation and "
-        "--screen."
-    )
-    limit = "Only --epsilon limits what is learned about a person."
-    if (gaps := odd_rows.by_gaps(table)).rows:
-        yield (
-            f"the gaps in {listing(names[j] for j in gaps.columns)} single out {gaps.rows:,} of "
-            f"this site's rows. {harm} Use --missing drop, or delete the rows that have gaps, or "
-            f"fill each gap with a value that has the column's usual decimals. {limit}"
-        )
-    if (odd := odd_rows.by_decimals(table)).rows:
-        yield (
-            f"values with unusual decimals in {listing(names[j] for j in odd.columns)} single out "
-            f"{odd.rows:,} of this site's rows, as imputed values do. {harm} Round each such "
-            f"value to its column's usual decimals. {limit}"
-        )
+    for step in steps.STEPS:
+        step.warn_site(observer, job, names, table, rule)
 
 
 def expectation(job: Job, rows: int, columns: int) -> tuple[str, bool]:
@@ -189,6 +164,7 @@ def _disclosures(job: Job, rows: int, columns: int) -> list[str]:
             )
         return [
             *lines,
+            *_of_the_steps(job),
             f"{what} epsilon {job.privacy.epsilon:g} and delta {job.privacy.delta:g} for each row.",
             "To all parties: the result, which is worked out from the noisy sums alone.",
             "Whether the site could take part at all, which the noise does not cover.",
@@ -198,13 +174,12 @@ def _disclosures(job: Job, rows: int, columns: int) -> list[str]:
             f"To the server: the pooled row count, means, variances and {_MATRIX}.",
             "To the server together with all other sites: the same for this site alone.",
         ]
-        if job.algorithm == "dssal1":
+        if not job.capabilities.sums_over_rows:
             lines += ["To the server, possibly: this site's own matrix, worked out from the sums."]
     else:
         whom = "its neighbours" if job.peers else "the server"
         lines += [f"To {whom}: this site's own row count, means, variances and {_MATRIX}."]
-    if job.screen:
-        lines += ["To all parties: in which columns one row stands far out."]
+    lines += _of_the_steps(job)
     lines += ["To the other sites: the pooled count, means, variances and each round's loadings."]
     lines += [
         "To whoever gets a matrix: whole records, as where rows are few, or a row has a rare "
@@ -216,3 +191,7 @@ def _disclosures(job: Job, rows: int, columns: int) -> list[str]:
             "among its rows. So does the pooled one, if all rows together are that few."
         ]
     return [*lines, "The difference between two runs can reveal the records that differ."]
+
+
+def _of_the_steps(job: Job) -> list[str]:
+    return [line for step in steps.of(job) for line in step.disclosures(job)]

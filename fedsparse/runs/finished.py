@@ -8,14 +8,11 @@ from typing import Self
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.data import standardise
-from fedsparse.data.columns import key
-from fedsparse.data.counts import as_the_site_did
-from fedsparse.data.options import FileOptions
-from fedsparse.data.table import Table
 from fedsparse.errors import InputError
+from fedsparse.formats.options import FileOptions
 from fedsparse.ledger.reader import ENTRIES, Ledger
 from fedsparse.observer import Observer
+from fedsparse.preparation import standardise, steps
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import ColumnList
 from fedsparse.protocol.schema import SERVER
@@ -24,6 +21,8 @@ from fedsparse.runs import checkpoint, loadings, results
 from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
+from fedsparse.tables.columns import key
+from fedsparse.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -57,12 +56,12 @@ class Finished:
         """One row for each of the table's. A feature that no component uses need not be in it."""
         finish = self.finish
         used = np.flatnonzero(finish.loadings.any(axis=1))
-        chosen = table.named([self.features[j] for j in used])
+        names = [self.features[j] for j in used]
+        chosen = table.named(names)
         table.require_alleles(chosen, alleles_of(self.folder) if table.alleles else {})
-        totals = [own.totalled for own in _checkpoints(self.folder) if own.totalled]
-        table = as_the_site_did(table, self.job, chosen, totals, observer)
-        values = table.matrix(chosen, "mean")
-        for notice in table.notices(chosen, "mean"):
+        offer = steps.repeat(table, names, self.job, list(_checkpoints(self.folder)), observer)
+        values = offer.every_row(names)
+        for notice in offer.table.notices(chosen, "mean"):
             observer.notice(notice)
         rule = finish.means[used], finish.scales[used], finish.loadings[used]
         return standardise.scores(values, *rule)

@@ -7,7 +7,6 @@ file, and it does not open once the file has changed.
 The file is one line of JSON, followed by AES-GCM over another line of JSON and the values.
 """
 
-import hashlib
 import hmac
 import secrets
 from dataclasses import dataclass
@@ -18,17 +17,18 @@ import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from fedsparse.data.table import Table
 from fedsparse.protocol.schema import Schema
 from fedsparse.storage import read_bytes, write_whole
 from fedsparse.tables import base
 from fedsparse.tables.base import Compact
+from fedsparse.tables.table import Table
 
 FILE = "table.kept"
 MOST_BYTES = 2**27
 """A larger table is not worth the disk, and is read from its file again."""
 _DOUBLE = np.dtype("<f8")
 _NONCE_BYTES = 12
+_BLOCK_BYTES = 2**20
 
 
 class _Envelope(Schema):
@@ -53,12 +53,15 @@ def key_for(file: Path, secret: str) -> bytes | None:
     """None unless the file can be read a second time, which a pipe cannot."""
     if not file.is_file():
         return None
+    # Over the file's own bytes, as its plain checksum may well be public.
+    keyed = hmac.new(bytes.fromhex(secret), b"fedsparse kept table ", "sha256")
     try:
         with file.open("rb") as stream:
-            content = hashlib.file_digest(stream, "sha256").digest()
+            while block := stream.read(_BLOCK_BYTES):
+                keyed.update(block)
     except OSError:
         return None
-    return hmac.digest(bytes.fromhex(secret), b"fedsparse kept table " + content, "sha256")
+    return keyed.digest()
 
 
 def save(

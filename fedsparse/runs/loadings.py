@@ -1,38 +1,22 @@
-"""loadings.csv, and the other CSV files that fedsparse writes."""
+"""loadings.csv."""
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self, TextIO
+from typing import Self
 
 import numpy as np
 from pydantic_core import to_json
 
 from fedsparse.arrays import Array
-from fedsparse.data.columns import key
 from fedsparse.errors import InputError
-from fedsparse.storage import read_bytes, write_whole
-from fedsparse.text import from_cell, listing, to_cell
+from fedsparse.storage import csv_bytes, read_bytes, write_whole
+from fedsparse.tables.columns import key
+from fedsparse.text import from_cell, listing
 
 FILE = "loadings.csv"
-
-
-def write_csv(stream: TextIO, rows: Iterable[Sequence[object]]) -> None:
-    """Numbers keep full precision, and text cannot turn into a formula."""
-    csv.writer(stream, lineterminator="\n").writerows(
-        [to_cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
-    )
-
-
-def _csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
-    write_csv(stream := io.StringIO(), rows)
-    return stream.getvalue().encode()
-
-
-def save_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
-    write_whole(path, _csv_bytes(rows))
 
 
 def component_names(count: int) -> list[str]:
@@ -54,7 +38,7 @@ class Loadings:
         lines = [",".join(["feature", *component_names(self.values.shape[1])])]
         for name, row, text, quick in zip(self.features, rows, numbers, alike, strict=True):
             plain = quick and name.isidentifier()
-            lines.append(f"{name},{text}" if plain else _csv_bytes([[name, *row]])[:-1].decode())
+            lines.append(f"{name},{text}" if plain else csv_bytes([[name, *row]])[:-1].decode())
         return "\n".join([*lines, ""]).encode()
 
     def save(self, path: Path) -> None:

@@ -36,10 +36,11 @@ def check_feasible(
             f"{n_features} feature(s){rows} cannot give {job.components} components. "
             f"Pass --components {most} or fewer."
         )
-    if job.algorithm == "gram" and n_features > limits.GRAM_FEATURES:
+    if job.capabilities.sends_matrix and n_features > limits.GRAM_FEATURES:
         raise InputError(
-            f"gram takes at most {limits.GRAM_FEATURES} features, and there are {n_features}. "
-            "Pass --algorithm nystrom, whose memory grows only in step with the features."
+            f"{job.algorithm} takes at most {limits.GRAM_FEATURES} features, and there are "
+            f"{n_features}. Pass --algorithm nystrom, whose memory grows only in step with the "
+            "features."
         )
     if (needed := 16 * n_features * job.components + 1024) > limits.MESSAGE_BYTES:
         raise InputError(

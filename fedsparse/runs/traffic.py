@@ -1,17 +1,18 @@
 """Roughly how many bytes a job moves, before it is run."""
 
+import math
 from collections.abc import Sequence
 
 from fedsparse.algorithms.peers.graph import Graph
-from fedsparse.privacy.fixed_point import ExactRing, GenotypeRing
-from fedsparse.privacy.outlook import Outlook
+from fedsparse.preparation import steps
+from fedsparse.private.outlook import Outlook
 from fedsparse.protocol.job import Job
+from fedsparse.protocol.message import Message
+from fedsparse.protocol.session import Standardise
 from fedsparse.protocol.solving import widest_block
+from fedsparse.runs.message_sizes import set_up_words, values_per_column
 from fedsparse.text import size
 
-# After the set-up, as in docs/benchmarks.md.
-_USUAL_ROUNDS = {"nystrom": 12, "dssal1": 500, "manpg-ada": 2000, "soc": 10_000}
-_PEER_ROUNDS = 2000
 # A message's header, and a ledger's line for it.
 _FRAMING = 500
 
@@ -40,16 +41,16 @@ def bytes_of_a_site(job: Job, names: Sequence[str], *, genotypes: bool) -> tuple
         return sent + products * 8 * n * p, received + products * 8 * n * (p + 2), job.round_limit
     if job.privacy:
         return sent + 4 * (n + 1) * (n + 2), received, 3
-    exact = 8 * (GenotypeRing if genotypes else ExactRing).WORDS if job.secure_aggregation else 8
-    screened = 8 * (ExactRing.WORDS if job.secure_aggregation else 1) * job.screen
-    sent, received = sent + n * (4 * exact + screened), received + 24 * n * (1 + job.screen)
-    fixed = 5 + job.screen
-    if job.algorithm == "gram":
+    sent += 8 * n * sum(set_up_words(job, genotypes=genotypes))
+    requests: list[type[Message]] = [*steps.requests(job), Standardise]
+    received += 8 * n * sum(map(values_per_column, requests))
+    fixed, algorithm = job.set_up_rounds + 1, job.capabilities
+    if algorithm.sends_matrix:
         return sent + 4 * n * (n + 1), received, fixed + 1
-    rounds = min(_USUAL_ROUNDS.get(job.algorithm, _PEER_ROUNDS), job.round_limit - fixed)
-    width = widest_block(n, p) if job.algorithm == "nystrom" else p
-    if job.algorithm == "nystrom":
-        rounds = min(rounds, -(-n // width))
+    rounds, width = min(algorithm.usual_rounds, job.round_limit - fixed), p
+    if algorithm.keeps_basis:
+        width = widest_block(n, p)
+        rounds = min(rounds, math.ceil(n / width))
     each = 8 * n * width + _FRAMING
     if job.peers and job.gossips:
         # An iterate and a tracker, to and from each neighbour.

@@ -14,9 +14,9 @@ from typing import Any
 import grpc
 
 from fedsparse.errors import LinkError, RefusedError
+from fedsparse.identity.keys import Certificate, Identity
+from fedsparse.identity.members import unpinned
 from fedsparse.observer import Observer
-from fedsparse.privacy.identity import Certificate, Identity
-from fedsparse.privacy.members import unpinned
 from fedsparse.protocol.schema import SERVER
 from fedsparse.text import listing
 from fedsparse.transport import status, tls

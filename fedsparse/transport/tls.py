@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import grpc
 
 from fedsparse.errors import InputError
-from fedsparse.privacy.authority import tls_name
-from fedsparse.privacy.identity import Certificate, Identity, key_pem
+from fedsparse.identity.authority import tls_name
+from fedsparse.identity.keys import Certificate, Identity, key_pem
 from fedsparse.protocol import limits
 from fedsparse.protocol.schema import ADDRESS
 

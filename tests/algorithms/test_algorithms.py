@@ -6,9 +6,9 @@ from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.errors import InputError
 from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.stiefel import random_frame
-from fedsparse.ledger.verify import verify
 from fedsparse.problems.sparse_pca import SparsePCA
 from fedsparse.problems.synthetic import decaying_spectrum, subgradient_start
+from fedsparse.verification.verify import verify
 from support import (
     correlation,
     eigenspace_gap,

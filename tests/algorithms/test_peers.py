@@ -6,17 +6,18 @@ import pytest
 from deployment import Deployment
 from fedsparse import decentralized
 from fedsparse.algorithms.peers.graph import Graph
-from fedsparse.algorithms.registry import PEER_METHODS, takes_penalty
-from fedsparse.auditing import Evidence, audit_folder
+from fedsparse.algorithms.registry import PEER_METHODS
+from fedsparse.audits.folder import Evidence, audit_folder
 from fedsparse.errors import InputError
 from fedsparse.geometry.manifolds import Oblique
 from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.proximal import TangentProx
 from fedsparse.geometry.stiefel import random_frame, subspace_distance
-from fedsparse.ledger.verify import verify
+from fedsparse.identity.keys import Identity
 from fedsparse.observer import Observer
-from fedsparse.privacy.identity import Identity
+from fedsparse.protocol.catalogue import ALGORITHMS
 from fedsparse.protocol.job import Peers
+from fedsparse.verification.verify import verify
 from support import (
     Findings,
     correlation,
@@ -89,7 +90,7 @@ def test_exact_methods_on_real_sites(load, components, mu):
 
 @pytest.mark.parametrize("algorithm", ["drsm", "drsgd", "drdgd", "dprgd", "thanos", "dsa"])
 def test_inexact_methods_come_close_and_do_not_claim_more(algorithm):
-    mu = 0.2 * takes_penalty(algorithm)
+    mu = 0.2 * ALGORITHMS[algorithm].takes_penalty
     result = on_ring(FOUR, algorithm, mu=mu, max_rounds=1500).result
     assert result.objective == pytest.approx(fit(FOUR, mu=mu).result.objective, rel=1e-2)
     # THANOS comes to rest, at the solution of the smoothed problem.
@@ -152,7 +153,7 @@ def test_a_stand_alone_peer_must_opt_in(ring):
 def test_neighbours_together_recover_a_peers_matrix(cli, tmp_path, algorithm, repeats):
     files = write_sites(tmp_path / "in", unlike_sites(rows=(9, 25, 12, 30), features=14))
     job = ("--algorithm", algorithm, "--consensus-steps", repeats, "--max-rounds", 150)
-    job += ("--mu", 0.2 * takes_penalty(algorithm), "--batch", 4)
+    job += ("--mu", 0.2 * ALGORITHMS[algorithm].takes_penalty, "--batch", 4)
     assert cli("run", *files, "--out", tmp_path, "--in-process", *job).status == 3
     audit = audit_folder(tmp_path, Evidence(data=files), Observer())
     errors = [

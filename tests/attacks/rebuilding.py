@@ -6,8 +6,8 @@ from fedsparse.attacks.methods import least_squares, moments, records
 from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.outcomes import Estimate
 from fedsparse.attacks.views.server import Transcript
-from fedsparse.data import standardise
-from fedsparse.ledger.verify import verify
+from fedsparse.preparation import standardise
+from fedsparse.verification.verify import verify
 
 
 def one(found, **fields):

@@ -14,11 +14,11 @@ from fedsparse.attacks.views.server import Transcript
 from fedsparse.attacks.views.view import Exchange
 from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.stiefel import random_frame
-from fedsparse.ledger.verify import verify
 from fedsparse.observer import Observer
-from fedsparse.privacy.secure_sum import Masker
 from fedsparse.problems.sparse_pca import SparsePCA
 from fedsparse.problems.synthetic import subgradient_start
+from fedsparse.secure_sum.masks import Masker
+from fedsparse.verification.verify import verify
 from support import (
     Findings,
     correlation,

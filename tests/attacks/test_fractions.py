@@ -21,6 +21,7 @@ from clinics import (
 )
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.attacks.methods import lattice
+from fedsparse.data import odd_rows
 from fedsparse.protocol.job import Peers
 from rebuilding import from_the_servers_ledger, one, pooled_records, rebuild, true_among
 from support import (
@@ -192,3 +193,22 @@ def test_the_lattice_attack_tries_further_weights(monkeypatch):
     assert true_among(rebuild(table).rows, table) == len(table)
     monkeypatch.setattr(lattice, "WEIGHTS", lattice.WEIGHTS[:1])
     assert not len(rebuild(table).rows)
+
+
+def test_nor_are_two_sets_of_gaps_that_differ_by_a_few_rows():
+    table = clinic_with(skipped_panel)
+    table[3, CHOL] = np.nan
+    assert "as few as 2 rows" in rebuild(table).unsettled
+
+
+def test_the_site_sees_odd_values_that_are_large_or_that_need_the_gaps_too():
+    large, mixed = clinic() * [1, 1, 1, 1000, 1, 1, 1, 1], clinic_with(skipped_panel)
+    large[PATIENT, CHOL] += 0.03
+    mixed[5::20, HDL] = np.nanmean(mixed[:, HDL])
+    assert odd_rows.by_decimals(large).rows == odd_rows.by_decimals(mixed).rows == 1
+    rare = np.c_[clinic(), np.log1p(np.arange(600) < 2) * np.arange(600)]
+    assert (
+        odd_rows.by_decimals(rare).rows
+        == odd_rows.by_decimals(clinic().astype("f4") + np.zeros(8)).rows
+        == 0
+    )

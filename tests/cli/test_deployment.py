@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from deployment import PATH, Deployment
-from fedsparse.ledger.verify import verify
-from fedsparse.privacy.authority import Authority
-from fedsparse.privacy.identity import Identity
+from fedsparse.identity.authority import Authority
+from fedsparse.identity.keys import Identity
 from fedsparse.transport import tls
+from fedsparse.verification.verify import verify
 from support import fit, lines_in, read_run, unlike_sites, wait_for
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from flwr.app import Context, RecordDict
 
 from fedsparse.cli.flower_runtime import site_app
-from fedsparse.ledger.verify import verify
 from fedsparse.protocol.wire import Payload
 from fedsparse.transport import flower
+from fedsparse.verification.verify import verify
 from support import fit, read_run, unlike_sites, wait_for
 from walk import PAGE, SITES, Walk
 

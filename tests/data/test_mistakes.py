@@ -14,9 +14,9 @@ import pytest
 from sklearn import datasets
 
 from fedsparse import FederatedSparsePCA
-from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
+from fedsparse.formats.options import FileOptions
 from support import correlation, eigenspace_gap, public_data, read_run, tissue, write_sites
 
 NAMES = ["age", "sbp", "crp"]

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
+from fedsparse.formats.options import FileOptions
 from fedsparse.ledger.reader import Ledger
 from fedsparse.runs import traffic
 from fedsparse.runs.loadings import Loadings

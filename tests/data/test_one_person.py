@@ -16,12 +16,12 @@ import pytest
 
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
-from fedsparse.data import packages, packages_child
-from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError, RefusedError
-from fedsparse.privacy.authority import Authority
-from fedsparse.protocol.job import Bound, Job, Privacy, Range, Releases
+from fedsparse.formats import packages, packages_child
+from fedsparse.formats.options import FileOptions
+from fedsparse.identity.authority import Authority
+from fedsparse.protocol.job import Bound, Job, Privacy, Range, ReleasePlan
 from fedsparse.tables.base import dense
 from neighbours import CODE, DAY, FORMS, Raw, awkward_person, ordinary_people
 
@@ -33,7 +33,7 @@ EFFORT = int(os.environ.get("FEDSPARSE_TEST_EFFORT", "1"))
 def private_job(names=(), **options):
     ranges = {"bounds": tuple(Bound(column=name, low=0, high=100) for name in names)}
     ranges = ranges if names else {"common": Range(low=0, high=100)}
-    privacy = Privacy(epsilon=1, colluders=1, releases=Releases(), **ranges)
+    privacy = Privacy(epsilon=1, colluders=1, releases=ReleasePlan(), **ranges)
     return Job(sites=("north", "south"), algorithm="private", privacy=privacy, **options)
 
 

@@ -12,10 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fedsparse.data import clean
-from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
+from fedsparse.formats import plain_numbers
+from fedsparse.formats.options import FileOptions
 
 NAMES = ["âge", "income", "dose µg"]
 VALUES = np.array(
@@ -233,7 +233,7 @@ def test_the_quick_way_gives_what_the_usual_one_does(tmp_path_factory, rows, odd
     content, found = end.join(mark.join(row) for row in (head, *rows[:4], odd, *rows[4:])), []
     for smallest in (0, 10**9):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(clean, "_SMALLEST", smallest)
+            patch.setattr(plain_numbers, "_SMALLEST", smallest)
             try:
                 names, values = read(tmp_path_factory.getbasetemp(), content)
                 found.append((names, values.tobytes()))
@@ -246,4 +246,4 @@ def test_a_large_clean_file_takes_the_quick_way():
     table = np.random.default_rng(0).normal(size=(20_000, 3))
     table[5, 0] = np.nan
     content = pd.DataFrame(table, columns=NAMES).to_csv(index=False).encode()
-    np.testing.assert_array_equal(clean.read(content, "", FileOptions()).columns, table.T)
+    np.testing.assert_array_equal(plain_numbers.read(content, "", FileOptions()).columns, table.T)

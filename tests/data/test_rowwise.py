@@ -6,9 +6,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from test_readers import NAMES, SAME, VALUES, workbook
 
-from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
+from fedsparse.formats.options import FileOptions
 from support import read_run, write_table
 
 

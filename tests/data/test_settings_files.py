@@ -4,9 +4,9 @@ import numpy as np
 import openpyxl
 import pytest
 
-from fedsparse.data.options import FileOptions
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
+from fedsparse.formats.options import FileOptions
 from fedsparse.launch.settings import Settings
 from support import write_table
 
@@ -28,7 +28,9 @@ def bounds_in(path):
         'chol,0,"1,500"\nst,-2.5,6.5',
         "chol\t0\t1.5e3\nst\t\u22122.5\t6.5",
         "chol,0,1500,mg/dl\nst,-2.5,6.5",
-        "name,low,high,note\nchol,0,1500,2019\nst,-2.5,6.5,",
+        "name,low,high,note\nchol,0,1500,since 2019\nst,-2.5,6.5,",
+        "name,2.5%,97.5%\nchol,0,1_500\nst,-2.5,6.5",
+        "name,low,high,decimals\nchol,0,1500,0\nst,-2.5,6.5,1",
         "High,Low,Name\n1500,0,chol\n6.5,-2.5,st",
         "unit;variable;upper_bound;lower_bound\nmg;chol;1500;0\nmm;st;6,5;-2,5",
         '"","name","min","max"\n"1","chol",0,1500\n"2","st",-2.5,6.5',
@@ -54,6 +56,9 @@ def test_or_as_a_workbook(tmp_path):
         ('chol,0,"1,500"', "could hold a decimal mark"),
         ("chol,0,1,500\nst,0,6", "row 1 has more cells"),
         ("name,low,high\nchol,0,1,500", "row 2 has more cells"),
+        ("name,low,high,note\nchol,0,1,500", "could be the end of the bound"),
+        ("name,low,high,note\na,0,1,mg\nst,0,6,5", "could be the end of the bound"),
+        ('name,low,high,note\na,0,1,"open\nb,0,2', "quote"),
         ("a;0,5;1,25\nb;0;2.25", "'2.25' in row 2 is not a number"),
         ("age,18 y,90 y\nst,0,6", "'18 y' in row 1 is not a number"),
         ("age,NA,NA\nst,0,6", "'NA' in row 1 is not a number"),

@@ -7,8 +7,8 @@ import pytest
 
 from chaos import peer_parties, run_with_kills, server_parties
 from deployment import Deployment
-from fedsparse.ledger.verify import verify
 from fedsparse.ledger.writer import LedgerWriter
+from fedsparse.verification.verify import verify
 from support import lines_in, read_run, write_table
 
 

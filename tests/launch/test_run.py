@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
-from fedsparse.ledger.verify import verify
+from fedsparse.verification.verify import verify
 from support import lines_in, public_data, read_run, wait_for, write_table
 
 ENDLESS = ("--algorithm", "soc", "--paper-rules", "--tol", "1e-300", "--max-rounds", "1000000")

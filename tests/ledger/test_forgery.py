@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedsparse.clients.gate import Gate
-from fedsparse.federation import sites_of_arrays
+from fedsparse.identity.authority import Authority
+from fedsparse.in_process import sites_of_arrays
 from fedsparse.ledger.reader import Ledger
-from fedsparse.privacy.authority import Authority
 from fedsparse.protocol import wire
 from fedsparse.protocol.session import Invite
 from fedsparse.protocol.wire import Payload

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedsparse.errors import LedgerError
+from fedsparse.identity.authority import Authority
 from fedsparse.ledger.reader import Ledger
-from fedsparse.ledger.verify import verify
 from fedsparse.ledger.writer import LedgerWriter
-from fedsparse.privacy.authority import Authority
 from fedsparse.protocol.wire import Payload
+from fedsparse.verification.verify import verify
 from support import unlike_sites
 
 

@@ -117,7 +117,7 @@ def test_a_server_cannot_reseal_what_the_messages_fix(forge, change):
 def test_what_they_do_not_fix_is_called_the_servers_word(forge):
     said = forge("searched", "server").verify(objective=-1.0, mu=9.0, residual=0.0).out
     (line,) = (line for line in said.splitlines() if "only the word of 'server'" in line)
-    assert all(name in line for name in ("objective", "mu", "residual"))
+    assert all(name in line for name in ("objective", "mu", "residual", "explained_variance"))
 
 
 @pytest.mark.parametrize("kind", ["relayed", "gossiped"])
@@ -130,3 +130,13 @@ def test_peers_results_are_compared(forge, kind, field):
 def test_one_ledger_alone_is_said_to_be_forgeable(originals, cli):
     said = cli("ledger", "verify", originals["gossiped"][0] / "sites/site2").out
     assert "that party could have forged it" in said
+
+
+def test_a_gossiping_peers_result_needs_a_neighbour_that_finished(originals, cli, tmp_path):
+    source, _, keys, _ = originals["gossiped"]
+    run = shutil.copytree(source, tmp_path / "run")
+    for name in ("site1", "site3"):
+        entries = entries_of(run / "sites" / name)
+        write(run / "sites" / name, keys[name], entries, outcome="stopped")
+    outcome = cli("ledger", "verify", run / "sites/site0", "--against", run / "sites/site1")
+    assert (outcome.status, "none of that peer's neighbours finished" in outcome.err) == (1, True)

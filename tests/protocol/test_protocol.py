@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fedsparse.errors import ProtocolError
-from fedsparse.privacy.authority import Authority
-from fedsparse.privacy.identity import Certificate
+from fedsparse.identity.authority import Authority
+from fedsparse.identity.keys import Certificate
 from fedsparse.protocol import reference, wire
 from fedsparse.protocol.message import KINDS, Message
 from fedsparse.protocol.schema import meanings

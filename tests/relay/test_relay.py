@@ -8,19 +8,19 @@ from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.arrays import from_triangle, to_triangle
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.errors import InputError, ProtocolError, RefusedError
-from fedsparse.ledger.verify import verify
 from fedsparse.ledger.writer import LedgerWriter
-from fedsparse.privacy import secure_sum
-from fedsparse.privacy.contribution import Contribution
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Peers
 from fedsparse.protocol.peers import Hellos, Probe, Signed, Summary, Verify
 from fedsparse.protocol.session import Count, Finish, Masked
 from fedsparse.protocol.solving import Multiply, job_sizes
-from fedsparse.relay.course import _Course
+from fedsparse.relay.peer import _RelayingPeer
 from fedsparse.relay.probe import Combination
 from fedsparse.runs import conclude
+from fedsparse.secure_sum import masks
+from fedsparse.secure_sum.contribution import Contribution
 from fedsparse.tables.wide import Wide
+from fedsparse.verification.verify import verify
 from support import (
     Findings,
     fit,
@@ -125,7 +125,7 @@ def nudged(words):
 
 
 def swapped_key(member):
-    key = secure_sum.exchange_key(secure_sum.new_secret())
+    key = masks.exchange_key(masks.new_secret())
     return member.model_copy(update={"exchange_key": key})
 
 
@@ -191,7 +191,7 @@ def test_nor_can_it_edit_another_sites_offer(monkeypatch, cli, tmp_path, edit):
         e.kind for e in verify(tmp_path / "stopped/sites/site2").sent_by("site2")
     ]
     # A first peer of an earlier release gives no receipts, and then the ledgers show it.
-    monkeypatch.setattr(_Course, "_with_receipts", lambda _, roster: roster)
+    monkeypatch.setattr(_RelayingPeer, "_with_receipts", lambda _, roster: roster)
     on("ring", FIVE, folder=tmp_path / "went on", **job)
     ends = (tmp_path / "went on/sites/site2", "--against", tmp_path / "went on/sites/site0")
     for folders in ((tmp_path / "went on",), ends):
@@ -299,7 +299,7 @@ def test_a_misstated_variance_voids_the_run(monkeypatch, factor):
 
 
 def test_the_first_peer_gets_no_more_directions_than_a_server(monkeypatch):
-    exchange, answered = _Course.exchange, []
+    exchange, answered = _RelayingPeer.exchange, []
 
     def greedy(course, request, schema, sizes):
         while isinstance(request, Multiply):
@@ -307,7 +307,7 @@ def test_the_first_peer_gets_no_more_directions_than_a_server(monkeypatch):
             answered.append(4)
         return exchange(course, request, schema, sizes)
 
-    monkeypatch.setattr(_Course, "exchange", greedy)
+    monkeypatch.setattr(_RelayingPeer, "exchange", greedy)
     tables = list(np.random.default_rng(0).normal(size=(3, 30, 24)))
     with pytest.raises(RefusedError, match="past its 8 rounds"):
         on("ring", tables, algorithm="nystrom", components=2, max_rounds=8)

@@ -15,14 +15,15 @@ from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.data.reader import read_table
 from fedsparse.errors import RefusedError, ResumeError
-from fedsparse.ledger.verify import verify
-from fedsparse.privacy import members, secure_sum
-from fedsparse.privacy.authority import Authority
-from fedsparse.privacy.identity import Identity
+from fedsparse.identity import members
+from fedsparse.identity.authority import Authority
+from fedsparse.identity.keys import Identity
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import NEWER
 from fedsparse.protocol.session import Count, Invite
-from fedsparse.study.file import Study
+from fedsparse.secure_sum import masks
+from fedsparse.study import Study
+from fedsparse.verification.verify import verify
 from support import fit, heart, read_run, unlike_sites, with_rare_value, write_table
 from walk import SITES, Walk
 
@@ -126,7 +127,7 @@ def test_a_server_that_names_the_study_cannot_depart_from_it(new, net, files):
         assert cause in str(site.failure)
     hello, digest = exchange(site := gate(), 1, proper), wire.encode(1, proper).digest
     others = [
-        members.enrol(identity, secure_sum.exchange_key(secure_sum.new_secret()), digest)
+        members.enrol(identity, masks.exchange_key(masks.new_secret()), digest)
         for identity in (own[1], authority.issue("site2"))
     ]
     roster = Count(members=(hello.member, *others), columns=hello.columns)

@@ -8,14 +8,16 @@ import pytest
 import fedsparse
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
-from fedsparse.data import columns
 from fedsparse.data.reader import read_table
 from fedsparse.errors import RefusedError
-from fedsparse.federation import run_in_process
+from fedsparse.identity.keys import Identity
+from fedsparse.in_process import run_in_process
 from fedsparse.observer import Observer
-from fedsparse.privacy.identity import Identity
+from fedsparse.preparation import steps
+from fedsparse.protocol.session import Centre, Count, Screen
 from fedsparse.server.coordinator import Server
-from fedsparse.study.file import Study
+from fedsparse.study import Study
+from fedsparse.tables import columns
 from support import unlike_sites, write_sites
 
 NAMES = ["site0", "site1", "site2"]
@@ -104,3 +106,36 @@ def test_nor_pick_the_rows_where_the_study_lets_it_pick_columns(group, request, 
     assert whole.result.n_samples == fewer.result.n_samples == 124
     assert sum("the run leaves out 'f7'" in text for text in group.listener.warnings) == 3
     assert "void" not in fedsparse.audit(out, group.files).headline
+
+
+def test_sites_that_refuse_a_changed_job_are_not_blamed(cli, group, tmp_path):
+    with pytest.raises(RefusedError):
+        group.run(group.study(), screen=False)
+    said = cli("ledger", "verify", tmp_path / "out").out
+    assert ("did not join the run" in said, "did NOT hold" in said) == (True, False)
+
+
+@pytest.mark.parametrize("lie", ["screened", "constant", "rows"])
+def test_a_false_set_up_fails_to_verify(cli, group, monkeypatch, lie):
+    study, ask = group.study() if lie == "screened" else group.study("--no-screen"), steps.ask
+
+    def lying(count, job, summed):
+        def altered(query):
+            found = summed(query)
+            if isinstance(query, Screen):
+                found.total.counts[0] += 1
+            elif isinstance(query, Centre) and lie == "constant":
+                found.total.squares[0] = 0
+            elif isinstance(query, Count) and lie == "rows":
+                found.total.rows[...] *= 10
+            return found
+
+        return ask(count, job, altered)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(steps, "ask", lying)
+        out, _ = group.run(study)
+    outcome = cli("ledger", "verify", out, "--study", study)
+    assert (outcome.status, "'server' departed from the job" in outcome.err) == (1, True)
+    alone = cli("ledger", "verify", out / "sites/site0").out
+    assert ("rejected the result" in alone) == (lie == "constant")

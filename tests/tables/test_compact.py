@@ -12,13 +12,13 @@ from hypothesis.extra.numpy import arrays
 from scipy import sparse
 
 from fedsparse import FederatedSparsePCA
-from fedsparse.data import screen, standardise
-from fedsparse.privacy import contribution
-from fedsparse.privacy.exact_rows import ColumnSums
-from fedsparse.privacy.fixed_point import ExactRing, ring_for
-from fedsparse.privacy.wide_gram import WideGram
+from fedsparse.preparation import far_out, standardise
 from fedsparse.protocol.session import Centre, Standardise
 from fedsparse.protocol.solving import Multiply, job_sizes
+from fedsparse.secure_sum import contribution
+from fedsparse.secure_sum.exact_rows import ColumnSums
+from fedsparse.secure_sum.fixed_point import ExactRing, ring_for
+from fedsparse.secure_sum.wide_gram import WideGram
 from fedsparse.tables import base
 from fedsparse.tables.packed import Packed, pack
 from fedsparse.tables.sparse import Sparse
@@ -80,7 +80,7 @@ def test_a_job_gives_the_dense_result(form, gaps, options):
     compact = fit([FORMS[form](table) for table in tables], **options)
     np.testing.assert_allclose(compact.loadings.values, dense.loadings.values, atol=1e-7)
     assert compact.result.screened_features == dense.result.screened_features
-    assert list(screen.exposed(FORMS[form](tables[0]), None, scaled=True)) == [0]
+    assert list(far_out.columns(FORMS[form](tables[0]), None, scaled=True)) == [0]
 
 
 def hostile_rules(n):

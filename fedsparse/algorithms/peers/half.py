@@ -55,7 +55,7 @@ class PeerHalf(ServerHalf):
         assert job.peers is not None
         self._method, self._network, self._options = method, network, job.peers
         self._schedule = job.peers.schedule or (
-            "constant" if method.exact or method.steady else "harmonic"
+            "constant" if job.capabilities.converges or method.steady else "harmonic"
         )
         self._sum_rounds = 2 * network.graph.height
         self._size = len(job.sites)
@@ -98,7 +98,7 @@ class PeerHalf(ServerHalf):
         curvature = max(unit * float(np.sqrt(abs(total.curvature) / self._size)), problem.mu)
         # Disagreement that takes long to even out needs shorter steps.
         gap = 1 - (1 - self._network.graph.spectral_gap) ** self._options.consensus_steps
-        default = self._caution * self._method.reach * min(1, 2 * gap) ** 0.5 / curvature
+        default = self._caution * self._method.default_step * min(1, 2 * gap) ** 0.5 / curvature
         return polar(total.start), self._options.step or default
 
     def _iterations_left(self, spent: int = 0) -> int:
@@ -108,12 +108,17 @@ class PeerHalf(ServerHalf):
             raise StopSolvingError("max-rounds")
         return left // self._options.consensus_steps
 
-    def _forecast(self, course: Sequence[tuple[int, float]]) -> None:
+    def _forecast(self, tallies: Sequence[tuple[int, float]]) -> None:
         """From the rounds and movements at the tallies. It changes nothing that the peers send."""
-        limit, (now, movement) = self._job.round_limit, course[-1]
-        if not (self._warn and self._method.exact and len(course) >= 10 and now > limit / 8):
+        limit, (now, movement) = self._job.round_limit, tallies[-1]
+        if not (
+            self._warn
+            and self._job.capabilities.converges
+            and len(tallies) >= 10
+            and now > limit / 8
+        ):
             return
-        then, earlier = course[len(course) // 2]
+        then, earlier = tallies[len(tallies) // 2]
         rate = np.log(max(earlier, 1e-300) / max(movement, 1e-300)) / (now - then)
         if (
             movement > self._tol
@@ -131,7 +136,7 @@ class PeerHalf(ServerHalf):
         """Iterate until the method proves unstable, and then give the peers' mean."""
         iteration, mean = 0, method.x
         movements: deque[float] = deque(maxlen=_PATIENCE)
-        circling, course = 0, list[tuple[int, float]]()
+        circling, tallies = 0, list[tuple[int, float]]()
         while circling < _PATIENCE:
             count = min(max(25, 8 * self._sum_rounds), self._iterations_left())
             for _ in range(count):
@@ -147,8 +152,8 @@ class PeerHalf(ServerHalf):
             )
             previous, mean = mean, tally.loadings / self._size
             movement = float(tally.movement) / self._size
-            course.append((self._network.rounds, movement))
-            self._forecast(course)
+            tallies.append((self._network.rounds, movement))
+            self._forecast(tallies)
             yield Iterate(mean, movement * first / max(step, 1e-300))
             # Moving as much as ever without getting anywhere.
             restless = movement > max(0.7 * max(movements, default=np.inf), 1e-9)

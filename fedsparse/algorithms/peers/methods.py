@@ -16,7 +16,7 @@ from fedsparse.arrays import Array, LinearMap
 from fedsparse.geometry.manifolds import Manifold
 from fedsparse.geometry.penalties import Penalty
 from fedsparse.geometry.stiefel import symmetric
-from fedsparse.protocol.job import Schedule
+from fedsparse.protocol.job import StepSchedule
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Local:
     first_step: float
 
 
-def step_size(first: float, schedule: Schedule, decay: float, iteration: int) -> float:
+def step_size(first: float, schedule: StepSchedule, decay: float, iteration: int) -> float:
     if schedule == "geometric":
         return first * decay**iteration
     if schedule == "harmonic":
@@ -42,16 +42,13 @@ def step_size(first: float, schedule: Schedule, decay: float, iteration: int) ->
 
 
 class Method(ABC):
-    takes_penalty: ClassVar[bool] = False
-    exact: ClassVar[bool] = False
-    """Whether it reaches a stationary point with a constant step."""
     sampled: ClassVar[bool] = False
     """Whether its gradients come from a few rows at a time."""
     steady: ClassVar[bool] = False
-    """Whether its default step is constant although it is not exact."""
+    """Whether its default step is constant although it only nears a solution."""
     on_manifold: ClassVar[bool] = True
     """If not, its iterates only near the orthonormal matrices, and it knows no other manifold."""
-    reach: ClassVar[float] = 1.0
+    default_step: ClassVar[float] = 1.0
     """The default step, in units of one over the sites' curvature."""
 
     def __init__(self, local: Local, x: Array) -> None:
@@ -96,8 +93,6 @@ class Drsgd(Drdgd):
 class Drsm(Drdgd):
     """The same step, along a subgradient that includes the penalty's."""
 
-    takes_penalty = True
-
     def _gradient_here(self) -> Array:
         local = self._local
         pull = local.mu * local.penalty.subgradient(self.x)
@@ -117,8 +112,7 @@ class Dprgd(Method):
 class Rextra(Method):
     """EXTRA with V = (I + W)/2: past disagreement stands in for a tracked gradient."""
 
-    exact = True
-    reach = 0.8
+    default_step = 0.8
     _drift: Array | float = 0.0
 
     def update(self, mixed: Sequence[Array], step: float) -> None:
@@ -129,8 +123,7 @@ class Rextra(Method):
 
 
 class _Tracking(Method):
-    exact = True
-    reach = 0.3
+    default_step = 0.3
 
     def shared(self) -> Sequence[Array]:
         return self.x, self._y
@@ -154,8 +147,6 @@ class Dprgt(_Tracking):
 
 class DrProxGt(_Tracking):
     """Tracks the Euclidean gradient. `step` is the product of the paper's eta and tau."""
-
-    takes_penalty = True
 
     def __init__(self, local: Local, x: Array) -> None:
         super().__init__(local, x)
@@ -187,7 +178,7 @@ class Dsa(Method):
     """Gang and Bajwa's: mix, then step along Sanger's direction CX - X triu(X'CX)."""
 
     on_manifold = False
-    reach = 0.4
+    default_step = 0.4
 
     def _gradient_here(self) -> Array:
         gradient = self._local.gradient(self.x)
@@ -202,9 +193,9 @@ class Thanos(Method):
     """Wang and Liu's: the penalty is smoothed over sigma, and orthogonality is only penalised, by
     beta. Both follow from the first step, as the stiffest that it can bear."""
 
-    takes_penalty = steady = True
+    steady = True
     on_manifold = False
-    reach = 0.12
+    default_step = 0.12
 
     SIGMA: ClassVar[float] = 4.0
     """In units of the first step."""

@@ -1,0 +1,1 @@
+"""Joins a run, or the rehearsal of a study, to the attacks."""

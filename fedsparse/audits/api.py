@@ -1,0 +1,116 @@
+"""`fedsparse.audit`: the audit, called from Python."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+
+from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.findings import Finding, Verdict
+from fedsparse.attacks.methods.records import SECONDS
+from fedsparse.attacks.report import summary
+from fedsparse.audits.folder import Evidence, Source, audit_folder
+from fedsparse.errors import InputError
+from fedsparse.observer import Observer
+from fedsparse.verification.verify import verify
+
+_Path = str | os.PathLike[str]
+
+
+class AuditResult(Sequence[Finding]):
+    """The findings on one run, with the words of the report's first page."""
+
+    def __init__(self, folder: Path, audit: Audit) -> None:
+        self._folder, self._audit = folder, audit
+        self.findings: tuple[Finding, ...] = tuple(audit.findings)
+        self.warnings: tuple[str, ...] = tuple(audit.warnings)
+        gravest = summary.headline(audit)
+        self.verdict: Verdict = gravest.verdict
+        self.headline: str = gravest.text
+
+    @overload
+    def __getitem__(self, index: int) -> Finding: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Finding]: ...
+    def __getitem__(self, index: int | slice) -> Finding | Sequence[Finding]:
+        return self.findings[index]
+
+    def __len__(self) -> int:
+        return len(self.findings)
+
+    def __iter__(self) -> Iterator[Finding]:
+        return iter(self.findings)
+
+    def __repr__(self) -> str:
+        return f"<AuditResult of {len(self)} findings: {self.headline}>"
+
+    def write_report(
+        self, folder: _Path | None = None, *, show_records: bool = False, matrices: bool = True
+    ) -> Path:
+        """Write audit/report.html and audit/audit.json, by default in the run's folder."""
+        from fedsparse.attacks.report import page
+
+        shown = page.Shown(matrices=matrices, records=show_records)
+        return page.write_report(Path(folder or self._folder), self._audit, shown)
+
+
+def audit(
+    folder: _Path,
+    data: Any = None,
+    holdout: Any = None,
+    *,
+    versus: _Path | None = None,
+    collude: Sequence[str] = (),
+    unsealed: bool = False,
+    record_seconds: float = SECONDS,
+    report: bool = False,
+) -> AuditResult:
+    """Attack the ledgers in a run's folder, or in one party's.
+
+    `data` scores the attacks: the sites' files, their tables in the job's order, or a mapping from
+    a site's name to either. `holdout` is a file or a table, or a list of them, with rows that were
+    in no site's data. A table holds the run's columns in order. With `report`, the report is
+    written too; otherwise nothing is.
+    """
+    folder = Path(folder)
+    sources: Sequence[Path] | Mapping[str, Source]
+    if isinstance(data, Mapping):
+        sources = {str(name): _source(each) for name, each in data.items()}
+    else:
+        listed = _sources(data)
+        sources = [each for each in listed if isinstance(each, Path)]
+        if len(sources) < len(listed):
+            sites = verify(folder, unsealed=unsealed).job.sites
+            if len(listed) != len(sites):
+                raise InputError(f"Give {len(sites)} tables, or a mapping from names to tables.")
+            sources = dict(zip(sites, listed, strict=True))
+    evidence = Evidence(
+        data=sources,
+        holdout=_sources(holdout),
+        versus=Path(versus) if versus else None,
+        helpers=collude,
+        unsealed=unsealed,
+        record_seconds=record_seconds,
+    )
+    result = AuditResult(folder, audit_folder(folder, evidence, Observer()))
+    if report:
+        result.write_report()
+    return result
+
+
+def _sources(given: Any) -> list[Source]:
+    if given is None:
+        return []
+    single = isinstance(given, str | os.PathLike) or hasattr(given, "shape")
+    return [_source(each) for each in ([given] if single else given)]
+
+
+def _source(given: Any) -> Source:
+    if isinstance(given, str | os.PathLike):
+        return Path(given)
+    try:
+        return np.asarray(given.toarray() if hasattr(given, "toarray") else given, np.float64)
+    except (TypeError, ValueError):
+        raise InputError("A table holds more than numbers. Give just the run's columns.") from None

@@ -1,0 +1,182 @@
+"""Joins a run's folder, its data files and live sites to the attacks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.methods import records
+from fedsparse.attacks.methods.active import Send
+from fedsparse.attacks.peer_runs import audit_peer_run
+from fedsparse.attacks.scoring.truth import Truth
+from fedsparse.attacks.server_runs import audit_server_run
+from fedsparse.attacks.tree_runs import audit_relays
+from fedsparse.attacks.views.peers import PeerTranscript
+from fedsparse.attacks.views.server import Transcript
+from fedsparse.attacks.views.tree import TreeTranscript
+from fedsparse.attacks.views.view import Public
+from fedsparse.clients.gate import Gate
+from fedsparse.data.reader import read_table
+from fedsparse.errors import InputError
+from fedsparse.formats.options import FileOptions, as_flags
+from fedsparse.identity.authority import Authority
+from fedsparse.in_process import sites_of_arrays
+from fedsparse.observer import Observer
+from fedsparse.preparation import steps
+from fedsparse.protocol import wire
+from fedsparse.protocol.message import Message
+from fedsparse.protocol.session import Invite
+from fedsparse.runs import checkpoint
+from fedsparse.runs.checkpoint import Checkpoint
+from fedsparse.runs.folders import name_sites
+from fedsparse.tables.base import dense
+from fedsparse.tables.table import Table
+from fedsparse.text import listing
+from fedsparse.verification.verify import Record, verify
+
+Source: TypeAlias = Path | Array
+"""A file, or rows that hold the run's columns in order."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What an audit may be given besides the ledgers."""
+
+    data: Sequence[Path] | Mapping[str, Source] = ()
+    holdout: Sequence[Source] = ()
+    versus: Path | None = None
+    helpers: Sequence[str] = ()
+    reading: Mapping[str, object] = field(default_factory=dict)
+    """File options that override those on record."""
+    unsealed: bool = False
+    record_seconds: float = records.SECONDS
+
+
+def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
+    observer.progress("verifying the ledgers")
+    record = verify(folder, unsealed=evidence.unsealed)
+    transcript = transcript_of(record)
+    public, sites = transcript.public, record.job.sites
+    if evidence.helpers and not set(evidence.helpers) < set(sites):
+        raise InputError(f"--collude takes some, but not all, of {listing(sites)}.")
+    sources = _match(evidence.data, record)
+    tables = {}
+    for site, source in sources.items():
+        observer.progress(f"reading the data of {site!r}")
+        tables[site] = _read(source, site, record, evidence, public, observer)
+    first = next(iter(sources), sites[0])
+    reading = _reading(first, record, evidence)
+    holdout = [
+        _read(source, first, record, evidence, public, observer) for source in evidence.holdout
+    ]
+    truth = Truth(public, tables, np.vstack(holdout) if holdout else None)
+    audit = Audit(record, truth, observer, evidence.record_seconds)
+    if truth.has(sites) and all(isinstance(source, Path) for source in sources.values()):
+        audit.arguments = [*(str(sources[site]) for site in sites), *as_flags(reading)]
+    other = transcript_of(verify(evidence.versus)) if evidence.versus else None
+    if isinstance(transcript, PeerTranscript):
+        audit_peer_run(audit, transcript, other.public if other else None)
+        return audit
+    if isinstance(other, PeerTranscript):
+        raise InputError("--versus is a run of peers, and DIR is not. Swap the two.")
+    audit_server_run(
+        audit,
+        transcript,
+        other=other,
+        helpers=evidence.helpers,
+        send=_live_sites(public, tables) if audit.truth.has(sites) else None,
+    )
+    if isinstance(transcript, TreeTranscript):
+        audit_relays(audit, transcript)
+    return audit
+
+
+def transcript_of(record: Record) -> Transcript | PeerTranscript:
+    if record.job.gossips:
+        return PeerTranscript(record)
+    return TreeTranscript(record) if record.job.relayed else Transcript(record)
+
+
+def _match(files: Sequence[Path] | Mapping[str, Source], record: Record) -> Mapping[str, Source]:
+    """By the name that `run` would give each file, or as SITE=FILE."""
+    sites, named, bare = record.job.sites, {}, []
+    if isinstance(files, Mapping):
+        if unknown := [name for name in files if name not in sites]:
+            raise InputError(f"The run has no site {listing(unknown)}. Use {listing(sites)}.")
+        return files
+    for file in files:
+        site, _, path = str(file).partition("=")
+        if site in sites and path:
+            named[site] = Path(path)
+        else:
+            bare.append(file)
+    found = name_sites(bare)
+    own = next(iter(record.ledgers))
+    if len(files) == len(bare) == len(record.ledgers) == 1 and own in sites:
+        return {own: bare[0]}
+    if strangers := [path for name, path in found.items() if name not in sites]:
+        raise InputError(
+            f"{strangers[0]} is not named after any of the run's sites, {listing(sites)}. "
+            "Write it as SITE=FILE."
+        )
+    return named | found
+
+
+def _checkpoint(site: str, record: Record) -> Checkpoint | None:
+    if site in record.ledgers and (record.ledgers[site].folder / checkpoint.FILE).exists():
+        return Checkpoint.load(record.ledgers[site].folder)
+    return None
+
+
+def _reading(site: str, record: Record, evidence: Evidence) -> FileOptions:
+    """As the run read the file, where the site's checkpoint is at hand to say how."""
+    own = _checkpoint(site, record)
+    return (own.reading if own else FileOptions()).model_copy(update=evidence.reading)
+
+
+def _read(
+    source: Source,
+    site: str,
+    record: Record,
+    evidence: Evidence,
+    public: Public,
+    observer: Observer,
+) -> Array:
+    """As this site read its own."""
+    own, reading = _checkpoint(site, record), _reading(site, record, evidence)
+    if isinstance(source, Path):
+        table = read_table(source, reading)
+    elif source.ndim == 2 and source.shape[1] == len(public.columns):
+        table = Table("The array", list(public.columns), source)
+    else:
+        raise InputError(
+            f"An array has shape {source.shape}. Give the run's {len(public.columns)} columns."
+        )
+    memories = [own] if own and isinstance(source, Path) else []
+    offer = steps.repeat(table, public.columns, public.job, memories, observer)
+    values = dense(offer.values(public.columns))
+    if not len(values):
+        raise InputError(f"{table.source} has no complete row. Give the file that the run used.")
+    return values
+
+
+def _live_sites(public: Public, tables: Mapping[str, Array]) -> Send:
+    """The real client code on the given data, under a policy that admits this job."""
+    job = public.job
+    arrays = [tables[site] for site in job.sites]
+    sites = {s.name: s for s in sites_of_arrays(job, arrays, public.columns, Authority.create())}
+    gates: dict[str, Gate] = {}
+    rounds: dict[str, int] = {}
+
+    def send(site: str, request: Message) -> Message:
+        if isinstance(request, Invite):
+            gates[site], rounds[site] = Gate(sites[site]), 0
+            request = request.model_copy(update={"job": steps.on_prepared_tables(request.job)})
+        rounds[site] += 1
+        return wire.decode(gates[site].handle(wire.encode(rounds[site], request)))[1]
+
+    return send

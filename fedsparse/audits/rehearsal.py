@@ -1,0 +1,120 @@
+"""Running and attacking a job on one site's rows, with made-up rows for the other sites."""
+
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.outsider_runs import audit_outsiders
+from fedsparse.attacks.scoring.membership import FEWEST_OUTSIDERS
+from fedsparse.attacks.scoring.truth import Truth
+from fedsparse.audits.folder import Evidence, audit_folder, transcript_of
+from fedsparse.data import odd_rows, ranges
+from fedsparse.errors import InputError
+from fedsparse.in_process import fit_arrays
+from fedsparse.observer import Observer
+from fedsparse.preparation import far_out, steps
+from fedsparse.preparation.offer import Offer
+from fedsparse.protocol.job import Job
+from fedsparse.runs.conclude import Fit
+from fedsparse.tables import base
+from fedsparse.verification.verify import verify
+
+# The attacks hold several dense copies of every site's table.
+_MOST_COLUMNS, _MOST_CELLS = 20_000, 3 * 10**7
+_SHARED_BY = 8
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    fit: Fit
+    audit: Audit
+    own_rows: int
+    made_up_rows: int
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Where and how large. Its files go in a folder within `folder`, which lasts as long as it."""
+
+    folder: Path
+    site: str
+    total_rows: int | None = None
+    """At all sites together. By default each is as large as this one."""
+
+    def scratch(self) -> tempfile.TemporaryDirectory[str]:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return tempfile.TemporaryDirectory(prefix=".rehearsal-", dir=self.folder)
+
+
+def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Observer) -> Rehearsal:
+    """No policy, and so no privacy account, enters it. The audit reads from `scratch` later."""
+    rng, names = np.random.default_rng(0), offer.columns[:_MOST_COLUMNS]
+    values, others = offer.values(names), [name for name in job.sites if name != stage.site]
+    total = max(stage.total_rows or len(values) * len(job.sites), len(values) + len(others))
+    part = min(_MOST_CELLS / (total * len(names)), 1)
+    own = next(base.blocks(values, max(round(part * len(values)), 2) * len(names)))
+    each = max(round(part * (total - len(values)) / max(len(others), 1)), 1)
+    tables = {name: stand_in(own, each, rng) for name in others} | {stage.site: own}
+    job = _on_chosen_columns(job, names)
+
+    def run(rows: Array, folder: Path) -> Fit:
+        arrays = [rows if name == stage.site else tables[name] for name in job.sites]
+        return fit_arrays(job, arrays, names=names, folder=folder)
+
+    observer.progress("rehearsing")
+    fit = run(own, scratch / "all")
+    audit = audit_folder(scratch / "all", Evidence(data=tables), observer)
+    exposed = {names[j]: j for j in far_out.columns(own, None, scaled=True)}
+    if dropped := [exposed[name] for name in fit.result.dropped_features if name in exposed]:
+        # Columns are dropped by all rows together, so a value that is rare only here would stay.
+        alone = dict(tables)
+        tables |= {name: _sharing(tables[name], own, dropped, rng) for name in others}
+        run(own, scratch / "shared")
+        audit.findings += audit_folder(scratch / "shared", Evidence(data=tables), observer).findings
+        tables |= alone
+    # Made-up rows are told from real ones too easily, so outsiders must be this site's own too.
+    outside, inside = np.split(own[rng.permutation(len(own))], [len(own) // 4])
+    with suppress(InputError):
+        if len(outside) >= FEWEST_OUTSIDERS:
+            run(inside, scratch / "most")
+            record = verify(scratch / "most")
+            truth = Truth(transcript_of(record).public, {stage.site: inside}, outside)
+            audit_outsiders(second := Audit(record, truth, observer), None)
+            audit.findings += [f for f in second.findings if f.auc is not None]
+    return Rehearsal(fit, audit, len(own), each * len(others))
+
+
+def stand_in(own: Array, rows: int, rng: np.random.Generator) -> Array:
+    """Each column is drawn by itself from this site's values. Gaps, and values that stand far out
+    or have unusual decimals, are not drawn, since other sites cannot be counted on to hide them."""
+    made_up, rare = np.zeros((rows, own.shape[1])), set(far_out.columns(own, None, scaled=True))
+    steps, with_odd_values = odd_rows.usual_steps(own), set(odd_rows.by_decimals(own).columns)
+    for j, column in enumerate(own.T):
+        values = column[~np.isnan(column)]
+        if j in with_odd_values:
+            values = values[~odd_rows.is_odd(values, steps[j])]
+        if j in rare:
+            squares = (values - values.mean()) ** 2
+            values = values[squares <= max(far_out.SHARE * squares.sum(), squares.min())]
+        made_up[:, j] = rng.choice(values, rows) if len(values) else np.nan
+    return made_up
+
+
+def _sharing(made_up: Array, own: Array, columns: list[int], rng: np.random.Generator) -> Array:
+    """The same rows, but for a few in each of these columns that have the site's rare value."""
+    made_up = made_up.copy()
+    for j in columns:
+        furthest = own[np.nanargmax(np.abs(own[:, j] - np.nanmean(own[:, j]))), j]
+        made_up[rng.permutation(len(made_up))[:_SHARED_BY], j] = furthest
+    return made_up
+
+
+def _on_chosen_columns(job: Job, names: tuple[str, ...]) -> Job:
+    """The offer has picked and transformed the columns already."""
+    privacy = job.privacy and ranges.listed(job.privacy, names)
+    return steps.on_prepared_tables(job).model_copy(update={"privacy": privacy})

@@ -1,0 +1,123 @@
+"""What a study would mean for one site, worked out offline for its board."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from fedsparse.attacks.report import page, summary, wording
+from fedsparse.audits.rehearsal import Rehearsal, Stage, rehearse
+from fedsparse.clients.policy import Policy
+from fedsparse.clients.site import Site
+from fedsparse.clients.trial import try_job
+from fedsparse.errors import InputError, RefusedError
+from fedsparse.identity.authority import Authority
+from fedsparse.observer import Observer
+from fedsparse.preparation import steps
+from fedsparse.protocol.job import Job
+from fedsparse.runs import disclosure, traffic
+from fedsparse.study import COMPARE, Study
+from fedsparse.tables.columns import key, keys
+from fedsparse.tables.table import Table
+
+FILE = "review.html"
+_LISTED_COLUMNS = 40
+
+
+@dataclass
+class Review(Observer):
+    """It observes the site's offer, to collect the notices on how its file is read."""
+
+    study: Study
+    source: str
+    verdict: str = "inconclusive"
+    headline: str = ""
+    refusal: str = ""
+    rows: int = 0
+    columns: tuple[str, ...] = ()
+    unused: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
+    totalled: tuple[str, ...] = ()
+    """Columns that enter only each row's total."""
+    alarms: list[str] = field(default_factory=list)
+
+    def notice(self, text: str) -> None:
+        self.notes.append(text)
+
+    def warning(self, text: str) -> None:
+        self.alarms.append(f"{text[:1].upper()}{text[1:].rstrip('.')}.")
+
+
+def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: Observer) -> Review:
+    """Writes the page in the stage's folder. Nothing is sent, and no budget is spent."""
+    # A page on another study must not outlast a review that fails.
+    if (stage.folder / FILE).is_file():
+        (stage.folder / FILE).unlink()
+    study.require_current()
+    job, found = study.job, Review(study, Path(table.source).name)
+    site = Site(Authority.create().issue(stage.site), table, policy, None, study=study)
+    try:
+        try_job(site, job)
+    except RefusedError as error:
+        found.refusal = str(error)
+    # The rest of the page is worth having even so, but withheld columns stay withheld.
+    eased = Policy.matching(job).model_copy(update={"min_rows": 1})
+    try:
+        withholding = eased.model_copy(update={"columns": policy.columns})
+        offer = replace(site, policy=withholding, observer=found).offer(job)
+    except RefusedError:
+        offer = replace(site, policy=eased, observer=found).offer(job)
+    found.columns, found.rows = offer.columns, len(offer.values(offer.columns))
+    used = keys(offer.columns)
+    found.totalled = tuple(name for name in offer.totalled if key(name) not in used)
+    used |= keys(offer.totalled)
+    found.unused = tuple(name for name in table.names if key(name) not in used)
+    with stage.scratch() as scratch:
+        rehearsal, failure = None, ""
+        try:
+            rehearsal = rehearse(job, offer, stage, Path(scratch), observer)
+        except InputError as error:
+            failure = str(error)
+        values = offer.values(offer.columns)
+        rehearsed = rehearsal.fit.result if rehearsal else None
+        for step in () if job.privacy else steps.STEPS:
+            for warning in step.board_warnings(job, offer.columns, values, rehearsed):
+                found.warning(warning)
+        _judge(found, rehearsal)
+        leaves = disclosure.disclosures(job, found.rows, len(found.columns))
+        total = stage.total_rows or found.rows * len(job.sites)
+        page.write_page(
+            stage.folder / FILE,
+            "review.html",
+            review=found,
+            study=study,
+            compare=COMPARE,
+            asked=disclosure.describe(job),
+            cautions=disclosure.cautions(job),
+            leaves=[line.replace("the server", "the coordinator") for line in leaves],
+            traffic=traffic.estimate(job, found.columns, genotypes=bool(offer.alleles)),
+            outlook=_outlook(job, total, len(found.columns)),
+            listed=_LISTED_COLUMNS,
+            rehearsal=rehearsal,
+            failure=failure,
+            run=rehearsal and {"table": summary.table(rehearsal.audit)},
+            bound=rehearsal and wording.beside_the_bound(rehearsal.audit),
+        )
+    return found
+
+
+def _judge(found: Review, rehearsal: Rehearsal | None) -> None:
+    allowed = f"This site's policy {'does not allow' if found.refusal else 'allows'} the study."
+    if rehearsal is None:
+        found.headline = f"{allowed} It could not be rehearsed, so nothing was tested."
+        return
+    gravest = summary.headline(rehearsal.audit)
+    found.verdict = gravest.verdict
+    found.headline = f"{allowed} In a rehearsal, {gravest.text[0].lower()}{gravest.text[1:]}"
+
+
+def _outlook(job: Job, rows: int, columns: int) -> str:
+    if job.privacy and job.privacy.releases:
+        text = disclosure.expectation(job, rows, columns)[0]
+    else:
+        text = disclosure.few_rows(job, rows, columns) or ""
+        text = text and f"if the other sites are as large as assumed here, {text}"
+    return text[:1].upper() + text[1:]

@@ -1,0 +1,162 @@
+"""Finding the table among a file's rows: titles, blanks and the header."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedsparse.data.first_reader import numbers
+from fedsparse.data.first_reader.delimited import Row
+from fedsparse.data.first_reader.numbers import Cells
+from fedsparse.errors import InputError
+from fedsparse.formats.options import FileOptions
+
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|mean|average):?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]
+    cells: Cells
+    """Samples by columns."""
+    places: list[int]
+    """Each sample's row in the file, or its column if the file is transposed."""
+
+
+def arrange(source: Iterable[Row], options: FileOptions) -> Layout:
+    rows: list[tuple[int, Cells]] = []
+    for number, texts in source:
+        stripped = [text.strip() for text in texts]
+        if any(stripped):
+            rows.append((number, np.array(stripped, numbers.TEXT)))
+    if not rows:
+        raise InputError("it is empty. Give a table with one sample a row.")
+    rows = _without_remarks(rows)
+    cells, places = _rectangle(rows), [number for number, _ in rows]
+    del rows
+    if options.transpose:
+        (filled,) = np.nonzero((cells != "").any(axis=0))
+        cells, places = cells.T[filled], (filled + 1).tolist()
+    header = _has_header(cells, places[0]) if options.header is None else options.header
+    if header and len(cells) == 1:
+        raise InputError("it has a header and no rows. Add rows, or pass --no-header.")
+    (used,) = np.nonzero((cells != "").any(axis=0))
+    if header:
+        cells = cells if len(used) == cells.shape[1] else cells[:, used]
+        layout = Layout(cells[0].tolist(), cells[1:], places[1:])
+    else:
+        # Position is all that identifies these columns, so an empty one keeps its place.
+        cells = cells[:, : used[-1] + 1]
+        layout = Layout(numbered(cells.shape[1]), cells, places)
+    _refuse_totals(layout)
+    return layout
+
+
+def numbered(count: int) -> list[str]:
+    """The names of columns that have none."""
+    return [f"x{position}" for position in range(1, count + 1)]
+
+
+def _without_remarks(rows: list[tuple[int, Cells]]) -> list[tuple[int, Cells]]:
+    """Drop titles above the table and footnotes below it."""
+    middle = [cells for _, cells in rows[len(rows) // 2 :][:20]]
+    typical = max(int(np.count_nonzero(cells != "")) for cells in middle)
+
+    def is_remark(cells: Cells, *, above: bool) -> bool:
+        filled = cells[cells != ""].tolist()
+        if filled[0].startswith("#") and len(cells) != len(middle[0]):
+            return numbers.is_word(filled[0])
+        few = len(filled) < typical / 2 and (above or len(cells) < len(middle[0]))
+        return (few or len(filled) == 1 < typical) and numbers.is_word(filled[0])
+
+    def is_title(cells: Cells, below: Cells) -> bool:
+        """Also a sentence that a delimiter cuts up, if it is too short and stands above words."""
+        wordy = all(numbers.is_word(cell) for cell in below[:50].tolist() if cell)
+        return is_remark(cells, above=True) or (len(cells) < len(middle[0]) and wordy)
+
+    first, last = 0, len(rows)
+    while first < last - 1 and is_title(rows[first][1], rows[first + 1][1]):
+        first += 1
+    while first < last - 1 and is_remark(rows[last - 1][1], above=False):
+        last -= 1
+    return rows[first:last]
+
+
+def _rectangle(rows: list[tuple[int, Cells]]) -> Cells:
+    width = Counter(len(cells) for _, cells in rows[1:] or rows).most_common(1)[0][0]
+    grid: Cells = np.full((len(rows), width), "", numbers.TEXT)
+    for index, (number, cells) in enumerate(rows):
+        start = 0
+        if index == 0 and len(cells) < width and not any(row[-1] for _, row in rows[1:]):
+            pass  # Every row but the header ends in a delimiter.
+        elif index == 0 and len(cells) == width - 1 and _has_row_names(rows[1:]):
+            start = 1
+        elif len(cells) < width or (cells[width:] != "").any():
+            raise InputError(
+                f"row {number} has {len(cells)} cells where most have {width}. Mend that row, "
+                "or pass --delimiter or --skip-rows."
+            )
+        grid[index, start : start + len(cells)] = cells[:width]
+    return grid
+
+
+def _has_row_names(rows: list[tuple[int, Cells]]) -> bool:
+    """R writes no header cell above its row names, which are distinct words or whole numbers."""
+    names = [str(cells[0]) for _, cells in rows]
+    return len(set(names)) == len(names) and all(n.isdigit() or numbers.is_word(n) for n in names)
+
+
+def _has_header(cells: Cells, place: int) -> bool:
+    """Judged by what stands in the first row above columns of numbers."""
+    first: list[str] = cells[0, :300].tolist()
+    if len(cells) == 1:
+        return sum(map(numbers.is_word, first)) > len(first) / 2
+    tops, below = [], []
+    for top, column in zip(first, cells[1:200, :300].T.tolist(), strict=True):
+        values = [
+            next(iter(found.values())) for cell in column if (found := numbers.readings(cell))
+        ]
+        if top and len(values) > sum(map(numbers.is_word, column)):
+            tops.append(top)
+            below.append(values)
+    words = sum(map(numbers.is_word, tops))
+    if words > len(tops) / 2 or not tops:
+        return True
+    # pandas names unnamed columns 0, 1, 2 and so on.
+    if len(tops) > 2 and tops == [str(position) for position in range(len(tops))]:
+        return True
+    if words or _looks_like_a_scale(tops, below):
+        raise InputError(
+            f"row {place} could be column names or a sample, as it holds "
+            f"{next(filter(numbers.is_word, tops), tops[0])!r} above numbers. "
+            "Pass --header or --no-header."
+        )
+    return False
+
+
+def _looks_like_a_scale(tops: list[str], below: list[list[float]]) -> bool:
+    """Years or wavelengths: in order, and either evenly spaced or unlike the values below."""
+    found = [numbers.readings(top) for top in tops]
+    if len(tops) < 2 or not all(found):
+        return False
+    values = [next(iter(value.values())) for value in found]
+    steps = np.diff(np.nan_to_num(values, posinf=1e300))
+    ordered = (steps > 0).all() or (steps < 0).all()
+    even = len(tops) > 3 and ordered and np.allclose(steps, steps[0])
+    outside = sum(
+        not 2 * min(rest) - max(rest) <= value <= 2 * max(rest) - min(rest)
+        for value, rest in zip(values, below, strict=True)
+        if len(rest) > 4
+    )
+    return bool(even or outside > len(tops) * (0.5 if ordered else 0.9))
+
+
+def _refuse_totals(layout: Layout) -> None:
+    for column, cell in enumerate(layout.cells[-1, :3].tolist()):
+        if _TOTAL.fullmatch(cell) and np.count_nonzero(layout.cells[:, column] == cell) == 1:
+            raise InputError(
+                f"row {layout.places[-1]} is labelled {cell!r}, so it seems not to be a sample. "
+                "Delete it, or give it another label if it is one."
+            )

@@ -1,0 +1,39 @@
+"""Each column's public range, however the job gives it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.errors import InputError
+from fedsparse.protocol.job import Bound, Privacy, Range
+from fedsparse.tables.columns import key
+from fedsparse.text import listing
+
+_GENOTYPES = Range(low=0, high=2)
+
+
+def ranges(privacy: Privacy, columns: Sequence[str]) -> tuple[Array, Array]:
+    if not privacy.bounds:
+        common = privacy.common or _GENOTYPES
+        return np.full(len(columns), common.low), np.full(len(columns), common.high)
+    known = {key(bound.column): (bound.low, bound.high) for bound in privacy.bounds}
+    if absent := [name for name in columns if key(name) not in known]:
+        raise lacking(listing(absent))
+    low, high = np.array([known[key(name)] for name in columns]).T
+    return low, high
+
+
+def listed(privacy: Privacy, columns: Sequence[str]) -> Privacy:
+    """The same, with a bound for each of these columns in turn."""
+    triples = zip(columns, *ranges(privacy, columns), strict=True)
+    bounds = tuple(Bound(column=name, low=low, high=high) for name, low, high in triples)
+    return privacy.model_copy(update={"bounds": bounds, "common": None})
+
+
+def lacking(what: str = "each column", file: object = "FILE") -> InputError:
+    return InputError(
+        f"--epsilon needs a public range for {what}. Pass --bounds LOW:HIGH for all columns, or "
+        f"--bounds with a file; `fedsparse check {file} --template bounds.csv` writes one to fill "
+        "in. Take the ranges from public knowledge: ranges read from the data would leak."
+    )

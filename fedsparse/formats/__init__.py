@@ -1,0 +1,1 @@
+"""From a file's bytes to its cells, one format a module."""

@@ -1,0 +1,53 @@
+"""How a site's file is laid out. These options stay at the site."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from fedsparse.formats.codes import MissingCodes
+from fedsparse.protocol.schema import Schema, added
+
+
+class FileOptions(Schema):
+    """None means that it is worked out from the file."""
+
+    header: bool | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    skip_rows: Annotated[int, Field(ge=0)] = 0
+    na: tuple[str, ...] = ()
+    transpose: bool = False
+    leave_out: tuple[str, ...] = added(())
+    """Columns of a file that is to be transposed. No job can set it, as they may be people."""
+    layer: str | None = added(None)
+    raw: bool = added(False)
+
+    @property
+    def sample_word(self) -> str:
+        return "column" if self.transpose else "row"
+
+    @property
+    def missing_codes(self) -> MissingCodes:
+        return MissingCodes(self.na)
+
+    def given(self) -> dict[str, object]:
+        """What to lay over a run's own options. Either choice of matrix undoes the other."""
+        names = self.model_fields_set
+        names = names | {"layer", "raw"} if names & {"layer", "raw"} else names
+        return {name: getattr(self, name) for name in names}
+
+
+def as_flags(reading: FileOptions) -> list[str]:
+    """The flags that give these options."""
+    flags = []
+    for name, value in reading.model_dump(exclude_defaults=True).items():
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            flags.append(f"--{flag}" if value else f"--no-{flag}")
+        elif isinstance(value, tuple):
+            flags += [f"--{flag}={item}" for item in value]
+        else:
+            flags.append(f"--{flag}={value}")
+    return flags

@@ -1,0 +1,64 @@
+"""Parquet files. Only their columns of text are ever guessed at."""
+
+from typing import Any
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.errors import InputError
+from fedsparse.formats import numbers
+from fedsparse.formats.draft import Draft, Foreign
+
+
+def read(content: bytes, source: str) -> Draft:
+    import pyarrow
+    import pyarrow.parquet
+
+    columns: list[Array | numbers.Cells] = []
+    foreign: dict[int, Foreign] = {}
+    try:
+        table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content)).read()
+        names = table.column_names
+        for position, (name, column) in enumerate(zip(names, table.columns, strict=True)):
+            values, filled = _values(column), len(column) - column.null_count
+            if values is None:
+                kind = "dates" if pyarrow.types.is_temporal(column.type) else "text"
+                fault = f"the column {name!r} holds {column.type}, not numbers. Leave it out."
+                values, foreign[position] = (
+                    np.full(len(column), np.nan),
+                    Foreign(kind, fault, filled),
+                )
+            elif pyarrow.types.is_boolean(column.type):
+                foreign[position] = Foreign("true or false", filled=filled)
+            columns.append(values)
+    except (pyarrow.ArrowException, OSError, ValueError) as error:
+        raise InputError(f"it is not a readable Parquet file ({error}). Save it again.") from None
+    return Draft(source, names, columns, [], foreign=foreign, index=_pandas_index(table))
+
+
+def _pandas_index(table: Any) -> frozenset[int]:
+    try:
+        listed = table.schema.pandas_metadata["index_columns"]
+        return frozenset(j for j, name in enumerate(table.column_names) if name in listed)
+    except (TypeError, KeyError, ValueError, RecursionError):
+        return frozenset()  # Another program wrote the file.
+
+
+def _values(column: Any) -> Array | numbers.Cells | None:
+    import pyarrow
+    from pyarrow import types
+
+    if types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    kind = column.type
+    if types.is_decimal(kind):
+        # By way of its digits, since the direct cast can miss the nearest double.
+        column = column.cast(pyarrow.string())
+    elif types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind):
+        return np.array([(text or "").strip() for text in column.to_pylist()], numbers.TEXT)
+    elif not any(
+        test(kind)
+        for test in (types.is_integer, types.is_floating, types.is_boolean, types.is_null)
+    ):
+        return None
+    return np.asarray(column.cast(pyarrow.float64(), safe=False).to_numpy())

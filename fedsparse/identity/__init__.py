@@ -1,0 +1,1 @@
+"""Keys, certificates, and the members of a run."""

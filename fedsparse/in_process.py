@@ -1,0 +1,113 @@
+"""Sites and a server joined in one process, through the same apps that separate processes run."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+
+from fedsparse.arrays import Array
+from fedsparse.clients.app import resident_app
+from fedsparse.clients.gate import Gate
+from fedsparse.clients.peer import Peer
+from fedsparse.clients.peer_gate import HaltedError
+from fedsparse.clients.policy import Policy
+from fedsparse.clients.site import Site
+from fedsparse.data.layout import numbered
+from fedsparse.errors import FedsparseError, InputError, RefusedError
+from fedsparse.identity.authority import Authority
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.schema import SERVER
+from fedsparse.relay.peer import take_part
+from fedsparse.runs import results
+from fedsparse.runs.conclude import Fit
+from fedsparse.runs.loadings import Loadings
+from fedsparse.server.app import run_server
+from fedsparse.server.coordinator import Server
+from fedsparse.tables.base import Values
+from fedsparse.tables.table import Table
+from fedsparse.transport.channels import LocalChannel
+from fedsparse.transport.grids import LocalGrid
+
+
+def sites_of_arrays(
+    job: Job,
+    arrays: Sequence[Values],
+    columns: Sequence[str],
+    authority: Authority,
+    folder: Path | None = None,
+) -> list[Site]:
+    """One site for each array (samples x features), under a policy that admits the job."""
+    policy = Policy.matching(job).model_copy(update={"min_rows": 1})
+    return [
+        Site(
+            authority.issue(name),
+            Table(name, list(columns), array),
+            policy,
+            folder and folder / "sites" / name,
+        )
+        for name, array in zip(job.sites, arrays, strict=True)
+    ]
+
+
+def fit_arrays(
+    job: Job,
+    arrays: Sequence[Values],
+    *,
+    names: Sequence[str] | None = None,
+    start: Array | None = None,
+    folder: Path | None = None,
+) -> Fit:
+    """Run a job on arrays, with throw-away keys. Ledgers are kept only if there is a folder."""
+    columns, authority = tuple(names or numbered(arrays[0].shape[1])), Authority.create()
+    sites = sites_of_arrays(job, arrays, columns, authority, folder)
+    given = None if start is None else Loadings(columns, start)
+    return run_in_process(Server(authority.issue(SERVER), job, folder, given), sites)
+
+
+def run_in_process(server: Server, sites: Sequence[Site]) -> Fit:
+    """For a job of peers, `server` gives only the job, the start and the folder."""
+    if server.job.peers:
+        return _run_peers(server, sites)
+    with ExitStack() as stack:
+        gates = {
+            site.name: stack.enter_context(closing(Gate(site, resume=server.resume)))
+            for site in sites
+        }
+        grid = LocalGrid({name: resident_app(gate) for name, gate in gates.items()})
+        try:
+            return run_server(server, grid)
+        except (InputError, RefusedError):
+            # The server knows only the rule's name. Here the site's own reason is at hand.
+            for name, gate in gates.items():
+                if gate.failure:
+                    raise _from_site(name, gate.failure) from None
+            raise
+
+
+def _run_peers(server: Server, sites: Sequence[Site]) -> Fit:
+    channels = LocalChannel.joining(server.job.sites)
+    # One peer's progress speaks for all.
+    sites = [replace(sites[0], observer=server.observer), *sites[1:]]
+    peers = [Peer(site, server.job, server.start, resume=server.resume) for site in sites]
+    with ThreadPoolExecutor(len(peers)) as pool:
+        runs = {p.site.name: pool.submit(take_part, p, channels[p.site.name]) for p in peers}
+        try:
+            wait(runs.values(), return_when="FIRST_EXCEPTION")
+            wait(runs.values(), timeout=2)
+        finally:
+            for channel in channels.values():
+                channel.interrupt()
+    for name, run in runs.items():
+        if (error := run.exception()) and not isinstance(error, HaltedError | KeyboardInterrupt):
+            raise _from_site(name, error)
+    fit = Fit.of_peers([run.result() for run in runs.values()])
+    if server.folder:
+        results.save(server.folder, fit.result, fit.loadings)
+    return fit
+
+
+def _from_site(name: str, error: BaseException) -> BaseException:
+    if isinstance(error, FedsparseError):
+        error.args = (f"Site {name!r}: {error}",)
+    return error

@@ -1,0 +1,80 @@
+"""Choosing the columns that a site offers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from shlex import quote
+
+from fedsparse.data import doubts, ranges
+from fedsparse.errors import InputError
+from fedsparse.observer import Observer
+from fedsparse.preparation.offer import Offer
+from fedsparse.preparation.step import AddFlag, Premises, Step
+from fedsparse.protocol import limits
+from fedsparse.protocol.job import Job, Privacy
+from fedsparse.tables.columns import key, keys
+from fedsparse.tables.table import Table
+from fedsparse.text import listing
+
+# A longer list would swamp a suggested command.
+_MOST_LISTED = 20
+
+
+class Choosing(Step):
+    def add_flags(self, add: AddFlag) -> None:
+        names = {"action": "append", "metavar": "LIST"}
+        add("--columns", help="names or positions, as age,sex,5-10", **names)
+        add("--exclude", help="columns to leave out", **names)
+        add("--common-columns", action="store_true", help="use the columns that all sites have")
+
+    def as_flags(self, job: Job) -> list[str]:
+        flags = ["--common-columns"] if job.common_columns else []
+        for flag, names in (("columns", job.columns), ("exclude", job.exclude)):
+            if names:
+                listed = ",".join(names) if len(names) <= _MOST_LISTED else "LIST"
+                flags.append(f"--{flag}={listed}")
+        return flags
+
+    def prepare(self, offer: Offer, job: Job, premises: Premises) -> Offer:
+        table, observer, file = offer.table, premises.observer, premises.whole_file
+        if names := job.picked_by_bounds:
+            table.named(names)  # Raises if one is absent.
+            _note_unbounded(file, names, observer)
+        else:
+            chosen = table.choose(job.columns, job.exclude)
+            names = tuple(table.names[j] for j in _matchable(table, chosen, job, observer))
+        if job.privacy:
+            _require_ranges(job.privacy, table, names)
+        # The usual reading knows the identifiers too. These warnings stay at the site.
+        for doubt in doubts.about(file, file.find(names, required=False), job):
+            observer.warning(doubt)
+        return replace(offer, columns=names)
+
+    def applied_once(self) -> tuple[str, ...]:
+        return "columns", "exclude"
+
+
+def _note_unbounded(file: Table, bounded: Sequence[str], observer: Observer) -> None:
+    known = keys(bounded)
+    measured = (name for j, name in enumerate(file.names) if j not in file.unsuited)
+    if left_out := listing(name for name in measured if key(name) not in known):
+        observer.notice(f"left out, as the bounds give them no range: {left_out}")
+
+
+def _matchable(table: Table, chosen: list[int], job: Job, observer: Observer) -> list[int]:
+    """With --common-columns, without the columns whose names are ambiguous."""
+    kept = [column for column in chosen if column not in table.ambiguous]
+    if not (job.common_columns and 0 < len(kept) < len(chosen)):
+        return chosen
+    names = dict.fromkeys(table.names[j] for j in chosen if j in table.ambiguous)
+    observer.notice(f"left out, as they cannot be matched across sites: {listing(names)}")
+    return kept
+
+
+def _require_ranges(privacy: Privacy, table: Table, names: Sequence[str]) -> None:
+    if not (privacy.bounds or privacy.common or table.alleles):
+        raise ranges.lacking(file=quote(table.source))
+    ranges.ranges(privacy, names)  # Raises if a column has none.
+    if len(table.values) > limits.PRIVATE_ROWS:
+        raise InputError(
+            f"With --epsilon a site holds at most {limits.PRIVATE_ROWS:,} rows. Split it."
+        )

@@ -1,1 +1,0 @@
-"""Identities, secure sums and noise."""

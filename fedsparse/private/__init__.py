@@ -1,0 +1,1 @@
+"""Differential privacy: clipping, the schedule, noise, estimation and the account."""

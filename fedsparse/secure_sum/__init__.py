@@ -1,0 +1,1 @@
+"""Adding the sites' numbers so that only the total can be read."""

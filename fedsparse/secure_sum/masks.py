@@ -1,0 +1,93 @@
+"""Secure aggregation by pairwise masks.
+
+Each pair of sites agrees a secret and expands it into a stream; one adds it and the other subtracts
+it. The streams cancel only in the sum over all sites. There is no step that unmasks fewer.
+"""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF, HKDFExpand
+from pydantic import ValidationError
+
+from fedsparse.errors import ProtocolError
+from fedsparse.protocol.message import Share, ShareT, array_fields
+from fedsparse.protocol.session import Masked
+from fedsparse.secure_sum.fixed_point import Ring, Words
+
+_SHA256 = hashes.SHA256()
+# Each key is used for one stream, so the counter can start at zero.
+_COUNTER = modes.CTR(bytes(16))
+
+
+def new_secret() -> str:
+    return X25519PrivateKey.generate().private_bytes_raw().hex()
+
+
+def exchange_key(secret: str) -> str:
+    return _private(secret).public_key().public_bytes_raw().hex()
+
+
+def _private(secret: str) -> X25519PrivateKey:
+    return X25519PrivateKey.from_private_bytes(bytes.fromhex(secret))
+
+
+def extend_history(history: bytes, request_digest: bytes) -> bytes:
+    """A digest of every request so far, which covers the run's name and each round's number."""
+    return hashlib.sha256(history + request_digest).digest()
+
+
+def keystream(secret: bytes, label: bytes, count: int) -> Words:
+    key, words = HKDFExpand(_SHA256, 32, label).derive(secret), np.empty(count, np.uint64)
+    stream = Cipher(algorithms.AES(key), _COUNTER).encryptor()
+    stream.update_into(bytes(words.nbytes), words.view(np.uint8).data)
+    return words
+
+
+class Masker:
+    def __init__(self, secret: str, keys: Sequence[str], position: int, run: str) -> None:
+        """`keys` are all sites' exchange keys in the job's order; this site's is at `position`."""
+        if len(set(keys)) < len(keys):
+            raise ProtocolError("two sites in the roster have the same exchange key")
+        self._pairs: list[tuple[bytes, bool]] = []
+        own = _private(secret)
+        for other, key in enumerate(keys):
+            if other == position:
+                continue
+            try:
+                shared = own.exchange(X25519PublicKey.from_public_bytes(bytes.fromhex(key)))
+            except ValueError:
+                raise ProtocolError("the roster holds an unusable exchange key") from None
+            label = "fedsparse pair " + " ".join(keys[k] for k in sorted((position, other)))
+            pair = HKDF(_SHA256, 32, bytes.fromhex(run), label.encode()).derive(shared)
+            self._pairs.append((pair, position < other))
+
+    def mask(
+        self, schema: type[Share], words: Words, ring: Ring, round_number: int, history: bytes
+    ) -> Masked:
+        """A share depends on the history alone, so one stream can never cover two payloads.
+
+        Each field has its own stretch of the stream. `words` are masked in place.
+        """
+        fields = " ".join(array_fields(schema))
+        label = f"fedsparse mask {round_number} {schema.kind} {fields} ".encode() + history
+        for pair, adds in self._pairs:
+            (ring.add if adds else ring.subtract)(words, keystream(pair, label, len(words)))
+        return Masked(of=schema.kind, words=words)
+
+
+def unmask_sum(schema: type[ShareT], ring: Ring, shares: Sequence[Masked]) -> ShareT:
+    """The sum of all sites' shares, which is all that can be read from them."""
+    if any(share.of != schema.kind or len(share.words) != ring.length for share in shares):
+        raise ProtocolError(f"A masked answer does not have the size of {schema.kind}.")
+    total = shares[0].words.copy()
+    for share in shares[1:]:
+        ring.add(total, share.words)
+    try:
+        return schema.model_validate(ring.decode(total))
+    except ValidationError:
+        raise ProtocolError("The secure sum is not finite. Rescale the largest columns.") from None

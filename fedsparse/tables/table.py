@@ -1,0 +1,231 @@
+"""A site's table, and the choice of its columns."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.errors import InputError
+from fedsparse.protocol import limits
+from fedsparse.tables import base
+from fedsparse.tables.base import Compact, Mask, Values
+from fedsparse.tables.columns import key, keys
+from fedsparse.text import listing
+
+_POSITIONS = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
+
+
+def span(text: str, columns: int) -> range:
+    """The positions that 3 or 5-10 stand for among this many columns. Empty for other text."""
+    match = _POSITIONS.fullmatch(text.strip())
+    if match and 1 <= int(match[1]) <= int(match[2] or match[1]) <= columns:
+        return range(int(match[1]) - 1, int(match[2] or match[1]))
+    return range(0)
+
+
+@dataclass
+class Table:
+    source: str
+    names: list[str]
+    values: Values
+    """Samples by all columns. NaN where a value is missing or is not a number."""
+    places: Sequence[int] = ()
+    """Where each sample stands in the file."""
+    sample_word: str = "row"
+    unsuited: dict[int, str] = field(default_factory=dict)
+    """Columns that are left out unless asked for, and what they seem to be."""
+    faults: dict[int, str] = field(default_factory=dict)
+    """Columns that cannot be used, and why."""
+    ambiguous: frozenset[int] = frozenset()
+    """Faulty columns that cannot be matched across sites, which --common-columns leaves out."""
+    alleles: Mapping[str, str] = field(default_factory=dict)
+    """For each variant's name, the allele that is not counted."""
+    labels: Mapping[str, Iterable[object]] = field(default_factory=dict)
+    """What else the file says of each sample. It is only ever used to colour a picture."""
+    mixed: Sequence[Iterable[object]] = ()
+    """The cells of some columns of numbers that may also hold words."""
+    dropped: Sequence[str] = ()
+    """The columns of a transposed file that are no samples."""
+    coded: Mapping[str, frozenset[float]] = field(default_factory=dict)
+    """For each column's name, the numbers that the file explains as codes."""
+    notes: list[str] = field(default_factory=list)
+    reread: Callable[[Sequence[str]], "Table"] | None = None
+    """Set if one row of the table's file may have had a say in how the others were read."""
+    idle_codes: Sequence[str] = ()
+    """The entries of --na with a colon that match neither a column nor a cell."""
+    unsettled: Mapping[int, str] = field(default_factory=dict)
+    """With --epsilon, the IDs of variants that lack an allele, by position. One carrier would
+    change such a variant's name, so no choice of columns that turns on that name is made."""
+
+    def choose(self, columns: Sequence[str] = (), exclude: Sequence[str] = ()) -> list[int]:
+        """The positions of the columns asked for, or else of all that hold measurements."""
+        wanted = self.find(columns) or [j for j in range(len(self.names)) if j not in self.unsuited]
+        # A site may simply not have a column that others must leave out.
+        unwanted = set(self.find(exclude, required=False))
+        chosen = [j for j in wanted if j not in unwanted]
+        if self.unsettled:
+            asked, by_id = set(wanted), keys(exclude)
+            open_ids = [v for j, v in self.unsettled.items() if j in asked and key(v) not in by_id]
+            self._refuse_unsettled(open_ids, ", or name their IDs in --exclude")
+        if not chosen:
+            raise self._error("no column of numbers is left. Check --delimiter and --exclude.")
+        return chosen
+
+    def _refuse_unsettled(self, ids: Sequence[str], other_remedy: str = "") -> None:
+        if ids:
+            raise self._error(
+                f"{len(ids)} variant(s) do not name two alleles: {listing(ids)}. That usually "
+                "means that nobody here carries the other one. With --epsilon, offering them or "
+                "not would give away a sole carrier. Write both alleles into the .bim file from "
+                f"the array's manifest or a public reference{other_remedy}."
+            )
+
+    def keeping(self, columns: Sequence[int]) -> "Table":
+        self._refuse_unsettled(list(self.unsettled.values()))
+        unsuited, faults = (
+            {new: known[old] for new, old in enumerate(columns) if old in known}
+            for known in (self.unsuited, self.faults)
+        )
+        names, values = [self.names[j] for j in columns], base.take(self.values, columns)
+        kept = replace(self, names=names, values=values, unsuited=unsuited, faults=faults)
+        kept.ambiguous = frozenset(new for new, old in enumerate(columns) if old in self.ambiguous)
+        return kept
+
+    def row_by_row(self, names: Sequence[str]) -> "Table":
+        """These columns, or else all, read so that no row has a say in how another is read."""
+        return self.reread(names) if self.reread else self
+
+    def find(self, wanted: Sequence[str], *, required: bool = True) -> list[int]:
+        """By name or, failing that, by position or range of positions, counted from 1."""
+        found: list[int] = []
+        absent = []
+        for name in wanted:
+            if known := self._index.get(key(name)) or self._variants.get(key(name)):
+                found += known
+            elif positions := span(name, len(self.names)):
+                found += positions
+            else:
+                absent.append(name)
+        if absent and required:
+            raise self._error(
+                f"there is no column {listing(absent)}. Its {len(self.names)} columns are "
+                f"{listing(self.names)}. Correct the name, or give a position such as 1-10."
+            )
+        return list(dict.fromkeys(found))
+
+    @cached_property
+    def _index(self) -> dict[str, list[int]]:
+        index: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            index.setdefault(key(name), []).append(position)
+        return index
+
+    @cached_property
+    def _variants(self) -> dict[str, list[int]]:
+        """By the bare ID, which is what users' lists of variants hold."""
+        index: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names if self.alleles else ()):
+            index.setdefault(key(name).rpartition("_")[0], []).append(position)
+        return index
+
+    def require_alleles(self, chosen: Sequence[int], other: Mapping[str, str]) -> None:
+        """`other` holds a run's allele that is not counted, by the key of each variant's name."""
+        for name in (self.names[j] for j in chosen if self.alleles):
+            if other.get(key(name), self.alleles[name]) != self.alleles[name]:
+                raise self._error(
+                    f"{name!r} has the other allele {self.alleles[name]}, and in the run it had "
+                    f"{other[key(name)]}. Put the file on the run's strand and genome build."
+                )
+
+    def named(self, names: Sequence[str]) -> list[int]:
+        """By name alone: a name that another party sent must never be taken for a position."""
+        if len(self._index) == len(self.names) and list(names) == self.names:
+            return list(range(len(names)))
+        if absent := [name for name in names if key(name) not in self._index]:
+            raise self._error(
+                f"it lacks the column(s) {listing(absent)}. Add them, or check the header."
+            )
+        return self.find(names)
+
+    def labels_in(self, name: str) -> list[object]:
+        """Each sample's entry in a column of any kind."""
+        for own, labels in self.labels.items():
+            if key(own) == key(name):
+                return list(labels)
+        if not (found := self.find([name], required=False)):
+            known = listing(dict.fromkeys([*self.labels, *self.names]), 12)
+            raise self._error(f"there is no column {name!r}. Pick one of {known}.")
+        own = self.names[found[0]]
+        return list(self.labels.get(own, base.dense(base.take(self.values, found[:1])).ravel()))
+
+    def require_readable(self, chosen: Sequence[int]) -> None:
+        for column in chosen:
+            # An ambiguous name is no reason to leave its counts out of a total.
+            if column in self.faults and column not in self.ambiguous:
+                raise self._error(self.faults[column])
+
+    def matrix(self, chosen: Sequence[int], missing: str) -> Values:
+        """The chosen columns, checked. Missing values stay NaN unless their rows are dropped."""
+        self.require_readable(chosen)
+        for column in self.ambiguous.intersection(chosen):
+            raise self._error(self.faults[column])
+        suspects = chosen if len(self._index) < len(self.names) else ()
+        repeated = Counter(key(self.names[j]) for j in suspects)
+        if twice := [self.names[j] for j in suspects if repeated[key(self.names[j])] > 1]:
+            raise self._error(
+                f"the headers {listing(twice)} are duplicates, case and spaces aside. "
+                "Rename them, or leave them out with --exclude."
+            )
+        values = base.take(self.values, chosen)
+        # One memory layout, so that the same table gives the same bits from any file.
+        values = values if isinstance(values, Compact) else np.ascontiguousarray(values)
+        if (np.abs(base.extremes(values)) > limits.MAGNITUDE).any():
+            raise self.fault_at(
+                chosen,
+                lambda block: np.abs(block) > limits.MAGNITUDE,
+                f"is infinite or beyond {limits.MAGNITUDE:g}. Correct it or leave the cell empty.",
+            )
+        if missing == "error" and base.incomplete(values).any():
+            raise self.fault_at(
+                chosen, np.isnan, "is missing. Pass --missing mean or --missing drop."
+            )
+        return base.complete_rows(values) if missing == "drop" else values
+
+    def notices(self, chosen: Sequence[int], missing: str) -> list[str]:
+        """What the user should know about how the chosen columns were read."""
+        notices = list(self.notes)
+        left_out: dict[str, list[str]] = {}
+        for column in sorted(self.unsuited.keys() - set(chosen)):
+            left_out.setdefault(self.unsuited[column], []).append(self.names[column])
+        notices += [f"left out as {kind}: {listing(names)}" for kind, names in left_out.items()]
+        counts = (len(self.values) - base.counts(self.values)[list(chosen)]).astype(int)
+        if counts.any() and missing == "drop":
+            dropped = np.count_nonzero(base.incomplete(base.take(self.values, chosen)))
+            notices.append(f"dropped {dropped} of {len(self.values)} rows for missing values")
+        elif counts.any():
+            worst = [k for k in np.argsort(-counts, kind="stable") if counts[k]]
+            detail = ", ".join(f"{counts[k]} in {self.names[chosen[k]]!r}" for k in worst[:8])
+            more = f" and {len(worst) - 8} more columns" if len(worst) > 8 else ""
+            filler = "the middle of their bounds" if missing == "middle" else "the pooled mean"
+            notices.append(f"{counts.sum()} missing values get {filler}: {detail}{more}")
+        return notices
+
+    def place(self, row: int) -> int:
+        return self.places[row] if self.places else row + 1
+
+    def locate(self, row: int, column: int) -> str:
+        feature_word = "column" if self.sample_word == "row" else "row"
+        return f"{self.sample_word} {self.place(row)}, {feature_word} {self.names[column]!r}"
+
+    def fault_at(
+        self, chosen: Sequence[int], test: Callable[[Array], Mask], complaint: str
+    ) -> InputError:
+        row, column = base.first(base.take(self.values, chosen), test)
+        return self._error(f"the value in {self.locate(row, chosen[column])} {complaint}")
+
+    def _error(self, text: str) -> InputError:
+        return InputError(f"{self.source}: {text}")

@@ -1,0 +1,1 @@
+"""What `ledger verify` checks. `verify.py` lists the steps."""
