@@ -24,8 +24,44 @@ VERDICTS: tuple[Verdict, ...] = (
 
 
 class Finding(Schema):
+    """What one attack by one adversary achieved. docs/audit.md lists all the values.
+
+    Attributes
+    ----------
+    site : str or None
+        Whose data was attacked. None for the pooled data, and for what no named site is tied to.
+    adversary : str
+        Who attacked, such as "server" or "reader".
+    attack : str
+        Which attack, or "protocol" for a fact that needs none.
+    target : {"gram", "site-grams", "moments", "membership", "record"}
+        What it was after.
+    verdict : {"recovered", "partly-recovered", "inconclusive", "not-recovered", "not-applicable"}
+        How far it got. "not-recovered" proves nothing about other attacks.
+    rounds_used : int
+        How many rounds of the attacked kind it read.
+    relative_error, baseline_error : float or None
+        Its error against the true data, and that of a guess that needs no attack.
+    basis : {"data", "self-check", "protocol", "none"}
+        What the verdict rests on.
+    self_check_error : float or None
+        Its error in predicting messages that it did not use.
+    records, people : int or None
+        If the target is "record": how many rows were rebuilt, and of how many where that is known.
+    auc, tpr_at_1pct_fpr : float or None
+        If the target is "membership": the area under the ROC curve, and the share of members found
+        when 1% of outsiders are wrongly flagged.
+    curve : tuple of (int, float)
+        The error by the number of rounds read.
+    roc : tuple of (float, float)
+        Points of the ROC curve: the shares of outsiders and of members that are flagged.
+    note : str
+        A remark for the reader.
+    run : str or None
+        Which run, where one report covers several.
+    """
+
     site: str | None
-    """None for the pooled data, and for what cannot be tied to a named site."""
     adversary: Adversary
     attack: str
     target: Target
@@ -36,16 +72,13 @@ class Finding(Schema):
     basis: Literal["data", "self-check", "protocol", "none"] = "none"
     self_check_error: float | None = None
     records: int | None = None
-    """How many rows were rebuilt. None unless the target is `record`."""
     people: int | None = None
-    """Out of how many, where that is known."""
     auc: float | None = None
     tpr_at_1pct_fpr: float | None = None
     curve: tuple[tuple[int, float], ...] = ()
     roc: tuple[tuple[float, float], ...] = ()
     note: str = ""
     run: str | None = None
-    """Which run, where one report covers several."""
 
     def having(self, **fields: object) -> "Finding":
         return Finding.model_validate(dict(self) | fields)

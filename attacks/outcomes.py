@@ -7,7 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from fedsparse.arrays import Array, norm
+from fedsparse.arrays import TINY, Array, norm
+
+# Below this share of the squares, their difference has lost half its digits.
+_CANCELLING = 1e-8
+# Below this share of the largest, an eigenvalue is only rounding.
+_ROUNDING = 1e-9
+_WIDE = 2000
 
 
 class NotApplicableError(Exception):
@@ -69,15 +75,15 @@ class Estimate:
     @cached_property
     def energy(self) -> float:
         """The squared Frobenius norm, kept above zero so that it can divide."""
-        return max(self.inner(self), 1e-300)
+        return max(self.inner(self), TINY)
 
     def relative_error(self, other: "Estimate") -> float:
         """In the Frobenius norm, against `other` as the truth."""
         own, theirs = self.energy, other.energy
         squared = own + theirs - 2 * self.inner(other)
-        if self.shift != other.shift or not squared < 1e-8 * theirs:
+        if self.shift != other.shift or not squared < _CANCELLING * theirs:
             return float(np.sqrt(abs(squared) / theirs))
-        # That difference has lost half its digits, and small distances are the ones that matter.
+        # Small distances are the ones that matter, so those are worked out directly.
         right = _triangular(np.hstack([self.right, other.right]))
         return norm(np.hstack([self.left, -other.left]) @ right.T) / float(np.sqrt(theirs))
 
@@ -86,12 +92,12 @@ class Estimate:
         """Of the symmetric part, within the factors' span: the positive eigenpairs."""
         if self.symmetric and not self.shift:
             values, vectors = np.linalg.eigh(self.left.T @ self.left)
-            kept = values > 1e-9 * values.max(initial=0)
+            kept = values > _ROUNDING * values.max(initial=0)
             return values[kept], self.left @ (vectors[:, kept] / np.sqrt(values[kept]))
         basis = np.linalg.qr(np.hstack([self.left, self.right]))[0]
         core = basis.T @ self(basis)
         values, vectors = np.linalg.eigh(core + core.T)
-        kept = values > 1e-9 * values.max(initial=0)
+        kept = values > _ROUNDING * values.max(initial=0)
         return values[kept] / 2, basis @ vectors[:, kept]
 
 
@@ -112,7 +118,7 @@ class Stage:
 
 def checkpoints(features: int) -> Iterator[int]:
     """After how many rounds an attack reports. Each report on a wide table takes seconds."""
-    yield from (1, 2, 3, 4, 6, 8, 10, 12, 15, 20, 25) if features <= 2000 else (1, 3, 10)
+    yield from (1, 2, 3, 4, 6, 8, 10, 12, 15, 20, 25) if features <= _WIDE else (1, 3, 10)
     count = 30
     while True:
         yield count

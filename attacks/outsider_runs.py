@@ -101,7 +101,8 @@ def _less_its_own(audit: Audit, view: View, found: Scored) -> None:
         if site not in truth.tables or truth.mismatched:
             note = "A site could first subtract its own rows. Trying that needs them as --data."
             blank = audit.blank("site", "records", "record", rest).having(records=0, note=note)
-            audit.findings += [blank] * (blank not in audit.findings)
+            if blank not in audit.findings:
+                audit.findings.append(blank)
             continue
         own = truth.gram((site,))
         left = Estimate(np.hstack([matrix.left, -own.left]), np.hstack([matrix.right, own.right]))

@@ -34,7 +34,8 @@ def audit_relays(audit: Audit, transcript: TreeTranscript) -> None:
                     records=0 if finding.target == "record" else None,
                 )
             finding = finding.having(adversary="neighbours")
-            audit.findings += [finding] * (finding not in audit.findings)
+            if finding not in audit.findings:
+                audit.findings.append(finding)
 
 
 def _helped(audit: Audit, site: str) -> list[Finding]:

@@ -75,16 +75,28 @@ class Gate:
         return joined
 
     def handle(self, payload: Payload) -> Payload:
-        """The bytes to send back, which the ledger by now holds."""
+        """The bytes to send back.
+
+        1. A request that was answered last gets the same bytes again.
+        2. A new one is checked and answered. Any fault becomes a refusal that names only a rule.
+        3. The answer enters the ledger.
+        4. A private release is charged to the account.
+
+        Only then does anything leave, so the ledger and the account never lack what was sent.
+        """
+        # 1.
         if self._last and payload == self._last[0]:
             # The link broke. The same bytes again disclose nothing new, and use no mask twice.
             return self._last[1]
         if self.failure or self.finished:
             raise ProtocolError("The server sent a request after the run had ended.")
+        # 2.
         number, answer = self._answer(payload)
         reply = wire.encode(number, answer)
+        # 3.
         self._ledger.record("sent", [SERVER], reply)
         self._ledger.commit(durable=number <= _DURABLE_ROUNDS or self._owes)
+        # 4.
         if self._conversation and not self.failure:
             self._conversation.pay(reply.digest)
         self._last = payload, reply

@@ -31,6 +31,9 @@ from fedsparse.tables import columns
 from fedsparse.tables.base import dense
 from fedsparse.transport.links import PartyLostError
 
+# Peers work the same figures out for themselves, and machines differ in their last bits.
+_SAME_START, _SAME_SCALES, _SAME_LOADINGS = 1e-9, 1e-9, 1e-6
+
 
 def gossip(peer: Peer, gate: PeerGate, journal: Journal) -> Fit:
     return _GossipingPeer(peer, gate).run(journal)
@@ -48,7 +51,7 @@ class _GossipingPeer:
     def ask(self, query: Query[Any], /) -> Any:
         assert isinstance(query, Multiply)
         total = self._network.total(PeerProduct(z=query.z, product=self._gram(query.z)))
-        if norm(total.z / len(self._job.sites) - query.z) > 1e-9:
+        if norm(total.z / len(self._job.sites) - query.z) > _SAME_START:
             raise ProtocolError("The peers do not hold the same loadings. Check their --start.")
         return Product(product=total.product)
 
@@ -70,7 +73,7 @@ class _GossipingPeer:
         # The result is complete by now, so a neighbour that is lost here cannot undo it.
         with suppress(PartyLostError, HaltedError):
             for name, theirs in network.swap(fit.finish()).items():
-                if norm(theirs.loadings - fit.loadings.values) > 1e-6:
+                if norm(theirs.loadings - fit.loadings.values) > _SAME_LOADINGS:
                     raise ProtocolError(f"Site {name!r} ended with other loadings. Run it again.")
         return fit.costing(
             rounds=self.rounds,
@@ -108,7 +111,7 @@ class _GossipingPeer:
         check_feasible(job, rule.features, rule.rows)
         warn_site(self._site.observer, job, names, values, rule)
         for name, theirs in network.swap(rule).items():
-            if not np.allclose(theirs.scales, rule.scales, rtol=1e-9, atol=0):
+            if not np.allclose(theirs.scales, rule.scales, rtol=_SAME_SCALES, atol=0):
                 raise ProtocolError(f"Site {name!r} has other scales. Check its release.")
         network.sizes = job_sizes(len(names), rule.features, job.components)
         return Prepared(names, rule, variances), standardise.standardised(values, rule)

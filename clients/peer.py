@@ -122,5 +122,5 @@ def greet(peer: Peer, gate: PeerGate, network: PeerNetwork) -> None:
         if changed := theirs.job.differences(peer.job):
             raise InputError(
                 f"Site {name!r} has other settings for {changed}. Give every peer the same job."
-                + f" It needs {job.protocol}." * (job.protocol != 1)
+                + ("" if job.protocol == 1 else f" It needs {job.protocol}.")
             )

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
 LinearMap: TypeAlias = Callable[[Array], Array]
+TINY = 1e-300
+"""The least that a divisor is allowed to be, where it may be zero."""
 
 
 def norm(array: Array) -> float:

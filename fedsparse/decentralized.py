@@ -38,13 +38,24 @@ __all__ = [
 
 @dataclass(frozen=True)
 class State:
+    """Where the peers stand after an iteration.
+
+    Attributes
+    ----------
+    x : ndarray of shape (n_features, n_components)
+        The peers' mean, projected onto the manifold.
+    consensus_error : float
+        The mean distance of the peers from it.
+    rounds : int
+        Exchanges so far.
+    values_sent : int
+        Numbers sent so far, over all links.
+    """
+
     x: Array
-    """The peers' mean, projected onto the manifold."""
     consensus_error: float
-    """The mean distance of the peers from it."""
     rounds: int
     values_sent: int
-    """Numbers sent so far, over all links."""
 
 
 def iterate(
@@ -64,7 +75,37 @@ def iterate(
 ) -> Iterator[State]:
     """Minimise the mean of the peers' functions plus mu r(X), yielding after every iteration.
 
-    There is one problem for each peer. The caller decides when to stop.
+    Parameters
+    ----------
+    problems : sequence of Problem
+        One for each peer.
+    start : ndarray of shape (n_features, n_components)
+        Every peer's first iterate. It is projected onto the manifold.
+    algorithm : str
+        A method of docs/peers.md, such as "rextra" or "dr-proxgt".
+    step : float
+        The first step size.
+    topology : str or iterable of (int, int), default="ring"
+        "ring", "grid", "complete" or "erdos-renyi:PROB", or the pairs of peers that are joined.
+    manifold : {"stiefel", "oblique"}, default="stiefel"
+        Whether the columns of X are orthonormal, or only of unit length.
+    penalty : {"l1", "l21"}, default="l1"
+        r(X): the sum of the entries' sizes, or of the rows' lengths.
+    mu : float, default=0
+        The penalty's weight. Only some methods take one.
+    schedule : {"constant", "harmonic", "sqrt", "geometric"}, default="constant"
+        How the step shrinks.
+    decay : float, default=0.98
+        The ratio of the geometric schedule.
+    consensus_steps : int, default=1
+        Exchanges in each iteration.
+    seed : int, default=0
+        Seeds a random topology.
+
+    Yields
+    ------
+    state : State
+        After every iteration, without end. The caller decides when to stop.
     """
     if algorithm not in PEER_METHODS:
         raise InputError(f"{algorithm!r} is no peer method. Use {', '.join(PEER_METHODS)}.")

@@ -21,7 +21,8 @@ from fedsparse.observer import Observer
 from fedsparse.preparation import steps
 from fedsparse.preparation.step import Summed
 from fedsparse.private import noise
-from fedsparse.private.estimation import Estimator, Released
+from fedsparse.private.estimation import Estimator
+from fedsparse.private.released import Released
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import NEWER, Job
 from fedsparse.protocol.message import Query, ShareT, Sizes, add

@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from fedsparse.arrays import Array, norm
+from fedsparse.arrays import TINY, Array, norm
 from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.outcomes import UnsettledError
+
+# Of a column's spread. Two sums that are closer differ only by rounding.
+_SAME_SUM = 1e-9
 
 
 def difference(first: ColumnMoments, second: ColumnMoments, units: Array) -> tuple[Array, float]:
@@ -22,12 +25,12 @@ def difference(first: ColumnMoments, second: ColumnMoments, units: Array) -> tup
     if not held.any():
         raise UnsettledError("no column can be compared between the two runs")
     offset, squares = sign * change.deviations / units, sign * change.squares / units**2
-    check = norm((offset**2 - squares)[held]) / max(norm(squares[held]), 1e-300)
+    check = norm((offset**2 - squares)[held]) / max(norm(squares[held]), TINY)
     return np.where(held, change.centre + offset * units, np.nan), check
 
 
 def _replaced(change: ColumnMoments, units: Array) -> tuple[Array, float]:
-    differs = (np.abs(change.deviations) > 1e-9 * units) & (change.counts == 0)
+    differs = (np.abs(change.deviations) > _SAME_SUM * units) & (change.counts == 0)
     if not differs.any():
         raise UnsettledError("the two runs have the same sums, so no record differs")
     gap = np.where(differs, change.deviations, np.nan)

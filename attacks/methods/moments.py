@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from fedsparse.arrays import Array, norm
+from fedsparse.arrays import TINY, Array, norm
 from fedsparse.attacks.outcomes import NotApplicableError
 from fedsparse.attacks.views.view import Public, View
 from fedsparse.preparation import standardise
@@ -49,7 +49,7 @@ class ColumnMoments:
     def error(self, truth: "ColumnMoments", units: Array) -> float:
         """In the means and the mean squares, with each column in its own `units`."""
         ours, theirs = self.about(truth.centre)._averages(units), truth._averages(units)
-        return norm(ours - theirs) / max(norm(theirs), 1e-300)
+        return norm(ours - theirs) / max(norm(theirs), TINY)
 
     def _averages(self, units: Array) -> Array:
         counts = np.maximum(self.counts, 1)
@@ -61,7 +61,7 @@ def read_set_up(view: View) -> tuple[ColumnMoments, float]:
     totals = view.first(Count)
     for _, query, spread in view.read(view.of_kind(Centre)[:1]):
         assert totals is not None
-        size = np.abs(totals.sums) + np.sqrt(np.abs(totals.counts * spread.squares)) + 1e-300
+        size = np.abs(totals.sums) + np.sqrt(np.abs(totals.counts * spread.squares)) + TINY
         gap = np.abs(totals.sums - totals.counts * query.means - spread.deviations) / size
         return ColumnMoments.of_shares(totals, spread, query.means), float(gap.max())
     raise NotApplicableError("this adversary is not sent the site's own counts and sums")

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedsparse.arrays import Array
-from fedsparse.attacks.methods.remainder import Remainder, off_whole
+from fedsparse.attacks.methods.remainder import LARGEST_ERROR, Remainder, off_whole
 from fedsparse.tables.base import Mask
 
 # Beyond this, a double no longer holds a column's sum of squares to a whole step.
@@ -26,8 +26,6 @@ _MOST_EXTRA_DECIMALS = 6
 _MOST_COLUMNS_SEARCHED, _MOST_CELLS_SEARCHED = 100, 2000
 # Against an ordinary column passing for one with an imputed mean.
 _LEAST_ODDS_OF_A_FILL = 100
-# A sum can be told from a whole number only if its rounding error is well below one.
-_LARGEST_ERROR = 0.02
 # The relative error of a pooled mean: a few units in a double's last place.
 _MEAN_ERROR = 2e-15
 
@@ -77,7 +75,7 @@ class _Sums:
         from_fills = table.rows * self._fill_errors
         self._sum_errors = table.errors[0] * finer + from_fills
         self._square_errors = table.errors[1] * finer**2 + from_fills
-        precise = np.maximum(self._sum_errors, self._square_errors) < _LARGEST_ERROR
+        precise = np.maximum(self._sum_errors, self._square_errors) < LARGEST_ERROR
         self._open = precise & ~(table.whole & (table.steps <= steps))
 
     def with_gaps(self) -> Iterator[OddColumn]:
@@ -115,7 +113,7 @@ class _Sums:
             error = modulus * (self._square_errors[j] + self._sum_errors[j])
             left = modulus * (self._squares[j] - fractions[j] ** 2)
             # With too many decimals this cannot be checked. The other columns then decide.
-            checked = error <= _LARGEST_ERROR
+            checked = error <= LARGEST_ERROR
             if not checked or off_whole(left) <= error:
                 odds = modulus if checked else 1
                 yield OddColumn(int(j), self._steps, fraction, 1, filled=False, odds=odds)

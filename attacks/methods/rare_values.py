@@ -7,13 +7,26 @@ about their means, are d times that row's differences from those means.
 import numpy as np
 from numpy.typing import NDArray
 
-from fedsparse.arrays import Array
-from fedsparse.attacks.methods.remainder import Remainder, off_whole
+from fedsparse.arrays import TINY, Array
+from fedsparse.attacks.methods.remainder import NEARLY_WHOLE, Remainder, off_whole
 from fedsparse.attacks.outcomes import Estimate
 
 _MOST_COLUMNS = 300
 _MOST_DECIMALS = 4
-_ENOUGH_ROWS = 30
+# A column varies if its scatter is this many times its rounding error.
+_ABOVE_ROUNDING = 1e6
+# A usual value counts as round only if chance would make it so less often than this: in a column
+# of whole steps, and in any other. It has this relative error of its own.
+_CHANCE_IF_WHOLE, _CHANCE_OTHERWISE, _VALUE_ERROR = 1e-3, 1e-8, 1e-15
+# Several values are unlikely to mimic one of this many steps, or one that the other columns confirm
+# at this many powers of ten, if there are enough rows.
+_MANY_STEPS, _CONFIRMING_DIGITS, _ENOUGH_ROWS = 100, 6, 30
+WHOLE_DIFFERENCE = 1e-6
+"""How near to a whole number of steps a difference in a whole column must come."""
+# Two rows are the same within this share of each column's spread, and of a step.
+_SAME_ROW = 1e-3
+# An outlier's row must be this near to whole in every other column. The second is a floor.
+_OUTLIERS_MISS, _NEAREST = 0.04, 1e-3
 # Probabilities that chance gives a row as nearly whole.
 _CERTAIN, SUSPICIOUS = 1e-6, 1e-3
 
@@ -26,19 +39,20 @@ def singled_out(table: Remainder) -> tuple[NDArray[np.intp], Array]:
     counts = np.maximum(table.rows - table.gaps, 2)
     # A gap was filled with the origin, so it adds to neither sum.
     scatter = table.squares - table.sums**2 / counts
-    varies = (scatter > 1e6 * table.errors[1]) & (table.rows - table.gaps > 2)
+    varies = (scatter > _ABOVE_ROUNDING * table.errors[1]) & (table.rows - table.gaps > 2)
     size = np.sqrt(np.where(varies, scatter, 1) * counts / (counts - 1))
     best, differences = np.full(len(size), np.inf), np.zeros(len(size))
+    # Of the two signs, take the one that gives c the fewest decimals. Zero beats all.
     for difference in (size, -size):
         usual = table.origins * table.steps + (table.sums - difference) / counts
-        slack = (table.errors[0] + table.errors[1] / size) / counts + 1e-15 * np.abs(usual)
+        slack = (table.errors[0] + table.errors[1] / size) / counts + _VALUE_ERROR * np.abs(usual)
         decimals = np.full(len(size), np.inf)
         for count in reversed(range(_MOST_DECIMALS + 1)):
             step = np.where(table.whole, 1.0, 10.0**count)
-            chance = slack * step < np.where(table.whole, 1e-3, 1e-8)
+            chance = slack * step < np.where(table.whole, _CHANCE_IF_WHOLE, _CHANCE_OTHERWISE)
             decimals[chance & (off_whole(usual * step) <= slack * step)] = count
         decimals[np.abs(usual) <= slack] = -1
-        better = varies & (decimals < best) & ~(table.whole & (off_whole(size) > 1e-6))
+        better = varies & (decimals < best) & ~(table.whole & (off_whole(size) > WHOLE_DIFFERENCE))
         best[better], differences[better] = decimals[better], difference[better]
     columns = np.flatnonzero(differences)
     return columns, differences[columns]
@@ -48,7 +62,7 @@ def doubtful(table: Remainder, columns: NDArray[np.intp], differences: Array) ->
     """Gaps blur a row. And several small whole numbers can mimic one in the sums, as 1, 1, 1 and -1
     do 2, unless it is a single step or many other columns confirm it."""
     steps, others = np.abs(differences), np.count_nonzero(table.exact) - 1
-    likely = (steps > 99.5) | (others * np.log10(steps) >= 6)
+    likely = (np.rint(steps) >= _MANY_STEPS) | (others * np.log10(steps) >= _CONFIRMING_DIGITS)
     mimicked = table.whole[columns] & (steps > 1.5) & ~(likely & (table.rows >= _ENOUGH_ROWS))
     return np.asarray(mimicked | (table.gaps[columns] > 0))
 
@@ -61,7 +75,7 @@ def rows(table: Remainder) -> Array:
     chance, column, row = outlier(table)
     if (
         chance > _CERTAIN
-        or off_whole(np.delete(row, column)[np.delete(table.exact, column)]).max() > 0.04
+        or off_whole(np.delete(row, column)[np.delete(table.exact, column)]).max() > _OUTLIERS_MISS
     ):
         return found
     # What is left of this column is lost in the outlier's rounding.
@@ -77,11 +91,11 @@ def _single(table: Remainder) -> Array:
     centred = table.products(columns) - np.outer(means, table.sums[columns])
     found = (centred / differences[usable]).T + means
     # A false row is seldom whole in the other columns.
-    found = found[(off_whole(found[:, table.exact]) < 0.05).all(axis=1)]
-    spreads = np.sqrt(np.maximum(table.scatter, 1e-300) / table.rows)
+    found = found[(off_whole(found[:, table.exact]) < NEARLY_WHOLE).all(axis=1)]
+    spreads = np.sqrt(np.maximum(table.scatter, TINY) / table.rows)
     distinct: list[int] = []
     for index, row in enumerate(found):
-        gaps = np.abs(found[distinct] - row) > 1e-3 * spreads + 1e-3 * table.whole
+        gaps = np.abs(found[distinct] - row) > _SAME_ROW * spreads + _SAME_ROW * table.whole
         if gaps.any(axis=1).all():
             distinct.append(index)
     return np.asarray(found[distinct])
@@ -106,7 +120,8 @@ def outlier(table: Remainder) -> tuple[float, int, Array]:
         others = others[np.unique(off_whole(offset[others]).round(4), return_index=True)[1]]
         others = others[others != column]
         for row in (means + offset, means - offset) if len(others) else ():
-            surprise = -np.log(2 * np.maximum(off_whole(row[others]), 1e-3)).sum()
+            # By chance twice a miss is uniform, so this sum has a gamma law (Fisher's method).
+            surprise = -np.log(2 * np.maximum(off_whole(row[others]), _NEAREST)).sum()
             if (chance := 2 * count * float(gammaincc(len(others), surprise))) < best[0]:
                 best = chance, int(column), row
     return best
@@ -118,4 +133,4 @@ def guess(estimate: Estimate, column: int, rows: int) -> Array:
     Nothing in the view confirms a guess. An attacker who knows the column's meaning can tell.
     """
     image = estimate(np.eye(len(estimate.left), 1, -column))[:, 0]
-    return np.asarray(image * np.sqrt((1 - 1 / rows) / max(image[column], 1e-300)))
+    return np.asarray(image * np.sqrt((1 - 1 / rows) / max(image[column], TINY)))

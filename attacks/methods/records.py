@@ -41,6 +41,7 @@ class Rebuilder:
         self._reduced: dict[bytes, Basis | None] = {}
 
     def __call__(self, estimate: Estimate, rule: Standardise, moments: ColumnMoments) -> Rebuilt:
+        """Take out the rows that any attack finds, and try again on what remains."""
         table, unsettled = Remainder(estimate, rule, moments), ""
         people, deadline = table.rows, time.monotonic() + self._seconds
         spreads = np.sqrt(np.abs(table.scatter) / max(people, 1)) / table.steps
@@ -60,7 +61,10 @@ class Rebuilder:
                 unsettled = str(error)
                 break
         columns, differences = rare_values.singled_out(table)
-        known, single = table.known[columns], np.abs(np.abs(differences) - 1) < 1e-6
+        known, single = (
+            table.known[columns],
+            np.abs(np.abs(differences) - 1) < rare_values.WHOLE_DIFFERENCE,
+        )
         roughly = bool((known & single & (table.gaps[columns] > 0)).any())
         suspected = table.rows > 1 and rare_values.outlier(table)[0] < rare_values.SUSPICIOUS
         if suspected or (known & rare_values.doubtful(table, columns, differences)).any():

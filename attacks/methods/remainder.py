@@ -3,20 +3,40 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fedsparse.arrays import Array
+from fedsparse.arrays import TINY, Array
 from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.outcomes import Estimate
 from fedsparse.protocol.session import Standardise
 
 _MOST_DECIMALS = 8
-_PROBES, _RETRIES = 12, 4
+# Rounding in a sum, as a share of the column's spread; and in a sum and a sum of squares, as a
+# share of its mean. Each is a few units in a double's last place.
+_OF_THE_SPREAD, _MEAN_IN_SUMS, _MEAN_IN_SQUARES = 1e-14, 4e-16, 1e-15
+# A column of the matrix is known if its diagonal entry is right to this share.
+_KNOWN = 1e-6
+NEARLY_WHOLE = 0.05
+"""A number counts as whole within this. By chance, one in ten does."""
+LARGEST_ERROR = 0.02
+"""A sum can be told from a whole number only if its rounding error is below this."""
+_LEAST_SLACK, _EXACT_DIAGONAL = 1e-9, 0.01
+# Columns' decimals are checked on their products with this many others, up to so many times. They
+# pass if at most this share of those is not whole. Otherwise the worst ones get one more decimal.
+_PROBES, _RETRIES, _STRAY_SHARE, _NEARLY_THE_WORST = 12, 4, 0.3, 0.75
 # No matrix of doubles is better than a few units in the last place.
 _BEST_PRECISION = 1e-15
 
 
 class Remainder:
     """On the columns that vary. Each is shifted to near its mean and, if its values have few
-    decimals, counted in steps of the last one, so that they are small whole numbers."""
+    decimals, counted in steps of the last one, so that they are small whole numbers.
+
+    For each column:
+
+    - `steps`: how many steps make one of the data's units. `origins`: the value that counts as 0.
+    - `sums`, `squares`, `gaps`: over the `rows` that are left. `errors` bounds the first two's.
+    - `whole`: whether its values are whole steps. `known`: whether its products are on hand.
+    - `exact`: both, and precisely enough to round those products to whole numbers.
+    """
 
     def __init__(self, estimate: Estimate, rule: Standardise, moments: ColumnMoments) -> None:
         varies, moments = rule.scales != 0, moments.about(rule.means)
@@ -26,15 +46,15 @@ class Remainder:
         self._estimate, self._lengths = estimate, rule.scales[varies] * np.sqrt(rule.rows - 1)
         # What rounding may have left in the sums, which may be differences of pooled ones.
         size = np.sqrt(np.abs(squares) * rule.rows / self.rows)
-        reach = np.sqrt(rule.rows) * np.abs(means)
+        offset = np.sqrt(rule.rows) * np.abs(means)
         self._errors = (
-            np.sqrt(rule.rows) * (1e-14 * size + 4e-16 * reach),
-            size * (1e-14 * size + 1e-15 * reach),
+            np.sqrt(rule.rows) * (_OF_THE_SPREAD * size + _MEAN_IN_SUMS * offset),
+            size * (_OF_THE_SPREAD * size + _MEAN_IN_SQUARES * offset),
         )
         # A matrix completed from products falls short of the true one, and where its diagonal does
         # not, neither does that column.
         self._short = np.abs(estimate.diagonal() * self._lengths**2 - squares)
-        self.known = self._short <= 1e-6 * squares + 1e-14 * self._lengths**2
+        self.known = self._short <= _KNOWN * squares + _OF_THE_SPREAD * self._lengths**2
         self._all_rows, self._deviations, self._squares = self.rows, deviations, squares
         self.fills = means
         """What stands in each column's gaps: its pooled mean, in the data's units."""
@@ -44,10 +64,10 @@ class Remainder:
         for _ in range(_RETRIES):
             self._count_in_steps(means, squares, least)
             probes = np.flatnonzero(self.exact)[:_PROBES]
-            stray = self.exact * (off_whole(self.products(probes)) > 0.05).sum(axis=1)
-            if stray.max() <= 0.3 * len(probes):
+            stray = self.exact * (off_whole(self.products(probes)) > NEARLY_WHOLE).sum(axis=1)
+            if stray.max() <= _STRAY_SHARE * len(probes):
                 break
-            least = np.where(stray >= 0.75 * stray.max(), 10 * self.steps, least)
+            least = np.where(stray >= _NEARLY_THE_WORST * stray.max(), 10 * self.steps, least)
 
     def _count_in_steps(self, means: Array, squares: Array, least: Array) -> None:
         """With the fewest decimals at which each column's sum and sum of squares are whole."""
@@ -57,7 +77,9 @@ class Remainder:
             whole = (self.gaps == 0) & (step >= least)
             for power, (total, error) in enumerate(zip(sums, self._errors, strict=True), 1):
                 slack = error * step**power
-                whole &= (slack < 0.02) & (off_whole(total * step**power) <= slack + 1e-9)
+                whole &= (slack < LARGEST_ERROR) & (
+                    off_whole(total * step**power) <= slack + _LEAST_SLACK
+                )
             # A whole number and its square are both odd or both even.
             whole &= np.rint(sums[0] * step) % 2 == np.rint(sums[1] * step**2) % 2
             self.steps[whole], self.whole = step, self.whole | whole
@@ -66,10 +88,10 @@ class Remainder:
         sums = _about(self.origins, means, self.rows, self._deviations, squares)
         self.sums, self.squares = self.tidy(sums[0] * steps), self.tidy(sums[1] * steps**2)
         self.errors = self._errors[0] * steps, self._errors[1] * steps**2
-        self.exact = self.whole & self.known & (self._short * steps**2 < 0.01)
+        self.exact = self.whole & self.known & (self._short * steps**2 < _EXACT_DIAGONAL)
 
     def tidy(self, values: Array) -> Array:
-        return np.where(self.whole & (off_whole(values) < 0.05), np.rint(values), values)
+        return np.where(self.whole & (off_whole(values) < NEARLY_WHOLE), np.rint(values), values)
 
     def products(self, columns: NDArray[np.intp]) -> Array:
         """Every column's products with these, added over the rows."""
@@ -106,7 +128,7 @@ class Remainder:
 
         The diagonal shows it, as the set-up's sums of squares give that independently.
         """
-        squares = np.maximum(self._squares, 1e-300)
+        squares = np.maximum(self._squares, TINY)
         usual = np.median((self._short / squares)[self.known]) if self.known.any() else 1.0
         return np.asarray(np.sqrt(np.maximum(self._short, max(usual, _BEST_PRECISION) * squares)))
 

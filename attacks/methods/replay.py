@@ -19,9 +19,13 @@ from fedsparse.attacks.views.view import View
 from fedsparse.geometry.stiefel import symmetric
 from fedsparse.protocol.solving import Dssal1Step
 
+# The fit reads this many rounds in turn, as a short history has fewer false minima.
 _HORIZONS = (2, 3, 5)
+# The first M is guessed as the identity times each of these multiples of beta.
 _GUESSES = (1.0, 0.3, 3.0, 0.1, 10.0, 0.01, 30.0)
-_SETTLED = 1e-9
+_STEPS_AN_UNKNOWN, _ROUNDING = 40, 1e-15
+# A fit is right below the first error. Rounding grows in later rounds, which get the second.
+_SETTLED, _STILL_FOLLOWING = 1e-9, 1e-6
 _MOST_COMPONENTS = 40
 
 
@@ -53,24 +57,26 @@ def replay(view: View) -> Iterator[Stage]:
 
 def _follow(m: Array, steps: Iterable[_Step]) -> Iterator[tuple[_Step, Array, Array, Array]]:
     """Each step with X, CX, and a residual that is zero if M was right."""
-    last: tuple[Array, Array, float] | None = None
+    state: State | None = None
+    image = np.empty((0, 0))
     for step in steps:
-        x = step.z if last is None else next_estimate(State(last[0], m, np.array(last[2])), step.z)
-        overlap = x.T @ step.z
-        along = x.T @ step.s
+        x = step.z if state is None else next_estimate(state, step.z)
+        overlap, along = x.T @ step.z, x.T @ step.s
+        # The part of the answer that is orthogonal to X is W (X'Z).
         w = np.linalg.solve(overlap.T, (step.s - x @ along).T).T
-        if last is not None:
+        if state is not None:
             # C is symmetric, so the old X' times the new CX is the old CX' times the new X.
-            m = np.asarray(np.linalg.solve(last[0].T @ x, last[1].T @ x + last[0].T @ w))
+            m = np.asarray(np.linalg.solve(state.x.T @ x, image.T @ x + state.x.T @ w))
+        # The part along X must be W'Z - beta X'Z, and M must be symmetric.
         residual = np.hstack([along + step.beta * overlap - w.T @ step.z, m - m.T]).ravel()
         m = symmetric(m)
-        last = x, x @ m - w, step.beta
-        yield step, x, last[1], residual
+        state, image = State(x, m, np.array(step.beta)), x @ m - w
+        yield step, x, image, residual
 
 
 def _pairs(first: Array, steps: Iterable[_Step]) -> Iterator[Pair]:
     for step, x, image, residual in _follow(first, steps):
-        if not norm(residual) < 1e-6 * norm(step.s):
+        if not norm(residual) < _STILL_FOLLOWING * norm(step.s):
             return
         yield step.number, x, image
 
@@ -81,7 +87,7 @@ def _fit(steps: list[_Step]) -> Array:
 
     z, s, beta = steps[0].z, steps[0].s, steps[0].beta
     identity = np.eye(z.shape[1])
-    if not (beta > 0 and norm(z.T @ s + beta * identity) < 1e-6 * norm(s)):
+    if not (beta > 0 and norm(z.T @ s + beta * identity) < _STILL_FOLLOWING * norm(s)):
         raise UnreadableError("the first one breaks an identity that DSSAL1's first message obeys")
     if len(steps) < 3:
         raise UnsettledError("the run has too few rounds to fit the site's state")
@@ -102,10 +108,10 @@ def _fit(steps: list[_Step]) -> Array:
                     args=(horizon,),
                     method="lm",
                     x_scale=1.0,
-                    ftol=1e-15,
-                    xtol=1e-15,
-                    gtol=1e-15,
-                    max_nfev=40 * (len(packed) + 1),
+                    ftol=_ROUNDING,
+                    xtol=_ROUNDING,
+                    gtol=_ROUNDING,
+                    max_nfev=_STEPS_AN_UNKNOWN * (len(packed) + 1),
                 )
                 packed = found.x
         except (np.linalg.LinAlgError, ValueError):

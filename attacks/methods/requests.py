@@ -5,6 +5,7 @@ from itertools import islice, pairwise
 
 import numpy as np
 
+from fedsparse.algorithms.base import POWER_STEPS, WARM_ENOUGH
 from fedsparse.arrays import Array, from_triangle, norm, to_triangle
 from fedsparse.attacks.methods import published
 from fedsparse.attacks.outcomes import Estimate, Stage
@@ -13,8 +14,11 @@ from fedsparse.geometry.stiefel import subspace_distance
 
 _MOST_DIRECTIONS, _MOST_REQUESTS = 1000, 150
 _MOST_FEATURES_TO_SOLVE = 40
-# As the warm-up of manpg-ada and soc ends.
-_POWER_STEPS, _WARM = 15, 3e-3
+# Below this share a length, a variance or a misfit is only rounding.
+_ROUNDING = 1e-9
+# The equations fix the matrix if their last singular value is this share of the one before, and
+# that one is well above rounding.
+_ONE_SOLUTION, _NO_SECOND_SOLUTION = 1e-6, 1e-15
 
 
 def directions(view: SiteView) -> Array:
@@ -27,7 +31,7 @@ def directions(view: SiteView) -> Array:
     basis = np.empty((view.public.rule.features, 0))
     for block in islice(view.requests(), _MOST_REQUESTS):
         left, lengths, _ = np.linalg.svd(block - basis @ (basis.T @ block), full_matrices=False)
-        new = left[:, lengths > 1e-9]
+        new = left[:, lengths > _ROUNDING]
         basis = np.hstack([basis, np.linalg.qr(new - basis @ (basis.T @ new))[0]])
         if basis.shape[1] >= min(_MOST_DIRECTIONS, len(basis)):
             break
@@ -68,7 +72,7 @@ def _from_final(view: SiteView) -> Estimate | None:
     n, free = len(z), len(z) - z.shape[1]
     known = Estimate(product @ np.linalg.pinv(z.T @ product), product)
     lacking = rule.total_variance / n - known.diagonal()
-    if abs(lacking.sum()) < 1e-9 * rule.total_variance:
+    if abs(lacking.sum()) < _ROUNDING * rule.total_variance:
         return known
     unknowns, scaled = free * (free + 1) // 2, view.public.job.scale
     if not 0 < unknowns <= (n if scaled else 1):
@@ -78,7 +82,7 @@ def _from_final(view: SiteView) -> Estimate | None:
     system = np.array([((outside @ unit) * outside).sum(axis=1) for unit in units]).T
     if not scaled:
         system, lacking = system.sum(axis=0, keepdims=True), lacking.sum(keepdims=True)
-    part, _, rank, _ = np.linalg.lstsq(system, lacking, rcond=1e-9)
+    part, _, rank, _ = np.linalg.lstsq(system, lacking, rcond=_ROUNDING)
     rest = outside @ from_triangle(part) @ outside.T
     return Estimate.of_matrix(known(np.eye(n)) + rest) if rank == unknowns else None
 
@@ -94,11 +98,11 @@ def _from_power_steps(view: SiteView) -> Estimate | None:
     units = np.array([from_triangle(row) for row in np.eye(n * (n + 1) // 2)])
     equations = []
     for z, y in islice(
-        pairwise(view.requests()), min(_POWER_STEPS, view.public.job.round_limit // 3)
+        pairwise(view.requests()), min(POWER_STEPS, view.public.job.round_limit // 3)
     ):
         core = y.T @ units @ z
         equations += [units @ z - y @ core, core - core.mT]
-        if subspace_distance(z, y) <= _WARM:
+        if subspace_distance(z, y) <= WARM_ENOUGH:
             break
     if not equations:
         return None
@@ -107,9 +111,11 @@ def _from_power_steps(view: SiteView) -> Estimate | None:
         equations.append(diagonal - diagonal[:, :1])
     system = np.hstack([each.reshape(len(units), -1) for each in equations]).T
     _, lengths, solutions = np.linalg.svd(np.linalg.qr(system, mode="r"))
-    if len(lengths) < max(len(units), 2) or not lengths[-1] < 1e-6 * lengths[-2] > 1e-15:
+    if len(lengths) < max(len(units), 2):
+        return None
+    if not max(lengths[-1], _NO_SECOND_SOLUTION) < _ONE_SOLUTION * lengths[-2]:
         return None
     matrix = from_triangle(solutions[-1])
     matrix *= rule.total_variance / np.trace(matrix)
-    checked = norm(system @ to_triangle(matrix)) < 1e-9 * rule.total_variance
+    checked = norm(system @ to_triangle(matrix)) < _ROUNDING * rule.total_variance
     return Estimate.of_matrix(matrix) if checked else None

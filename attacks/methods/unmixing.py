@@ -18,12 +18,24 @@ from fedsparse.attacks.views.view import View
 from fedsparse.protocol.message import Share, array_fields
 from fedsparse.protocol.solving import Dssal1Step, Multiply
 
+# The constants of the fit were set by hand. With them it settles on scikit-learn's iris and wine
+# data, and not on heart: see `benchmarks/leakage.py`.
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 300, 500
 # Rounds fitted, and steps spent on them. Short histories are cheap and find the right region.
 _SCHEDULE = ((8, 80), (20, 50), (60, 30))
-_UNSEEN_ROUNDS = 20
+_FEWEST_ROUNDS, _UNSEEN_ROUNDS = 3, 20
 _ATTEMPTS = 3
-_SETTLED = 1e-9
+# A first guess is the matrix of this many random rows for each feature.
+_RANDOM_ROWS = 3
+# Relative errors: at the first the fit counts as right, and at the second it can do no better.
+_SETTLED, _ROUNDING = 1e-9, 1e-13
+# The step of the finite differences, about the root of a double's precision.
+_NUDGE = 1e-7
+_FIRST_DAMPING, _DAMPING_FACTOR, _DAMPING_TRIALS = 1e-2, 5, 12
+# The curvature along a step is measured at this share of it.
+_PROBE = 0.1
+# How far below zero an eigenvalue may go, in units of one feature's variance.
+_NEGATIVE_SLACK = 0.02
 
 
 @dataclass(frozen=True)
@@ -47,14 +59,15 @@ def unmix(view: View) -> Unmixed:
         )
     exchanges = view.of_kind(Dssal1Step, Multiply)[: _SCHEDULE[-1][0] + _UNSEEN_ROUNDS]
     history = [(query, share) for _, query, share in view.read(exchanges)]
+    # At least a quarter of the rounds stay unseen, to check the fit.
     fitted = min(_SCHEDULE[-1][0], len(history) * 3 // 4)
-    if fitted < 3:
+    if fitted < _FEWEST_ROUNDS:
         raise UnsettledError("the run has too few rounds to fit")
     unit = rule.total_variance / n
     attempts = _ATTEMPTS if unknowns <= _FEW_UNKNOWNS else 1
     for attempt in range(attempts):
-        factors = np.random.default_rng(attempt).normal(size=(sites, n, 3 * n))
-        matrices = factors @ factors.mT * (unit / (3 * n * sites))
+        factors = np.random.default_rng(attempt).normal(size=(sites, n, _RANDOM_ROWS * n))
+        matrices = factors @ factors.mT * (unit / (_RANDOM_ROWS * n * sites))
         try:
             for rounds, steps in _SCHEDULE:
                 fit = _Fit(history[: min(rounds, fitted)], view.public.job.paper_rules, unit)
@@ -74,7 +87,7 @@ def _moved(matrices: Array, step: Array, moves: Array) -> Array:
 
 
 class _Fit:
-    """Levenberg-Marquardt. Sites do not interact, so each needs only its own perturbations."""
+    """Least squares between the simulated sums and the observed ones, over all sites' matrices."""
 
     def __init__(
         self, history: Sequence[tuple[Any, Share]], paper_rules: bool, unit: float
@@ -93,36 +106,45 @@ class _Fit:
         return norm(self._residual(matrices)) / norm(self._observed)
 
     def improve(self, matrices: Array, steps: int) -> Array:
+        """The Levenberg-Marquardt method with geodesic acceleration (Transtrum and Sethna,
+        arXiv:1201.5885). The valleys are long and curved, and a bent step follows them further."""
         n = matrices.shape[1]
+        # One for each unknown of a symmetric matrix.
         moves = self._unit * np.array([from_triangle(row) for row in np.eye(n * (n + 1) // 2)])
-        residual, damping = self._residual(matrices), 1e-2
+        residual, damping = self._residual(matrices), _FIRST_DAMPING
         for _ in range(steps):
-            if norm(residual) < 1e-13 * norm(self._observed):
+            if norm(residual) < _ROUNDING * norm(self._observed):
                 break
-            nudged = (matrices[:, None] + 1e-7 * moves).reshape(-1, n, n)
-            here = self._simulate(matrices).repeat(len(moves), axis=0)
-            slopes = (self._simulate(nudged) - here) / 1e-7
+            slopes = self._slopes(matrices, moves)
             values, vectors = np.linalg.eigh(slopes @ slopes.T)
-            for _ in range(12):
-                solve = vectors / (values.clip(0) + damping) @ vectors.T
-                step = -solve @ (slopes @ residual)
-                # The valleys are long and curved; bending the step follows them much further.
-                probe = self._residual(_moved(matrices, 0.1 * step, moves))
-                bend = 20 * ((probe - residual) / 0.1 - step @ slopes)
-                trial = _moved(matrices, step - solve @ (slopes @ bend) / 2, moves)
-                trial = self._plausible(trial)
+            for _ in range(_DAMPING_TRIALS):
+                inverse = vectors / (values.clip(0) + damping) @ vectors.T
+                velocity = -inverse @ (slopes @ residual)
+                # The residual's second derivative along that step, by a finite difference.
+                probe = self._residual(_moved(matrices, _PROBE * velocity, moves))
+                curvature = 2 / _PROBE * ((probe - residual) / _PROBE - velocity @ slopes)
+                acceleration = -inverse @ (slopes @ curvature)
+                trial = self._plausible(_moved(matrices, velocity + acceleration / 2, moves))
                 if norm(after := self._residual(trial)) < norm(residual):
                     break
-                damping *= 5
+                damping *= _DAMPING_FACTOR
             else:
                 break
-            matrices, residual, damping = trial, after, damping / 5
+            matrices, residual, damping = trial, after, damping / _DAMPING_FACTOR
         return matrices
+
+    def _slopes(self, matrices: Array, moves: Array) -> Array:
+        """The Jacobian, one unknown a row. Sites do not interact, so each is nudged by itself."""
+        nudged = (matrices[:, None] + _NUDGE * moves).reshape(-1, *matrices.shape[1:])
+        here = self._simulate(matrices).repeat(len(moves), axis=0)
+        return (self._simulate(nudged) - here) / _NUDGE
 
     def _plausible(self, matrices: Array) -> Array:
         """Nearly positive semi-definite: a hard edge at zero would trap the fit."""
         values, vectors = np.linalg.eigh(matrices)
-        return np.asarray(vectors * values.clip(-0.02 * self._unit)[:, None] @ vectors.mT)
+        return np.asarray(
+            vectors * values.clip(-_NEGATIVE_SLACK * self._unit)[:, None] @ vectors.mT
+        )
 
     def _residual(self, matrices: Array) -> Array:
         return np.asarray(self._simulate(matrices).sum(axis=0) - self._observed)

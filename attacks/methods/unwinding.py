@@ -12,7 +12,7 @@ import numpy as np
 
 from fedsparse.algorithms.peers import methods
 from fedsparse.algorithms.registry import PEER_METHODS
-from fedsparse.arrays import Array, from_triangle, to_triangle
+from fedsparse.arrays import TINY, Array, from_triangle, to_triangle
 from fedsparse.attacks.methods import least_squares
 from fedsparse.attacks.methods.least_squares import Pair
 from fedsparse.attacks.outcomes import Estimate, Stage, UnsettledError
@@ -26,6 +26,8 @@ from fedsparse.protocol.solving import Multiply
 # Later than any round: the attack has drawn on the run's last product.
 _ALL_ROUNDS = 2**31
 _ROUNDS_FOR_FREE_FIT = 12
+# Shares of the largest singular value below which the fit, and the shift, ignore a direction.
+_FIT_ROUNDING, _WELL_SEEN = 1e-10, 1e-7
 
 
 def plain(view: View) -> Iterator[Stage]:
@@ -35,7 +37,7 @@ def plain(view: View) -> Iterator[Stage]:
 
     def pairs() -> Iterator[Pair]:
         for now, after in pairwise(view.steps()):
-            x, step = now.sent.x, max(now.sent.step, 1e-300)
+            x, step = now.sent.x, max(now.sent.step, TINY)
             pull = (
                 -now.sent.y if isinstance(now.sent, TrackedIterate) else (after.sent.x - x) / step
             )
@@ -145,12 +147,12 @@ def _up_to_identity(view: PeerView, method: type[methods.Method]) -> Iterator[St
     units = np.eye(len(to_triangle(first.T @ first)))
     offset = asymmetry(0 * units[0])
     slopes = np.array([asymmetry(unit) - offset for unit in units]).T
-    m = from_triangle(np.asarray(np.linalg.lstsq(slopes, -offset, rcond=1e-10)[0]))
+    m = from_triangle(np.asarray(np.linalg.lstsq(slopes, -offset, rcond=_FIT_ROUNDING)[0]))
 
     def solve(blocks: Array, images: Array) -> Estimate:
         """Takes the least multiple that leaves no negative variance: right if C lacks full rank."""
         basis, lengths, rotation = np.linalg.svd(blocks, full_matrices=False)
-        kept = lengths > 1e-7 * lengths[0]
+        kept = lengths > _WELL_SEEN * lengths[0]
         seen = basis[:, kept].T @ images @ (rotation[kept].T / lengths[kept])
         lowest = np.linalg.eigvalsh(symmetric(seen))[0]
         return least_squares.completion(blocks, images - lowest * blocks)

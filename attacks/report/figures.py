@@ -121,8 +121,8 @@ def graph(size: int, edges: Sequence[tuple[int, int]]) -> str:
     return _svg(figure)
 
 
-def heat_map(matrix: Array, reach: float) -> str:
-    imsave(content := io.BytesIO(), matrix, vmin=-reach, vmax=reach, cmap="RdBu_r", format="png")
+def heat_map(matrix: Array, limit: float) -> str:
+    imsave(content := io.BytesIO(), matrix, vmin=-limit, vmax=limit, cmap="RdBu_r", format="png")
     return address("png", content.getvalue())
 
 

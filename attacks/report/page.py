@@ -256,13 +256,13 @@ def _pictures(audit: Audit, shown: Shown) -> Iterator[dict[str, Any]]:
     for picture in audit.pictures.values() if shown.matrices else ():
         if picture.site in leaks and not shown.records:
             continue
-        reach = float(np.abs(picture.recovered).max())
+        limit = float(np.abs(picture.recovered).max())
         yield {
             "site": picture.site,
             "attack": picture.attack,
             "features": len(picture.recovered),
-            "recovered": figures.heat_map(picture.recovered, reach),
-            "true": None if picture.true is None else figures.heat_map(picture.true, reach),
+            "recovered": figures.heat_map(picture.recovered, limit),
+            "true": None if picture.true is None else figures.heat_map(picture.true, limit),
         }
 
 

@@ -139,7 +139,7 @@ def _records(found: Sequence[Finding]) -> tuple[str, str, float]:
     count, people = (sum(getattr(f, name) or 0 for f in group) for name in ("records", "people"))
     if group[0].attack == "differencing":
         return "1, from two runs", "rebuild the record by which two runs differ", 1
-    least = "at least " * (group[0].basis == "protocol")
+    least = "at least " if group[0].basis == "protocol" else ""
     share = f"{least}{count:,} of {people:,}" if people else f"{count:,}"
     where = f" at {listing((str(f.site) for f in group), 2)}" if group[0].site else ""
     if len(group) > 2:
@@ -212,4 +212,6 @@ def as_lines(audit: Audit) -> Iterator[str]:
     yield from (f"  {gap}" for gap in wording.not_tested(audit))
     yield "What to change:"
     for step, command in wording.advice(audit):
-        yield from (f"  {step}", *[f"    {command}"] * bool(command))
+        yield f"  {step}"
+        if command:
+            yield f"    {command}"

@@ -157,7 +157,7 @@ def _command(audit: Audit, *changes: str) -> str:
     job = audit.public.job
     kept = {"components": job.components, "mu": job.mu, "sparsity": job.sparsity}
     flags = [word for k, v in kept.items() if v is not None for word in (f"--{k}", f"{v:g}")]
-    flags += ["--nonzeros", ",".join(map(str, job.nonzeros))] * bool(job.nonzeros)
+    flags += ["--nonzeros", ",".join(map(str, job.nonzeros))] if job.nonzeros else []
     flags += ["--penalty", job.penalty] if job.penalty != "l1" else []
     flags += [flag for step in steps.of(job) for flag in step.as_flags(job)]
     given = audit.arguments if 0 < len(shlex.join(audit.arguments)) <= 160 else ["FILE..."]

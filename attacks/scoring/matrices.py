@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fedsparse.arrays import norm
+from fedsparse.arrays import TINY, norm
 from fedsparse.attacks.findings import Finding, Verdict
 from fedsparse.attacks.methods import published
 from fedsparse.attacks.outcomes import (
@@ -22,6 +22,11 @@ from fedsparse.protocol.session import Centre
 from fedsparse.protocol.solving import Multiply
 
 RECOVERED = 1e-3
+"""The relative error at which something counts as recovered. docs/audit.md has all the bars."""
+ROUGHLY = 0.25
+# An error must be this many times below the baseline's to count, wholly or in part.
+_WHOLLY_BETTER, _PARTLY_BETTER = 10, 2
+_ROUNDS_TO_CALL_NOISE = 10
 # An attack stops reading here.
 _EXACT = 1e-7
 _HOPELESS = 1e12
@@ -48,8 +53,8 @@ def finite(error: float) -> float:
 def by_error(error: float, baseline: float) -> Verdict:
     if error <= RECOVERED:
         # Where the baseline is as close, the sites are too alike to show what the attack added.
-        return "recovered" if error <= baseline / 10 else "inconclusive"
-    return "partly-recovered" if error <= baseline / 2 else "not-recovered"
+        return "recovered" if error <= baseline / _WHOLLY_BETTER else "inconclusive"
+    return "partly-recovered" if error <= baseline / _PARTLY_BETTER else "not-recovered"
 
 
 @contextmanager
@@ -113,7 +118,7 @@ class SelfCheck:
         ]
         if self._diagonal is not None:
             pairs.append((stage.estimate.diagonal(), self._diagonal))
-        errors = [finite(norm(ours - sent) / max(norm(sent), 1e-300)) for ours, sent in pairs]
+        errors = [finite(norm(ours - sent) / max(norm(sent), TINY)) for ours, sent in pairs]
         return max(errors, default=None)
 
 
@@ -164,7 +169,7 @@ def _follow(
         if error < least:
             best, least = stage, error
         # Real products beat an answer of zero from the first round on; noise never will.
-        if error <= _EXACT or (masked and stage.rounds >= 10 and least >= 1):
+        if error <= _EXACT or (masked and stage.rounds >= _ROUNDS_TO_CALL_NOISE and least >= 1):
             break
     if best is None:
         raise UnsettledError("it could not follow the messages far enough")
@@ -201,6 +206,6 @@ def _by_data(finding: Finding, error: float, baseline: float) -> Finding:
 
 def _by_check(error: float) -> Verdict:
     """With no truth there is no baseline, so the bars are fixed."""
-    if error <= RECOVERED / 10:
+    if error <= RECOVERED / _WHOLLY_BETTER:
         return "recovered"
-    return "partly-recovered" if error <= 0.25 else "not-recovered"
+    return "partly-recovered" if error <= ROUGHLY else "not-recovered"

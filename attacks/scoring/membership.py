@@ -15,6 +15,12 @@ from fedsparse.protocol.session import Count
 
 FEWEST_OUTSIDERS = 10
 _MOST_RECORDS = 20_000
+_FALSE_ALARMS = 0.01
+# A test works if it finds this share of the members, or if its area under the curve is this large.
+_WORKS = 0.9
+# To beat the baseline, an area must exceed it by this much, and by this many standard errors.
+_LEAST_MARGIN, _STANDARD_ERRORS = 0.05, 3
+_POINTS_SHOWN = 100
 
 
 def score_membership(
@@ -97,17 +103,17 @@ def judge(
     inside, outside = max(tests, key=lambda scores: _roc(*scores)[0])
     area, false, true = _roc(inside, outside)
     baseline = max([0.5, *(_roc(*scores)[0] for scores in baselines)])
-    caught = float(true[false <= 0.01].max())
-    # Three standard errors of the area under chance (Mann and Whitney).
+    caught = float(true[false <= _FALSE_ALARMS].max())
+    # Of the area under chance, as in the Mann-Whitney test.
     variance = (len(inside) + len(outside) + 1) / (12 * len(inside) * len(outside))
-    margin = max(0.05, 3 * np.sqrt(variance))
+    margin = max(_LEAST_MARGIN, _STANDARD_ERRORS * np.sqrt(variance))
     verdict: Verdict = "partly-recovered" if area > baseline + margin else "not-recovered"
-    if caught >= 0.9:
+    if caught >= _WORKS:
         verdict = "recovered"
-    elif verdict == "not-recovered" and area >= 0.9:
+    elif verdict == "not-recovered" and area >= _WORKS:
         # The test works, and only fails to beat a baseline that works too.
         verdict = "inconclusive"
-    shown = np.unique(np.linspace(0, len(false) - 1, 100).astype(int))
+    shown = np.unique(np.linspace(0, len(false) - 1, _POINTS_SHOWN).astype(int))
     return finding.having(
         basis="data",
         verdict=verdict,

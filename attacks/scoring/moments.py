@@ -9,6 +9,9 @@ from fedsparse.attacks.scoring.matrices import Scored, attempt, by_error, finite
 from fedsparse.attacks.scoring.truth import Truth, units
 from fedsparse.attacks.views.view import View
 
+# True set-up messages agree with each other to this, and masked ones do not.
+_CONSISTENT = 1e-6
+
 
 def score_moments(
     finding: Finding, attack: Callable[[], tuple[ColumnMoments, float]], view: View, truth: Truth
@@ -29,6 +32,6 @@ def score_moments(
                 baseline_error=baseline,
             )
         else:
-            verdict = "recovered" if check < 1e-6 else "not-recovered"
+            verdict = "recovered" if check < _CONSISTENT else "not-recovered"
             scored.finding = finding.having(basis="self-check", verdict=verdict)
     return scored.finding

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fedsparse.arrays import Array, norm
+from fedsparse.arrays import TINY, Array, norm
 from fedsparse.attacks.findings import Finding, Verdict
 from fedsparse.attacks.methods import differencing, fractional_parts, rare_values
 from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.methods.records import Rebuilt
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledError
-from fedsparse.attacks.scoring.matrices import RECOVERED, Scored, attempt, finite, sentence
+from fedsparse.attacks.scoring.matrices import RECOVERED, ROUGHLY, Scored, attempt, finite, sentence
 from fedsparse.attacks.scoring.truth import Truth, units
 from fedsparse.attacks.views.view import View
 from fedsparse.data import odd_rows
@@ -20,7 +20,6 @@ from fedsparse.text import counted
 
 _SHOWN = 10
 _MOST_GUESSES = 100
-_ROUGH = 0.25
 # A partial row is paired with a true one on this many of its values, and is right if this share of
 # them all agree. Each value is only the likeliest one, so a few may be wrong.
 _COMPARED, _AGREEING = 200, 0.75
@@ -93,7 +92,7 @@ def _matched_parts(
     varies = rule.scales != 0
     table = truth.raw(view.sites)[:, varies]
     table = np.where(np.isnan(table), rule.means[varies], table)
-    means, spreads = table.mean(axis=0), table.std(axis=0) + 1e-300
+    means, spreads = table.mean(axis=0), table.std(axis=0) + TINY
     right: dict[int, tuple[Array, float]] = {}
     for part in parts:
         known = np.flatnonzero(np.isfinite(part))
@@ -128,7 +127,7 @@ def _matched(
     means, lengths = rule.means[varies], rule.scales[varies] * np.sqrt(rule.rows - 1)
     table = truth.standardised(truth.raw(view.sites))
     # Without scaling, a large column would otherwise be all that is compared.
-    sizes = np.ones(len(means)) if view.public.job.scale else np.linalg.norm(table, axis=0) + 1e-300
+    sizes = np.ones(len(means)) if view.public.job.scale else np.linalg.norm(table, axis=0) + TINY
     table /= sizes
     given = (rows - means) / lengths / sizes
     nearest = (np.einsum("ij,ij->i", table, table) - 2 * given @ table.T).argmin(axis=1)
@@ -140,14 +139,14 @@ def _matched(
     right = {row: (guess, error) for row, guess, error in tries[::-1] if error <= RECOVERED}
     rebuilt = np.array([guess for guess, _ in right.values()]).reshape(-1, len(means))
     rebuilt, true = (each * sizes * lengths + means for each in (rebuilt, table[list(right)]))
-    roughly = any(error <= _ROUGH for *_, error in tries)
+    roughly = any(error <= ROUGHLY for *_, error in tries)
     return rebuilt, true, [error for _, error in right.values()], roughly
 
 
 def _dominated(table: Array) -> list[tuple[int, int]]:
     """The cells that hold over half of their column's sum of squares."""
     squares = np.square(table)
-    shares = squares.max(axis=0) / np.maximum(squares.sum(axis=0), 1e-300)
+    shares = squares.max(axis=0) / np.maximum(squares.sum(axis=0), TINY)
     columns = np.argsort(-shares)[: min(np.count_nonzero(shares > 0.5), _MOST_GUESSES)]
     return [(int(squares[:, column].argmax()), int(column)) for column in columns]
 
@@ -190,7 +189,7 @@ def _by_nearest_row(
     rows = np.nan_to_num((rows - centre) / sizes)[:, known]
     guess = ((record - centre) / sizes)[known]
     nearest = rows[np.square(rows - guess).sum(axis=1).argmin()]
-    error = finite(norm(nearest - guess) / max(norm(nearest), 1e-300))
+    error = finite(norm(nearest - guess) / max(norm(nearest), TINY))
     # Columns with gaps come out wrong from the published means, and the others exactly.
     most = np.mean(np.abs(nearest - guess) <= RECOVERED * np.abs(nearest)) >= 0.5
     verdict = "recovered" if error <= RECOVERED else "partly-recovered" if most else "not-recovered"

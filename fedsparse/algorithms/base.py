@@ -18,6 +18,9 @@ from fedsparse.protocol.result import StopReason
 from fedsparse.protocol.solving import Multiply, Product
 from fedsparse.tables.base import Centred
 
+POWER_STEPS, WARM_ENOUGH = 15, 3e-3
+"""The usual warm-up ends after this many steps. Any ends once a step is this short."""
+
 
 class Ask(Protocol):
     """One round: the sum over all sites of their answers to a query."""
@@ -79,8 +82,8 @@ class ServerHalf(ABC):
         """Improve on Z without end."""
 
     def warm_up(self, pca: SparsePCA, z: Array) -> Iterator[Iterate]:
-        """A few steps towards the leading subspace. `pca` is the problem without its penalty."""
-        for _ in range(15):
+        """The power method, towards the leading subspace. `pca` is the problem with no penalty."""
+        for _ in range(POWER_STEPS):
             previous, z = z, polar(self.product(z))
             yield Iterate(z, subspace_distance(previous, z))
 

@@ -12,14 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedsparse.algorithms.model import Model
-from fedsparse.arrays import Array, norm
+from fedsparse.arrays import TINY, Array, norm
 from fedsparse.errors import InputError
 from fedsparse.problems.sparse_pca import adjusted_variances
 
+# Set by hand. `benchmarks/nonzeros.py` measures the variance that they reach on real data.
 STARTS = 24
 _ROUGH_STEPS, _POLISHED, _MOST_SWAPS = 12, 3, 50
 # Gains below this share are rounding, or too small to be worth a round.
 _GAIN = 1e-7
+# Below this share of the largest, a variance or a singular value is rounding.
+_ROUNDING = 1e-13
+# No error is divided by less than this share of the strongest component's variance.
+_WEAKEST = 1e-9
 
 Support = NDArray[np.intp]
 
@@ -67,7 +72,10 @@ class _Rest:
         return variance, z
 
     def promising(self, count: int, rng: np.random.Generator) -> list[Support]:
-        """From truncated power steps on many starts at once, which leave orthogonality aside."""
+        """From truncated power steps on many starts at once, which leave orthogonality aside.
+
+        The method is Yuan and Zhang's (arXiv:1112.2679): multiply, and keep the largest entries.
+        """
         leading = self.model.vectors
         block = leading @ rng.normal(size=(leading.shape[1], STARTS))
         block[:, : min(leading.shape[1], STARTS // 2)] = leading[:, : STARTS // 2]
@@ -75,11 +83,11 @@ class _Rest:
         for _ in range(_ROUGH_STEPS):
             sizes = np.abs(image).T.copy()
             block = image * (sizes >= np.partition(sizes, -count)[:, -count, None]).T
-            block /= np.maximum(np.linalg.norm(block, axis=0), 1e-300)
+            block /= np.maximum(np.linalg.norm(block, axis=0), TINY)
             image = self.times(block)
         variances = np.einsum("ij,ij->j", block, image)
         # Rounded, so that rounding cannot change the order.
-        variances = (variances / max(np.abs(variances).max(), 1e-300)).round(9)
+        variances = (variances / max(np.abs(variances).max(), TINY)).round(9)
         best = np.unique(-variances, return_index=True)[1][:_POLISHED]
         return [_largest(block[:, start], count) for start in best]
 
@@ -108,7 +116,7 @@ def solve(
                 "the earlier ones. Raise --nonzeros, or ask for fewer --components."
             )
         z = next(z for variance, z in found if variance >= most * (1 - _GAIN))[:, None]
-        explained = rest.times(z) / np.sqrt(most) if most > 1e-13 * model.values[0] else 0 * z
+        explained = rest.times(z) / np.sqrt(most) if most > _ROUNDING * model.values[0] else 0 * z
         rest = _Rest(model, np.hstack([rest.earlier, z]), np.hstack([rest.explained, explained]))
     return rest.earlier
 
@@ -134,7 +142,7 @@ def scale(z: Array, product: Array) -> float:
 
 
 def _floor(z: Array, product: Array) -> float:
-    return max(1e-9 * float(np.einsum("ij,ij->j", z, product).max()), 1e-300)
+    return max(_WEAKEST * float(np.einsum("ij,ij->j", z, product).max()), TINY)
 
 
 def _largest(values: Array, count: int) -> Support:
@@ -144,7 +152,7 @@ def _largest(values: Array, count: int) -> Support:
 
 def _span(block: Array) -> Array:
     left, lengths, _ = np.linalg.svd(block, full_matrices=False)
-    return np.asarray(left[:, lengths > 1e-13])
+    return np.asarray(left[:, lengths > _ROUNDING])
 
 
 def _outside(basis: Array, block: Array) -> Array:

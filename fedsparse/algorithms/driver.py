@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fedsparse.algorithms import counted, local, sketch
-from fedsparse.algorithms.base import MakeSolver, StopSolvingError
+from fedsparse.algorithms.base import WARM_ENOUGH, MakeSolver, StopSolvingError
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError
@@ -20,9 +20,18 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query, ShareT
 from fedsparse.protocol.result import StopReason
 
-_WARM_ENOUGH = 3e-3
 _SPARSITY_ATTEMPTS = 5
 SPARSITY_SLACK = 0.01
+"""How far the share of zeros may miss --sparsity."""
+# Retuning goes on only while it cuts the miss to this share, and moves mu by more than that one.
+_WORTH_RETUNING, _SAME_MU = 0.8, 1e-3
+# After a measurement that fails, the solver must aim this much below what seems needed, but never
+# below that share of its last step.
+_AIM, _FURTHEST_AIM = 0.7, 1e-3
+# A step this short is rounding, so the solver has stalled.
+_STALLED = 1e-15
+# With few loadings, one feature more or less makes another minimum, and the slow search is cheap.
+_FEW_LOADINGS = 1000
 # With --nonzeros: the passes that try fresh starts, and the most passes in all.
 _SEARCHES, _COUNTED_ATTEMPTS = 4, 200
 
@@ -151,15 +160,27 @@ class Driver:
             self._problem, found = SparsePCA(self._penalty, mu), [z]
         if start is None:
             self._observer.progress("choosing a start")
-            self._latest = self._search.best_start(self._problem, model, self._rng, *found)
+            self._latest = self._best_start(model, found)
+
+    def _best_start(self, model: Model, others: list[Array]) -> Array:
+        if self._problem.mu == 0:
+            return model.vectors
+        if not self._solver.solves_alone:
+            return local.try_all(self._problem, model, self._rng, *others)
+        searches = [sketch.race]
+        if model.vectors.size <= _FEW_LOADINGS:
+            searches.insert(0, local.try_all)
+        found = [search(self._problem, model, self._rng, *others) for search in searches]
+        return local.best_of(self._problem, model, found)
 
     def _warm_up(self) -> None:
         """Find the leading subspace roughly, with the algorithm's own messages and no penalty."""
         steps = self._solver.warm_up(SparsePCA(self._penalty, 0.0), self._latest)
+        # Two thirds of the rounds stay for the problem itself.
         for step in islice(steps, self._job.round_limit // 3):
             self._latest = step.loadings
             self._observer.progress(f"round {self._sites.rounds}: warming up")
-            if step.estimate <= _WARM_ENOUGH:
+            if step.estimate <= WARM_ENOUGH:
                 break
 
     def _converge(self) -> Solution:
@@ -171,10 +192,10 @@ class Driver:
             )
             if step.estimate <= threshold:
                 solution = self._measure("stalled")
-                if solution.stop_reason == "stationary" or step.estimate < 1e-15:
+                if solution.stop_reason == "stationary" or step.estimate < _STALLED:
                     break
                 # The estimate flattered the solver by this factor, so wait for that much more.
-                threshold = step.estimate * max(0.7 * self._tol / solution.residual, 1e-3)
+                threshold = step.estimate * max(_AIM * self._tol / solution.residual, _FURTHEST_AIM)
         return solution
 
     def _measure(self, otherwise: StopReason) -> Solution:
@@ -197,12 +218,12 @@ class Driver:
         if self._miss(solution) <= max(SPARSITY_SLACK, 0.5 / solution.loadings.size):
             return False
         # Where the share jumps past the target, retuning only goes from one side to the other.
-        if earlier and self._miss(solution) > 0.8 * min(map(self._miss, earlier)):
+        if earlier and self._miss(solution) > _WORTH_RETUNING * min(map(self._miss, earlier)):
             return False
         model = self._solver.model()
         mu, self._latest = self._search.choose_mu(
             self._penalty, model, self._job.sparsity, solution.loadings
         )
-        moved: bool = abs(mu - self._problem.mu) > 1e-3 * mu
+        moved: bool = abs(mu - self._problem.mu) > _SAME_MU * mu
         self._problem = SparsePCA(self._penalty, mu)
         return moved

@@ -1,7 +1,11 @@
 """DSSAL1: each site tracks the shared subspace with a private estimate of its own.
 
 Z is the shared iterate. At a site, C is its Gram matrix, X its estimate, M = X'CX, W = XM - CX and
-beta its weight. Equation numbers are the paper's.
+beta its weight. Equation numbers are those of Wang, Liu and Zhang, "A Communication-Efficient and
+Privacy-Aware Distributed Algorithm for Sparse PCA".
+
+What the paper lacks was set by hand for unlike sites, such as the heart hospitals, on which its own
+rule does not converge. docs/algorithms.md lists the differences.
 """
 
 from collections.abc import Iterator
@@ -11,8 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedsparse.algorithms.base import Halves, Iterate, ServerHalf, SiteHalf
+from fedsparse.algorithms.local import momentum
 from fedsparse.arrays import Array, LinearMap, inner, norm
 from fedsparse.errors import ProtocolError
+from fedsparse.geometry.proximal import EXACT
 from fedsparse.geometry.stiefel import polar, subspace_distance
 from fedsparse.problems.sparse_pca import SparsePCA
 from fedsparse.protocol.message import Query, Share
@@ -20,7 +26,15 @@ from fedsparse.protocol.solving import MAX_STIFFNESS, Dssal1Share, Dssal1Step, M
 
 # |W| measures how hard a site pulls away from the shared subspace. A beta below it cannot hold X.
 _HOLD = 1.25
-_WINDOW = 20
+# The paper's rule: beta is this share of |CX| + mu. The floor is for a site whose matrix is zero.
+_BETA_SHARE, _LEAST_BETA = 0.1, 1e-140
+_PAPERS_DISTANCE = 1e-6
+_WARM_UP_STEPS = 60
+_MOST_MOMENTUM = 0.95
+# Z circles if, over a window of rounds, it has gone at least this share of the last window's path,
+# and yet has ended within that share of its own path from where it began. Betas then grow by half.
+_WINDOW, _UNDIMINISHED, _NOWHERE, _STIFFENING = 20, 0.7, 0.3, 1.5
+_STANDING_STILL = 1e-12
 
 
 class State(NamedTuple):
@@ -46,7 +60,7 @@ def site_step(
     image = multiply(x)
     m = x.mT @ image
     w = x @ m - image  # (14)
-    beta = np.maximum(0.1 * (_lengths(image) + query.mu), 1e-140)
+    beta = np.maximum(_BETA_SHARE * (_lengths(image) + query.mu), _LEAST_BETA)
     if not paper_rules:
         pull = np.sqrt(np.abs(np.linalg.eigvalsh(w.mT @ w)[..., -1:, None]))
         beta = query.stiffness * np.maximum(beta, _HOLD * pull)
@@ -81,7 +95,7 @@ class _Server(ServerHalf):
     _stiffness = 1.0
 
     def warm_up(self, pca: SparsePCA, z: Array) -> Iterator[Iterate]:
-        return islice(self.iterate(pca, z), 60)
+        return islice(self.iterate(pca, z), _WARM_UP_STEPS)
 
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
         paper = self._job.paper_rules
@@ -92,19 +106,20 @@ class _Server(ServerHalf):
             if total.beta <= 0:
                 raise ProtocolError("The sites' betas do not add up to a positive number.")
             step, distance = 1 / float(total.beta), float(total.distance) / len(self._job.sites)
+            # The subproblem need only be solved well below the length of the last step.
             y, solved = prox.uzawa(z, total.product, step, length if paper else length / 10)
             if not (solved or paper):
-                y = prox.newton(z, total.product, step, max(length / 100, 1e-13))
+                y = prox.newton(z, total.product, step, max(length / 100, EXACT))
             length = norm(y - z)
             if paper:
-                # (28) wants the distance under 1e-6 when the step is under the tolerance.
-                yield Iterate(y, max(length, distance * self._tol / 1e-6))
+                # (28) wants the distance that small when the step is under the tolerance.
+                yield Iterate(y, max(length, distance * self._tol / _PAPERS_DISTANCE))
                 z = polar(y)
                 continue
             yield Iterate(y, max(length, distance))
             z = spin.rotate(z, y) if problem.mu else polar(y)
             if circling.detected(z):
-                self._stiffness = min(1.5 * self._stiffness, MAX_STIFFNESS)
+                self._stiffness = min(_STIFFENING * self._stiffness, MAX_STIFFNESS)
 
 
 class _Spin:
@@ -127,7 +142,7 @@ class _Spin:
         return polar(y) @ polar(np.eye(len(turn)) + self._weight() * velocity)
 
     def _weight(self) -> float:
-        return min(self._streak / (self._streak + 3), 0.95)
+        return min(momentum(self._streak), _MOST_MOMENTUM)
 
 
 class _Circling:
@@ -144,8 +159,8 @@ class _Circling:
         self._steps += 1
         if self._steps % _WINDOW:
             return False
-        undiminished = self._path > max(0.7 * self._previous_path, 1e-12)
-        circling = undiminished and subspace_distance(z, self._anchor) < 0.3 * self._path
+        undiminished = self._path > max(_UNDIMINISHED * self._previous_path, _STANDING_STILL)
+        circling = undiminished and subspace_distance(z, self._anchor) < _NOWHERE * self._path
         self._anchor, self._previous_path, self._path = z, self._path, 0.0
         return circling
 

@@ -14,6 +14,9 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query, Share
 from fedsparse.protocol.solving import SendGram, Triangle
 
+# Each is ten times as exact as the last, down to rounding.
+_ATTEMPTS, _ROUNDING = 10, 1e-14
+
 
 class _Site(SiteHalf):
     queries = (SendGram,)
@@ -37,11 +40,11 @@ class _Server(ServerHalf):
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
         tol = self._tol
         # No round limit ends this loop, so it ends by reporting that it can do no more.
-        for attempt in reversed(range(10)):
-            tol = max(tol / 10, 1e-14)
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            tol = max(tol / 10, _ROUNDING)
             y = local.solve(problem, self._model, z, tol)
             z = polar(y)
-            yield Iterate(y, attempt and tol)
+            yield Iterate(y, tol if attempts_left else 0)
 
     def product(self, z: Array) -> Array:
         return self._model.multiply(z)

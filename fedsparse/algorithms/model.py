@@ -8,8 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from fedsparse.arrays import Array, LinearMap, norm, times
+from fedsparse.arrays import TINY, Array, LinearMap, norm, times
 from fedsparse.geometry.stiefel import symmetric
+
+_SMALL_MATRIX = 1500
+# Shares of the largest eigenvalue: below the first one is rounding, and the second is added to all.
+_ROUNDING, _SHIFT = 1e-11, 1e-13
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Model:
 
         n = len(matrix)
         # SciPy brings a BLAS of its own, whose threads would fight NumPy's over a small matrix.
-        with threadpool_limits(1 if n < 1500 else None):
+        with threadpool_limits(1 if n < _SMALL_MATRIX else None):
             values, vectors = eigh(matrix, subset_by_index=(n - components, n - 1))
         return cls(
             lambda z: matrix @ z, values[::-1], vectors[:, ::-1], lambda s: matrix[np.ix_(s, s)]
@@ -73,12 +77,13 @@ class Model:
     @property
     def rank(self) -> int:
         """How many of the leading eigenvalues stand clear of rounding error."""
-        return int(np.count_nonzero(self.values > 1e-11 * self.values[0]))
+        return int(np.count_nonzero(self.values > _ROUNDING * self.values[0]))
 
 
 def nystrom_factor(basis: Array, image: Array) -> Array:
+    """F with FF' = B, in the stable form of Tropp and others (arXiv:1706.05736)."""
     # Modelling C + shift I keeps the inverse finite where V reaches beyond C's range.
-    shift = max(1e-13 * norm(image), 1e-300)
+    shift = max(_SHIFT * norm(image), TINY)
     image = image + shift * basis
     core, rotation = np.linalg.eigh(symmetric(basis.T @ image))
     return np.asarray(image @ (rotation / np.sqrt(np.maximum(core, shift))))

@@ -3,6 +3,9 @@
 With V an orthonormal basis of every block asked about, the model B never exceeds C and agrees with
 it on span(V). So the model's objective is an upper bound, exact in value and gradient at any Z
 within span(V), and a Z that minimises it without leaving span(V) is stationary for C itself.
+
+B is the Nystrom approximation (Tropp and others, arXiv:1706.05736). The constants were set by hand,
+and `benchmarks/rounds.py` measures the rounds that they lead to.
 """
 
 from collections.abc import Iterator
@@ -30,7 +33,19 @@ from fedsparse.protocol.solving import widest_block
 # The basis holds at most this many columns for each component, so memory is linear in features.
 _COLUMNS_PER_COMPONENT = 24
 _SMALLEST_CAPACITY = 96
-_SEEN = 1e-12
+# A direction counts as within the basis if no more than this lies outside: a block that must be
+# multiplied exactly, an error that is worth asking about, and a random direction.
+_SEEN, _SEEN_ERROR, _SEEN_HINT = 1e-12, 1e-6, 1e-9
+_WARM_UP_STEPS = 3
+# An eigenvector has settled once its error is this share of the tolerance, or is only rounding.
+_SETTLED, _ROUNDING = 0.03, 1e-14
+# After so many steps in a row that ask nothing, the solver reports that it can do no more.
+_MOST_IDLE_STEPS = 10
+# The model is solved to this share of the true residual, and at least to this length of step. It
+# need never be solved beyond this many times below the tolerance.
+_OF_THE_RESIDUAL, _LOOSEST, _BEYOND_TOLERANCE = 1e-3, 1e-5, 30
+# Of an adopted block, only directions that lie this far outside the basis are kept.
+_ADOPTED = 0.1
 
 
 class _Server(ServerHalf):
@@ -46,13 +61,17 @@ class _Server(ServerHalf):
         self._rng = np.random.default_rng([job.seed, 1])
 
     def warm_up(self, pca: SparsePCA, z: Array) -> Iterator[Iterate]:
-        return islice(self._plain(pca, z, 0.0), 3)
+        return islice(self._plain(pca, z, 0.0), _WARM_UP_STEPS)
 
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
         return self._penalised(problem, z) if problem.mu else self._plain(problem, z, self._tol)
 
     def _plain(self, pca: SparsePCA, z: Array, tol: float) -> Iterator[Iterate]:
-        """Block Davidson: ask about the residuals of the basis's own best directions."""
+        """Ask about the errors of the basis's own best directions.
+
+        This is Davidson's method (doi:10.1016/0021-9991(75)90065-0), in blocks and with no
+        preconditioner.
+        """
         seen, p = self._seen, self._job.components
         self.product(z)
         while True:
@@ -60,10 +79,10 @@ class _Server(ServerHalf):
             z, errors = np.ascontiguousarray(leading[:, :p]), product - leading * values
             lengths = np.linalg.norm(errors, axis=0)
             # Directions that are settled would only add to what the sites work out and send.
-            unsettled = lengths > max(0.03 * tol * values[p - 1], 1e-14 * values[0])
+            unsettled = lengths > max(_SETTLED * tol * values[p - 1], _ROUNDING * values[0])
             yield Iterate(z, pca.residual(z, np.ascontiguousarray(product[:, :p])))
             self._make_room(leading)
-            block = seen.unseen(errors[:, unsettled] / lengths[unsettled], 1e-6)
+            block = seen.unseen(errors[:, unsettled] / lengths[unsettled], _SEEN_ERROR)
             if block.size:
                 self._ask_about(block)
             else:
@@ -78,20 +97,23 @@ class _Server(ServerHalf):
             residual = problem.residual(z, self.product(z))
             # Steps that ask nothing are not ended by the round limit.
             idle = idle + 1 if self._asked == asked else 0
-            yield Iterate(z, residual if idle < 10 else 0.0)
+            yield Iterate(z, residual if idle < _MOST_IDLE_STEPS else 0.0)
 
     def _solve(self, problem: SparsePCA, model: Model, z: Array, residual: float) -> Array:
         # Solving far below the model's own error would be wasted.
-        tol = max(min(1e-3 * residual, 1e-5), min(self._tol, residual) / 30)
+        tol = min(_OF_THE_RESIDUAL * residual, _LOOSEST)
+        tol = max(tol, min(self._tol, residual) / _BEYOND_TOLERANCE)
         # The residual may take a far longer step than the solver, and grows by that factor.
         tol *= min(1, 4 * problem.scale(z, model.multiply(z)) / float(model.values[0]))
-        return orthonormalise_keeping_zeros(local.solve(problem, model, z, max(tol, 1e-14)))
+        return orthonormalise_keeping_zeros(local.solve(problem, model, z, max(tol, _ROUNDING)))
 
     def product(self, z: Array) -> Array:
         """One round, and none if Z lies within the basis."""
         seen = self._seen
         while (block := seen.unseen(z, _SEEN)).size:
-            if self._ask_about(self._fill(seen.unseen(z, _SEEN) if self._make_room(z) else block)):
+            if self._make_room(z):
+                block = seen.unseen(z, _SEEN)
+            if self._ask_about(self._fill(block)):
                 break
         return seen.product(z)
 
@@ -124,7 +146,7 @@ class _Server(ServerHalf):
         if spare and seen.size:
             return np.hstack([block, seen.leads(spare, block)])
         hints = self._rng.normal(size=(len(block), self._width))
-        return np.hstack([block, seen.unseen(hints, 1e-9, block)[:, :spare]])
+        return np.hstack([block, seen.unseen(hints, _SEEN_HINT, block)[:, :spare]])
 
     def _adopt(self, block: Array, product: Array) -> None:
         """Any product serves, so a run can go on where another release or machine left off."""
@@ -132,7 +154,7 @@ class _Server(ServerHalf):
         within = seen.basis.T @ block
         left, lengths, right = np.linalg.svd(block - seen.basis @ within, full_matrices=False)
         # Dividing by a short length would magnify the product's rounding.
-        kept = lengths > 0.1
+        kept = lengths > _ADOPTED
         seen.add(left[:, kept], (product - seen.image @ within) @ (right[kept].T / lengths[kept]))
 
 

@@ -1,4 +1,4 @@
-"""SOC: ADMM on three copies of the loadings.
+"""SOC: ADMM on three copies of the loadings (Lai and Osher, doi:10.1007/s10915-013-9740-x).
 
 P carries the variance, Q the penalty and X the orthogonality. U and V are the multipliers of
 P = Q and P = X, and rho is their weight.
@@ -9,14 +9,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from fedsparse.algorithms.base import Halves, Iterate, ServerHalf, SiteHalf
-from fedsparse.arrays import Array, inner, norm
+from fedsparse.arrays import TINY, Array, inner, norm
 from fedsparse.geometry.stiefel import polar
 from fedsparse.problems.sparse_pca import SparsePCA
+
+# Each step costs a round, so the linear system is solved only until its squared error has fallen to
+# this share.
+_CONJUGATE_STEPS, _SOLVED = 20, 1e-4
 
 
 class _Server(ServerHalf):
     # The largest eigenvalue of C seen so far, a lower bound on the true one.
-    _largest = 1e-300
+    _largest = TINY
 
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
         p = q = x = z
@@ -35,7 +39,7 @@ class _Server(ServerHalf):
         """(shift I - C) P = target by conjugate gradients from the last P. Returns P and CP."""
         direction = residual = target - shift * p + image
         fit = start = inner(residual, residual)
-        for _ in range(20):
+        for _ in range(_CONJUGATE_STEPS):
             pushed = self._times(direction)
             curvature = inner(direction, shift * direction - pushed)
             if curvature <= 0:
@@ -45,7 +49,7 @@ class _Server(ServerHalf):
             p, image = p + length * direction, image + length * pushed
             residual = residual - length * (shift * direction - pushed)
             previous, fit = fit, inner(residual, residual)
-            if fit <= 1e-4 * start:
+            if fit <= _SOLVED * start:
                 break
             direction = residual + (fit / previous) * direction
         return p, image

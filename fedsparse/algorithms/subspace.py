@@ -3,17 +3,22 @@
 import numpy as np
 
 from fedsparse.algorithms.model import Model, nystrom_factor
-from fedsparse.arrays import Array, norm, times
+from fedsparse.arrays import TINY, Array, norm, times
 from fedsparse.geometry.stiefel import polar, symmetric
 
 # Small matrices of inner products stand in for tall ones only this far above their rounding error.
 _CLEAR = 1e-9
+# A direction leads out of the basis if this share of the longest product lies outside.
+_LEADS_OUT = 1e-10
+# A step of Cholesky's method is taken only where its pivots are this share of the largest.
+_SAFE_PIVOT = 1e-6
 
 
 class Subspace:
     """Adding b columns to k costs nkb, where building the model afresh would cost nk^2."""
 
     def __init__(self, n_features: int, capacity: int) -> None:
+        # It holds V, CV and the model's factor.
         # Each column is contiguous, so the unused ones take no memory.
         self._store = np.empty((3, min(capacity, n_features), n_features)).mT
         self._reset(*np.empty((2, n_features, 0)))
@@ -78,10 +83,10 @@ class Subspace:
         self._lengths = _bordered(self._lengths, self.image[:, len(self._lengths) :].T @ self.image)
         within = np.vstack([self._core, besides.T @ self.image])
         squares, mixes = np.linalg.eigh(self._lengths - within.T @ within)
-        largest = max(float(self._lengths.diagonal().max()), 1e-300)
+        largest = max(float(self._lengths.diagonal().max()), TINY)
         clear = squares[-count:][0] > _CLEAR * largest
         hints = times(self.image, mixes[:, -count:]) if clear else self.image
-        return self.unseen(hints / np.sqrt(largest), 1e-10, besides)[:, :count]
+        return self.unseen(hints / np.sqrt(largest), _LEADS_OUT, besides)[:, :count]
 
     def model(self, components: int) -> Model:
         """Valid until the subspace next changes."""
@@ -96,7 +101,7 @@ class Subspace:
         new, factor = np.s_[self._factored : self.size], self._store[2, :, : self._factored]
         rest = self.image[:, new] - times(factor, (self.basis[:, new].T @ factor).T)
         values, rotation = np.linalg.eigh(symmetric(self.basis[:, new].T @ rest))
-        if not values[0] > 1e-6 * self._core.diagonal().max():
+        if not values[0] > _SAFE_PIVOT * self._core.diagonal().max():
             return False
         added = self._store[2, :, new] = rest @ (rotation / np.sqrt(values))
         self._factor_gram = _bordered(self._factor_gram, added.T @ self._store[2, :, : self.size])

@@ -20,7 +20,21 @@ _Path = str | os.PathLike[str]
 
 
 class AuditResult(Sequence[Finding]):
-    """The findings on one run, with the words of the report's first page."""
+    """The findings on one run, with the words of the report's first page.
+
+    `fedsparse.audit` returns one. It is a sequence of its findings.
+
+    Attributes
+    ----------
+    findings : tuple of Finding
+        One for each attack by each adversary, and for each fact of the protocol.
+    warnings : tuple of str
+        What limits the audit, such as data that is not the run's.
+    verdict : {"recovered", "partly-recovered", "inconclusive", "not-recovered", "not-applicable"}
+        That of the gravest answer. "not-recovered" proves nothing about other attacks.
+    headline : str
+        That answer in words.
+    """
 
     def __init__(self, folder: Path, audit: Audit) -> None:
         self._folder, self._audit = folder, audit
@@ -49,7 +63,22 @@ class AuditResult(Sequence[Finding]):
     def write_report(
         self, folder: _Path | None = None, *, show_records: bool = False, matrices: bool = True
     ) -> Path:
-        """Write audit/report.html and audit/audit.json, by default in the run's folder."""
+        """Write audit/report.html and audit/audit.json, by default in the run's folder.
+
+        Parameters
+        ----------
+        folder : path, default=None
+            Where to put the subfolder `audit`. If None, in the folder that was audited.
+        show_records : bool, default=False
+            Whether to print a few rebuilt records. Otherwise the report holds none.
+        matrices : bool, default=True
+            Whether to show pictures of the sites' matrices.
+
+        Returns
+        -------
+        path : pathlib.Path
+            That of report.html.
+        """
         from fedsparse.attacks.report import page
 
         shown = page.Shown(matrices=matrices, records=show_records)
@@ -69,10 +98,31 @@ def audit(
 ) -> AuditResult:
     """Attack the ledgers in a run's folder, or in one party's.
 
-    `data` scores the attacks: the sites' files, their tables in the job's order, or a mapping from
-    a site's name to either. `holdout` is a file or a table, or a list of them, with rows that were
-    in no site's data. A table holds the run's columns in order. With `report`, the report is
-    written too; otherwise nothing is.
+    Parameters
+    ----------
+    folder : path
+        What was passed as `--out`, or as the estimator's `folder`.
+    data : list or mapping of paths or tables, default=None
+        The true rows, which score the attacks: the sites' files, their tables in the job's order,
+        or a mapping from a site's name to either. A table has the shape (n_samples, n_features),
+        with the run's columns in order.
+    holdout : path, table, or a list of them, default=None
+        Ten or more rows that were in no site's data, for scoring tests of who took part.
+    versus : path, default=None
+        A second run that differs by one record.
+    collude : sequence of str, default=()
+        The sites that help the server. If empty, under secure aggregation, all but the target.
+    unsealed : bool, default=False
+        Whether to admit the ledgers of parties that were killed.
+    record_seconds : float, default=15
+        The time for rebuilding records from each matrix.
+    report : bool, default=False
+        Whether to write the report too. Otherwise nothing is written.
+
+    Returns
+    -------
+    result : AuditResult
+        The findings and their headline.
     """
     folder = Path(folder)
     sources: Sequence[Path] | Mapping[str, Source]

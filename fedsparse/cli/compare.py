@@ -65,20 +65,20 @@ def tabulate(
     for name, digest in digests.items():
         result, (records, _, site) = results[name], digest.unaided
         protection, verdict = wording.protection(result.job), site.verdict
-        course = (result.converged, result.rounds)
+        ending = (result.converged, result.rounds)
         stored.append(
             (
                 name,
                 protection,
                 result.mu,
                 result.objective,
-                *course,
+                *ending,
                 result.bytes_sent,
                 verdict,
                 records.count,
             )
         )
-        figures = (f"{result.mu:.3g}", f"{result.objective:.7g}", *course, size(result.bytes_sent))
+        figures = (f"{result.mu:.3g}", f"{result.objective:.7g}", *ending, size(result.bytes_sent))
         shown.append((name, protection, *figures, wording.VERDICT_WORDS[verdict], records.text))
     save_csv(folder / "compare.csv", stored)
     say_table(shown)

@@ -16,7 +16,7 @@ def configure(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> int:
     from fedsparse.demo import story
 
-    fresh = (Path("fedsparse-demo" + f"-{n}" * (n > 1)) for n in count(1))
+    fresh = (Path(f"fedsparse-demo-{n}" if n > 1 else "fedsparse-demo") for n in count(1))
     out: Path = arguments.out or next(path for path in fresh if not path.exists())
     with Terminal() as terminal:
         told = story.tell(out, terminal, overwrite=arguments.overwrite)

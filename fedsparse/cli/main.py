@@ -63,7 +63,8 @@ def invoke(argv: list[str], *, fresh: bool = False) -> int:
         return _fail(str(error), error.exit_status)
     except KeyboardInterrupt:
         return _fail(
-            "Interrupted." + " The run can go on with --resume." * ("resume" in arguments), 1
+            "Interrupted." + (" The run can go on with --resume." if "resume" in arguments else ""),
+            1,
         )
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""

@@ -90,7 +90,8 @@ def _holds_categories(table: Table, column: int) -> bool:
 def _summaries(table: Table, chosen: Sequence[int], *, private: bool) -> Iterator[str]:
     values = base.dense(base.take(table.values, chosen[:50]))
     values, word = np.where(np.abs(values) < 1e100, values, np.nan), table.sample_word
-    cover = " It puts each person in two rows, and --epsilon covers only one." * private
+    cover = " It puts each person in two rows, and --epsilon covers only one."
+    cover = cover if private else ""
     for column in (*table.labels.values(), *table.mixed):
         labels = list(map(str, column))
         if rows := margins.summaries_among(labels, values):
@@ -119,7 +120,8 @@ def _repeated_people(table: Table, *, private: bool) -> Iterator[str]:
         )
         people = Counter((str(families[k]), labels[k]) for k in known)
         if len(people) < len(known):
-            cover = " --epsilon covers one row, so a person with several is covered less." * private
+            cover = " --epsilon covers one row, so a person with several is covered less."
+            cover = cover if private else ""
             yield (
                 f"{name!r} repeats: {len(people)} ids in {len(known)} rows. Each row counts as a "
                 f"person, so keep one row for each.{cover}"

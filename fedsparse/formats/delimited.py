@@ -104,7 +104,7 @@ def _guess_code_page(content: bytes) -> str:
     # Western text has accented letters among plain ones; other scripts have runs of them.
     western = not re.search(rb"[\x80-\xff]{3}", letters)
     guess = None if western else from_bytes(letters).best()
-    chinese = ["gb18030"] * _looks_chinese(letters)
+    chinese = ["gb18030"] if _looks_chinese(letters) else []
     for encoding in (*chinese, guess.encoding if guess else "cp1252", "cp1252"):
         try:
             content.decode(encoding)

@@ -62,7 +62,8 @@ def cell_text(value: object) -> str:
         return "" if value is None else str(value)
     text = repr(value).removesuffix(".0")
     # As a header this is a column's name, which results on record spell with the exponent.
-    text += "e0" * (text[-4:-3] == "." and "e" not in text)
+    if text[-4:-3] == "." and "e" not in text:
+        text += "e0"
     return TYPED + text if "." in text else text
 
 

@@ -12,6 +12,8 @@ from fedsparse.geometry.proximal import TangentProx
 
 ProximalStep = Callable[[Array, Array, float], Array]
 """From a point X, a gradient and a step size to X plus the tangent proximal step."""
+# Each halves the interval, which so ends near a double's rounding.
+_BISECTIONS = 45
 
 
 class Manifold(Protocol):
@@ -52,11 +54,11 @@ class Oblique:
         def step_from(x: Array, gradient: Array, step: float) -> Array:
             # Each column has one multiplier, in which x'y rises, so all are bisected at once.
             point = x - step * self.tangent(x, gradient)
-            middle, reach = np.zeros(x.shape[1]), step * mu * np.sqrt(len(x))
-            for _ in range(45):
+            middle, half_width = np.zeros(x.shape[1]), step * mu * np.sqrt(len(x))
+            for _ in range(_BISECTIONS):
                 y = penalty.prox(point + x * middle, step * mu)
-                reach /= 2
-                middle += np.where((x * y).sum(axis=0) < 1, reach, -reach)
+                half_width /= 2
+                middle += np.where((x * y).sum(axis=0) < 1, half_width, -half_width)
             return y
 
         return step_from

@@ -6,6 +6,9 @@ from fedsparse.arrays import Array, norm
 
 ORTHONORMAL = 1e-8
 """A block that was received counts as orthonormal if its error is below this."""
+# Below this ratio of squared singular values, squaring would lose over two digits.
+_WELL_CONDITIONED = 1e-2
+_VARIMAX_SETTLED = 1e-6
 
 
 def symmetric(square: Array) -> Array:
@@ -16,7 +19,7 @@ def polar(matrix: Array) -> Array:
     """The nearest matrix with orthonormal columns, or that of each in a stack."""
     values, vectors = np.linalg.eigh(matrix.mT @ matrix)
     # The small eigenproblem is much cheaper than an SVD, but squares the condition number.
-    if (values[..., 0] > 1e-2 * values[..., -1]).all():
+    if (values[..., 0] > _WELL_CONDITIONED * values[..., -1]).all():
         return np.asarray(matrix @ ((vectors / np.sqrt(values)[..., None, :]) @ vectors.mT))
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     return np.asarray(left @ right)
@@ -41,10 +44,13 @@ def subspace_distance(x: Array, z: Array) -> float:
 
 
 def varimax(z: Array, max_steps: int = 200) -> Array:
-    """Rotate within span(Z) to maximise the sum of fourth powers, which favours sparsity."""
+    """Rotate within span(Z) to maximise the sum of fourth powers, which favours sparsity.
+
+    This is Kaiser's varimax (doi:10.1007/BF02289233), for columns of unit length.
+    """
     rotated = z
     for _ in range(max_steps):
         previous, rotated = rotated, z @ polar(z.T @ (rotated * rotated * rotated))
-        if norm(rotated - previous) < 1e-6:
+        if norm(rotated - previous) < _VARIMAX_SETTLED:
             break
     return rotated

@@ -23,18 +23,24 @@ _PURPOSE = b"screen checks"
 _SIZE_BITS, _WEIGHT_BITS = 800, 32
 # A stated sum is a double, so it is right to 2^-53 of its size.
 _STATED_BITS = 48
+_SMALLEST_DOUBLE = 5e-324
 _EACH = limits.CHECKS // 2
 _WORDS = limits.CHECKS * ExactRing.WORDS
 
 
 def combinations(sums: Mapping[str, Integers], stated: Screen, history: bytes) -> Integers:
-    """Linear in the sums and exact, so their total tells the server nothing new."""
+    """Random combinations of the counts, and then of the other sums.
+
+    Columns differ hugely in size, so each sum is first scaled by a power of two to the size that
+    the server stated for it. The result is linear in the sums and exact, so the total over all
+    sites tells the server nothing new.
+    """
     sizes = {
         "deviations": np.sqrt(stated.squares) * np.sqrt(stated.rows),
         "squares": stated.squares,
     }
     scaled = [
-        sums[name] << (_SIZE_BITS - np.frexp(np.maximum(size, 5e-324))[1]).astype(object)
+        sums[name] << (_SIZE_BITS - np.frexp(np.maximum(size, _SMALLEST_DOUBLE))[1]).astype(object)
         for name, size in sizes.items()
     ]
     found = []

@@ -10,6 +10,14 @@ from fedsparse.protocol.session import Spread, Standardise, Totals
 from fedsparse.tables import base
 from fedsparse.tables.base import Centred, Compact, Values
 
+# A scatter is only rounding if it is below this share of the mean for each value, or this share of
+# the scatter before its correction, or too small to square.
+_OF_THE_MEAN, _OF_THE_SCATTER, _SMALLEST_SQUARES = 1e-15, 1e-9, 1e-270
+# Squares of these must stay finite, and above zero.
+_LARGEST_TOTAL_VARIANCE, _SMALLEST_SCALE = 1e150, 1e-145
+# The rule's means may differ from those of the round before by this share of the column's size.
+_CORRECTION = 1e-6
+
 
 def totals(table: Values) -> Totals:
     sums = table.total(lambda x, _: x) if isinstance(table, Compact) else np.nansum(table, axis=0)
@@ -42,8 +50,8 @@ def corrected(centre: Array, counts: Array, scatter: Spread) -> tuple[Array, Arr
     drift = scatter.deviations / counts
     means = centre + drift
     squares = scatter.squares - drift * scatter.deviations
-    # Scatter within rounding of the mean, or of the correction, is no scatter.
-    varies = squares > np.maximum(counts * (1e-15 * means) ** 2 + 1e-270, 1e-9 * scatter.squares)
+    rounding = counts * (_OF_THE_MEAN * means) ** 2 + _SMALLEST_SQUARES
+    varies = squares > np.maximum(rounding, _OF_THE_SCATTER * scatter.squares)
     return means, np.where(varies, squares, 0.0)
 
 
@@ -60,7 +68,7 @@ def scaling(rows: int, means: Array, squares: Array, *, scale: bool) -> tuple[St
     diagonal = np.ones(np.count_nonzero(varies)) if scale else variances[varies]
     scales = np.sqrt(variances) if scale else varies.astype(np.float64)
     total = float(diagonal.sum())
-    if total > 1e150:
+    if total > _LARGEST_TOTAL_VARIANCE:
         raise InputError("The values are too large to use unscaled. Drop --no-scale, or rescale.")
     return Standardise(rows=rows, means=means, scales=scales, total_variance=total), diagonal
 
@@ -83,10 +91,11 @@ def require_possible(rule: Standardise, centre: Array, job: Job) -> None:
     if not job.scale:
         consistent, scales = bool((scales == 1).all()), np.asarray(np.sqrt(rule.total_variance))
     else:
-        within = 1e-145 < scales.min() <= scales.max() < 4 * limits.MAGNITUDE
+        within = _SMALLEST_SCALE < scales.min() <= scales.max() < 4 * limits.MAGNITUDE
         consistent = bool(within) and rule.total_variance == rule.features
     drift = np.abs(means - centre[varies])
-    if not consistent or (drift > 1e-6 * (np.abs(means) + scales * np.sqrt(rule.rows))).any():
+    sizes = np.abs(means) + scales * np.sqrt(rule.rows)
+    if not consistent or (drift > _CORRECTION * sizes).any():
         raise ProtocolError("no table has these means and scales and this total variance")
 
 

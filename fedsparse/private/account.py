@@ -24,6 +24,8 @@ from fedsparse.text import listing
 _SAMPLED_ROWS = 64
 # A table is taken for an earlier one if it holds a quarter of either of that one's two samples.
 _SAME_TABLE = 1 / 8
+# So that three spends of 0.1 fit a budget of 0.3.
+_ROUNDING = 1e-12
 
 
 class Allowance(Protocol):
@@ -94,7 +96,7 @@ class Budget:
             ("epsilon", [s.epsilon for s in spends], asked.epsilon, policy.epsilon_budget),
             ("delta", [s.delta for s in spends], asked.delta, policy.delta_budget),
         ):
-            if math.fsum([*spent, needed]) > allowed * (1 + 1e-12):
+            if math.fsum([*spent, needed]) > allowed * (1 + _ROUNDING):
                 raise refuse(
                     "epsilon_budget" if rule == "epsilon" else "delta_budget",
                     f"it needs {needed:g}, and {sum(spent):g} of {allowed:g} is spent{where}",
@@ -175,6 +177,7 @@ def _row_hashes(table: Values) -> NDArray[np.int64]:
     """Of the distinct rows, sorted. The order of rows and columns does not enter."""
     cells = ((np.nan_to_num(block) + 0.0).view(np.uint64) for block in blocks(table, 2**16))
     hashes = np.concatenate([_mix(block).sum(axis=1) for block in cells])
+    # Cut to 53 bits, which every reader of JSON keeps exactly.
     return np.unique(_mix(hashes) >> np.uint64(11)).view(np.int64)
 
 

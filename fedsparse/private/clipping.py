@@ -14,14 +14,19 @@ from fedsparse.protocol.private import Clipped, SumProducts, SumRows, SumScores,
 from fedsparse.tables.base import Values, blocks
 
 ROW, SCORE, SQUARED = 2**16, 2**10, 2**12
-"""The lengths to which rows, their scores, and whatever is to be squared are clipped."""
+"""The lengths to which rows, their scores, and whatever is to be squared are clipped. One row then
+adds under 2^27 to any entry, so that the sums over `limits.PRIVATE_ROWS` rows stay exact."""
 COUNT = ROW // 3
-"""What each row adds to a count."""
+"""What each row adds to a count. A third lengthens the row by only a twentieth."""
 CONSTANT = 0.15
-"""The column in front of rows that are squared. It shows how far the centre is from the mean."""
+"""The column in front of rows that are squared. It shows how far the centre is from the mean,
+and takes only 2% of a row's squared length."""
 # A product of two columns stands for two entries of the square, hence about sqrt(2) the weight.
 _DIAGONAL, _OFF_DIAGONAL = 5, 7
-_BLOCK_CELLS = 2**17
+# Scores are divided by this first, so that the squares of 200 of them still add up exactly.
+_SCORE_STEP = 2**11
+# Rows are taken in blocks that fit the processor's cache. A square pays for larger ones.
+_BLOCK_CELLS, _SQUARED_BLOCK_CELLS = 2**17, 2**21
 
 
 def sensitivity(query: Clipped) -> int:
@@ -39,7 +44,7 @@ def exact_sum(table: Values, low: Array, high: Array, query: Clipped) -> Array:
     squared = not isinstance(query, SumRows) and directions is None
     total: Array | float = 0.0
     with np.errstate(all="ignore"):
-        for block in blocks(table, _BLOCK_CELLS * (16 if squared else 1)):
+        for block in blocks(table, _SQUARED_BLOCK_CELLS if squared else _BLOCK_CELLS):
             rows = block.clip(low, high)
             rows -= query.centre
             rows /= query.scales
@@ -51,10 +56,12 @@ def exact_sum(table: Values, low: Array, high: Array, query: Clipped) -> Array:
 
 
 def _of_rows(rows: Array, query: Clipped, directions: Array | None) -> Array:
+    """What these standardised rows add to the release: one line of the table in the proof each."""
+    if isinstance(query, SumSizes):
+        sizes = np.abs(_clipped(rows * rows if query.squared else rows, ROW))
+        return np.concatenate([[COUNT * len(rows)], sizes.sum(axis=0)])
     if isinstance(query, SumRows):
-        rows = _clipped(rows * rows if isinstance(query, SumSizes) and query.squared else rows, ROW)
-        sums = (np.abs(rows) if isinstance(query, SumSizes) else rows).sum(axis=0)
-        return np.concatenate([[COUNT * len(rows)], sums])
+        return np.concatenate([[COUNT * len(rows)], _clipped(rows, ROW).sum(axis=0)])
     if directions is None:
         rows = _clipped(np.hstack([np.full((len(rows), 1), CONSTANT), rows]), SQUARED)
         return rows.T @ rows
@@ -63,8 +70,8 @@ def _of_rows(rows: Array, query: Clipped, directions: Array | None) -> Array:
     if isinstance(query, SumScores):
         scores = _clipped(scores / ROW**2 * query.gain, SQUARED)
         return scores.T @ scores
-    # Divided first, so that the squares of 200 scores still add up exactly.
-    scores = np.trunc(scores / 2**11)
+    # Each row's scores get one length, so every row has the same say in the product.
+    scores = np.trunc(scores / _SCORE_STEP)
     return rows.T @ _shortened(scores, SCORE, _lengths(scores))
 
 

@@ -3,6 +3,10 @@
 A row becomes y = (GRID, q), where q holds its values clipped to their bounds and rounded to whole
 numbers from -GRID to GRID. The release is the upper triangle of the sum of yy'. OpenDP calibrates
 and draws the noise; its generator is seeded by the operating system and takes no seed.
+
+The noise is the discrete Gaussian of Canonne, Kamath and Steinke (arXiv:2004.00010), and its cost
+is counted in zero-concentrated differential privacy (zCDP; Bun and Steinke, arXiv:1605.02065). Each
+site adds a part of it, as in Kairouz, Liu and Steinke (arXiv:2102.06387).
 """
 
 import math
@@ -19,6 +23,13 @@ from fedsparse.protocol.session import Moments, Standardise
 from fedsparse.tables.base import Values, blocks
 
 GRID = 1024
+"""Steps from the middle of a range to either end."""
+# These hold the noise for every epsilon and delta that a job allows.
+_MULTIPLIERS = (0.02, 1e4)
+# For rounding, and as a sum of discrete Gaussians is not quite one: see docs/private.md.
+_MARGIN = 1e-9
+# Of a correlation matrix, so that every direction keeps some variance.
+_LEAST_EIGENVALUE = 1e-6
 
 
 def sensitivity(n_columns: int) -> float:
@@ -47,15 +58,12 @@ def multiplier(epsilon: float, delta: float) -> float:
         converted: Any = combinators.make_zCDP_to_approxDP(gaussian(scale))
         return bool(converted.map(1.0).epsilon(delta) <= epsilon)
 
-    return float(mod.binary_search(enough, bounds=(0.02, 1e4)))
+    return float(mod.binary_search(enough, bounds=_MULTIPLIERS))
 
 
 def own_share(scale: float, privacy: Privacy, sites: int) -> float:
-    """Sized so that the sites which do not collude add the whole noise between them.
-
-    The margin covers rounding, and that a sum of discrete Gaussians is not one (docs/private.md).
-    """
-    return scale * (1 + 1e-9) / math.sqrt(sites - privacy.colluders)
+    """Sized so that the sites which do not collude add the whole noise between them."""
+    return scale * (1 + _MARGIN) / math.sqrt(sites - privacy.colluders)
 
 
 def site_scale(privacy: Privacy, sites: int) -> float:
@@ -106,7 +114,7 @@ def interpret(
     np.fill_diagonal(correlation, 1.0)
     # Noise leaves negative eigenvalues, which no real data could have.
     values, vectors = np.linalg.eigh(correlation)
-    factor = vectors * np.sqrt(np.maximum(values, 1e-6))
+    factor = vectors * np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
     middle, half = _ranges(privacy)
     rule, diagonal = standardise.scaling(
         rows, middle + half * centre, squares * half**2, scale=scale

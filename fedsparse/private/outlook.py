@@ -1,6 +1,8 @@
 """What to expect of `private`, from the sizes and the noise alone.
 
-Variances are in units of one column's, so they add up to n, the number of columns.
+Variances are in units of one column's, so they add up to the number of columns. The constants are
+rules of thumb, set by hand. `benchmarks/private.py` shows how they fare on heart, breast cancer and
+genotypes. None of them bears on the guarantee.
 """
 
 import math
@@ -11,14 +13,21 @@ from fedsparse.private.schedule import ReleaseSchedule
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
 
+# Up to this width, one square is more accurate than products that share its budget.
 _COLUMNS_PER_COMPONENT = 80
+# Clipping costs a bias and saves noise. So the squared radius is this factor over the root of the
+# noise's eigenvalue, within these limits.
+_RADIUS_FACTOR, _LEAST_SQUARED_RADIUS, _MOST_SQUARED_RADIUS = 0.5, 0.6, 25
+# With products, a component is lost below the first multiple of the noise's variance, and is kept
+# above the second.
+_LOST_BELOW, _KEPT_ABOVE = 5, 30
 
 
 @dataclass(frozen=True)
 class Outlook:
     square: bool
     """Whether one square is to be released, rather than products."""
-    reach: float
+    radius: float
     """Rows are clipped at this multiple of their usual length."""
     lost: float
     """A component with no more variance than this drowns in the noise."""
@@ -26,20 +35,24 @@ class Outlook:
     """One with this much keeps about nine tenths of it."""
 
     @classmethod
-    def of(cls, job: Job, rows: float, n: int) -> Self:
+    def of(cls, job: Job, rows: float, columns: int) -> Self:
         assert job.privacy is not None
         schedule, plan = ReleaseSchedule(job.privacy, len(job.sites)), job.privacy.releases
         assert plan is not None
-        noise = schedule.pooled_noise(sum(plan.products) + plan.scores) * n / rows
-        # The largest eigenvalue of the noise in a square of rows that have their usual length.
-        blur = math.sqrt(2 * n) * noise
-        # Clipping costs a bias and saves noise, so the less noise there is, the less is clipped.
-        squared_reach = min(max(0.5 / math.sqrt(blur), 0.6), 25)
-        # An error in the means passes for a component of about this size.
-        false = (schedule.pooled_noise(sum(plan.sums[::2])) * n / rows) ** 2
-        few = n <= _COLUMNS_PER_COMPONENT * job.components or blur < 1
-        if few and n <= limits.SQUARED_FEATURES:
-            blur *= max(squared_reach, 1)
-            return cls(True, math.sqrt(squared_reach), blur / 2 + false, 2 * (blur + false))
-        unit = job.components * noise**2
-        return cls(False, math.sqrt(squared_reach), max(5 * unit, 2 * false), 30 * unit + 2 * false)
+        entry_noise = schedule.pooled_noise(sum(plan.products) + plan.scores) * columns / rows
+        # The largest eigenvalue of a symmetric matrix of such noise, by the semicircle law.
+        noise_eigenvalue = math.sqrt(2 * columns) * entry_noise
+        squared_radius = _RADIUS_FACTOR / math.sqrt(noise_eigenvalue)
+        squared_radius = min(max(squared_radius, _LEAST_SQUARED_RADIUS), _MOST_SQUARED_RADIUS)
+        radius = math.sqrt(squared_radius)
+        # An error in the means passes for a component of about this variance.
+        from_means = (schedule.pooled_noise(sum(plan.sums[::2])) * columns / rows) ** 2
+        narrow = columns <= _COLUMNS_PER_COMPONENT * job.components
+        if (narrow or noise_eigenvalue < 1) and columns <= limits.SQUARED_FEATURES:
+            noise_eigenvalue *= max(squared_radius, 1)
+            # A component shows from half the noise's eigenvalue on, and is clear at twice.
+            lost, kept = noise_eigenvalue / 2 + from_means, 2 * (noise_eigenvalue + from_means)
+            return cls(True, radius, lost, kept)
+        noise_variance = job.components * entry_noise**2
+        lost = max(_LOST_BELOW * noise_variance, 2 * from_means)
+        return cls(False, radius, lost, _KEPT_ABOVE * noise_variance + 2 * from_means)

@@ -26,7 +26,7 @@ Course = tuple[tuple[type[Clipped], int], ...]
 
 
 def courses(plan: ReleasePlan) -> tuple[Course, Course]:
-    """The two sequences that the schedule allows: each release's kind, and its parts."""
+    """The two sequences that the plan allows: each release's kind, and its parts of the budget."""
     sums = tuple(((SumRows, SumSizes)[k % 2], parts) for k, parts in enumerate(plan.sums))
     products = tuple((SumProducts, parts) for parts in plan.products)
     square = (SumSquares, sum(plan.products) + plan.scores)
@@ -46,9 +46,11 @@ def _multiplier(epsilon: float, delta: float, plan: ReleasePlan) -> float:
                 return False
         return True
 
-    # Each trial takes OpenDP a while, so the search starts from a single release's answer.
+    # Each trial takes OpenDP a while, so the search starts from a single release's answer. In
+    # exact arithmetic that is enough, and OpenDP's upward rounding needs just a small margin.
     found = noise.multiplier(epsilon, delta) * math.sqrt(sum(k for _, k in courses(plan)[0]))
-    return next(m for power in range(-12, 1) if enough(m := found * (1 + 10.0**power)))
+    margins = (10.0**power for power in range(-12, 1))
+    return next(found * (1 + margin) for margin in margins if enough(found * (1 + margin)))
 
 
 class ReleaseSchedule:

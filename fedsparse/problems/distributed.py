@@ -12,14 +12,25 @@ from fedsparse.problems.sparse_pca import Gram
 class Problem(Protocol):
     """All that a problem of your own needs."""
 
-    def value(self, x: Array) -> float: ...
+    def value(self, x: Array) -> float:
+        """The function at x, which has the shape (n_features, n_components)."""
 
     def gradient(self, x: Array) -> Array:
         """The Euclidean gradient, or any subgradient, in the shape of x."""
 
 
 class PCA:
-    """-|AX|^2 / 2. With the l21 penalty this is CISE. With `batch`, gradients are sampled."""
+    """-|AX|^2 / 2. With the l21 penalty this is CISE. With `batch`, gradients are sampled.
+
+    Parameters
+    ----------
+    table : ndarray of shape (n_samples, n_features)
+        A, this peer's rows. They are not centred or scaled here.
+    batch : int, default=None
+        How many rows, drawn at random, each gradient uses. If None, all.
+    seed : int or list of int, default=0
+        Seeds those draws.
+    """
 
     def __init__(
         self, table: Array, *, batch: int | None = None, seed: int | list[int] = 0
@@ -55,19 +66,36 @@ class RobustSubspace(_MeanNorm):
     """Dual principal component pursuit: the mean length of the rows of AX.
 
     Its minimiser spans the directions orthogonal to the inliers.
+
+    Parameters
+    ----------
+    table : ndarray of shape (n_samples, n_features)
+        A, this peer's rows.
     """
 
     _norm = L21()
 
 
 class DictionaryLearning(_MeanNorm):
-    """The mean l1 norm of the rows of AX, least where the square X is the dictionary."""
+    """The mean l1 norm of the rows of AX, least where the square X is the dictionary.
+
+    Parameters
+    ----------
+    table : ndarray of shape (n_samples, n_features)
+        A, this peer's rows.
+    """
 
     _norm = L1()
 
 
 class MatrixCompletion:
-    """Half the squared error of fitting each row's known entries (not NaN) within span(X)."""
+    """Half the squared error of fitting each row's known entries (not NaN) within span(X).
+
+    Parameters
+    ----------
+    table : ndarray of shape (n_samples, n_features)
+        This peer's rows, with NaN for each unknown entry.
+    """
 
     def __init__(self, table: Array) -> None:
         self._known = (~np.isnan(table)).astype(np.float64)
@@ -90,7 +118,15 @@ class MatrixCompletion:
 
 
 class SparseNMF:
-    """|P - Q(X * X)|^2 / 4 on the oblique manifold, where each column of X * X sums to one."""
+    """|P - Q(X * X)|^2 / 4 on the oblique manifold, where each column of X * X sums to one.
+
+    Parameters
+    ----------
+    targets : ndarray of shape (n_samples, n_components)
+        P, what is to be fitted.
+    basis : ndarray of shape (n_samples, n_features)
+        Q, whose columns are mixed to fit it.
+    """
 
     def __init__(self, targets: Array, basis: Array) -> None:
         self._targets, self._basis = targets, basis

@@ -5,11 +5,17 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from fedsparse.arrays import Array, inner, norm
+from fedsparse.arrays import TINY, Array, inner, norm
 from fedsparse.geometry.penalties import Penalty
 from fedsparse.geometry.proximal import TangentProx
 from fedsparse.geometry.stiefel import symmetric
 from fedsparse.tables.base import Centred
+
+# Stationarity is judged at a step that suits this multiple of the weakest component's variance, but
+# no less than this share of the strongest one's.
+_WEAKEST_MULTIPLE, _LEAST_SHARE = 100, 1e-6
+# What a score adds is only rounding, below this share of its own variance.
+_ROUNDING = 1e-13
 
 
 class Gram:
@@ -60,8 +66,10 @@ class SparsePCA:
         """The reciprocal of the step size at which stationarity is judged."""
         variances = np.linalg.eigvalsh(symmetric(z.T @ product))
         # Where one component dwarfs another, a step sized for the first cannot see the second.
-        scale = np.clip(100 * variances[0], 1e-6 * variances[-1], variances[-1])
-        return max(float(scale), self.mu, 1e-300)
+        scale = np.clip(
+            _WEAKEST_MULTIPLE * variances[0], _LEAST_SHARE * variances[-1], variances[-1]
+        )
+        return max(float(scale), self.mu, TINY)
 
 
 def sparsity(z: Array) -> float:
@@ -69,11 +77,14 @@ def sparsity(z: Array) -> float:
 
 
 def adjusted_variances(covariance: Array) -> Array:
-    """What each score adds to those before it, given Z'CZ, so that nothing counts twice."""
+    """What each score adds to those before it, given Z'CZ, so that nothing counts twice.
+
+    This is the adjusted variance of Zou, Hastie and Tibshirani (doi:10.1198/106186006X113430).
+    """
     rest = symmetric(covariance)
     added = np.zeros(len(rest))
     for k in range(len(rest)):
-        if rest[k, k] > 1e-13 * covariance[k, k]:
+        if rest[k, k] > _ROUNDING * covariance[k, k]:
             added[k] = rest[k, k]
             rest = rest - np.outer(rest[k], rest[k] / added[k])
     return added
@@ -85,7 +96,7 @@ def canonical(z: Array, product: Array, *, reorder: bool = True) -> tuple[Array,
     sizes = np.abs(z).round(6)
     peaks = sizes.argmax(axis=0)
     variances = np.einsum("ij,ij->j", z, product)
-    order = np.lexsort((peaks, -(variances / max(variances.max(), 1e-300)).round(9)))
+    order = np.lexsort((peaks, -(variances / max(variances.max(), TINY)).round(9)))
     order = order if reorder else np.sort(order)
     signs = np.sign(z[peaks, np.arange(z.shape[1])])
     # Adding zero turns -0.0 into 0.0.

@@ -16,6 +16,10 @@ from fedsparse.protocol.session import Finish, Standardise
 from fedsparse.relay import probe
 from fedsparse.runs.conclude import Fit
 
+# How far the first peer's figures may be from this peer's: a variance, as a share of itself and of
+# the total; the objective, as a share of the total variance; and the residual.
+_VARIANCE_SLACK, _VARIANCE_FLOOR, _OBJECTIVE_SLACK, _RESIDUAL_SLACK = 1e-6, 1e-12, 1e-8, 1e-10
+
 
 def check_summary(fit: Fit, finish: Finish, job: Job, rule: Standardise | None) -> None:
     """This peer will seal the result as its own, so it must fit all that this peer was told."""
@@ -44,6 +48,8 @@ def check_product(fit: Fit, rule: Standardise, z: Array, product: Array, noise: 
     residual = counted.residual(z, product) if job.nonzeros else problem.residual(z, product)
     scale = counted.scale(z, product) if job.nonzeros else problem.scale(z, product)
     objective = problem.objective(z, product)
+    allowed_residual = 2 * job.tolerance(len(z)) + _RESIDUAL_SLACK
+    allowed_residual += doubt * rule.total_variance / scale
     holds = {
         "loadings": np.array_equal(z, fit.loadings.values[varies]),
         "penalty": job.mu in (None, result.mu),
@@ -51,10 +57,9 @@ def check_product(fit: Fit, rule: Standardise, z: Array, product: Array, noise: 
         and np.array_equal(result.scales, np.where(varies, rule.scales, 1))
         and result.n_samples == rule.rows,
         "variances": shares.shape == low.shape
-        and np.allclose(np.clip(shares, low, high), shares, rtol=1e-6, atol=1e-12),
-        "objective": abs(objective - result.objective) <= 1e-8 * rule.total_variance,
-        "claim to have converged": not result.converged
-        or residual <= 2 * job.tolerance(len(z)) + 1e-10 + doubt * rule.total_variance / scale,
+        and np.allclose(np.clip(shares, low, high), shares, _VARIANCE_SLACK, _VARIANCE_FLOOR),
+        "objective": abs(objective - result.objective) <= _OBJECTIVE_SLACK * rule.total_variance,
+        "claim to have converged": not result.converged or residual <= allowed_residual,
     }
     if failed := [name for name, held in holds.items() if not held]:
         raise ProtocolError(

@@ -38,6 +38,7 @@ class Combination:
         self._count += 1
         image = total.product if isinstance(query, Multiply) else from_triangle(total.triangle)
         words = keystream(self._secret, b"fedsparse probe %d" % self._count, image.shape[1])
+        # Uniform between -1 and 1.
         weights = words.view(np.int64)[:, None] * 2.0**-63
         self._asked = self._asked + (query.z @ weights if isinstance(query, Multiply) else weights)
         self._answered = self._answered + image @ weights

@@ -115,11 +115,11 @@ class Fit:
         found = [text for step in steps.of(result.job) for text in step.result_warnings(result)]
         if marked := result.noise_components:
             lost = ", ".join(f"PC{k}" for k in marked)
-            few = len(marked) == values.shape[1]
+            too_few = f"There are too few rows for {len(values)} columns at this epsilon. "
             found.append(
                 f"{lost} cannot be told from the noise, so do not interpret "
                 f"{'it' if len(marked) == 1 else 'them'}. "
-                + f"There are too few rows for {len(values)} columns at this epsilon. " * few
+                + (too_few if len(marked) == values.shape[1] else "")
                 + "More rows, fewer columns, tighter bounds or a larger --epsilon would help."
             )
         found += self._about_the_penalty()

@@ -125,9 +125,10 @@ def expectation(job: Job, rows: int, columns: int) -> tuple[str, bool]:
     usual = 1.1 * columns ** (-1 / 3)
     if outlook.lost / columns < usual:
         good = f" One that explains over {_share(kept)} should keep about nine tenths of that."
+        good = good if kept < 1 else ""
         return (
             f"With {case}, a component that explains under about {_share(lost)} of the variance "
-            f"will be lost in the noise.{good * (kept < 1)} Loose bounds make that worse."
+            f"will be lost in the noise.{good} Loose bounds make that worse."
         ), False
     needed = rows
     while Outlook.of(job, needed, columns).kept / columns > usual:
@@ -151,7 +152,8 @@ def disclosures(job: Job, rows: int, columns: int) -> list[str]:
     lines = [line.replace("the server", f"the first site, {job.sites[0]!r},") for line in lines]
     check = "To every site: the pooled matrix times the final loadings, to check them. "
     check += "With few columns, that gives away the whole matrix."
-    return [line.replace(",:", ":") for line in lines] + [check] * (not job.privacy)
+    lines = [line.replace(",:", ":") for line in lines]
+    return lines if job.privacy else [*lines, check]
 
 
 def _disclosures(job: Job, rows: int, columns: int) -> list[str]:

@@ -20,8 +20,9 @@ _FRAMING = 500
 def estimate(job: Job, names: Sequence[str], *, genotypes: bool) -> str:
     sent, received, rounds = bytes_of_a_site(job, names, genotypes=genotypes)
     ledger = sent + received
-    server = f", and the server's {size(received + len(job.sites) * sent)}" * (not job.peers)
-    server += ". A peer that relays for others needs several times that" * job.relayed
+    server = "" if job.peers else f", and the server's {size(received + len(job.sites) * sent)}"
+    if job.relayed:
+        server = ". A peer that relays for others needs several times that"
     return (
         f"In about {rounds} rounds with {len(job.sites)} sites, this site would send about "
         f"{size(sent)} and receive {size(received)}. Its ledger would take {size(ledger)}{server}."

@@ -18,8 +18,13 @@ from fedsparse.tables.base import Values
 from fedsparse.tables.wide import Wide
 
 NOISE_STEPS = 4.0
-# An honest load is at most 1, but for the rounding of the means.
+"""The least standard deviation of a site's noise, in grid steps. At four, the rounding of a noisy
+value shows nothing of where it lay between two steps, far beyond a double's precision."""
+# A site's *load* is its own share of the total variance that the server states. An honest load is
+# at most 1, but for the rounding of the means.
 _HONEST_LOAD = 2.0
+# The larger this is, the less a secret refusal depends on how the rows are divided, but the further
+# a server can push a site: see "What the sums can show" in docs/protection.md.
 _MEAN_EXCESS = 4096.0
 
 
@@ -84,8 +89,12 @@ class Contribution:
         return {name: Wide.of(values) for name, values in plain()}
 
     def _noise(self, history: bytes, count: int) -> Array:
-        """Gaussian (Box and Muller), in grid steps. Without it, a sum of rounded values would count
-        the sites above each step. The variances add up to a function of the pooled trace."""
+        """Gaussian noise in grid steps, by Box and Muller's method (doi:10.1214/aoms/1177706645).
+
+        Without it, a sum of rounded values would count the sites above each step. Its variance
+        grows with the load, as the arithmetic's error does. Loads add up to the pooled trace, so
+        the size of all sites' noise together says nothing of how the rows are divided.
+        """
         lengths, turns = _uniform(self._random(b"noise", history, count + count % 2)).reshape(2, -1)
         lengths = NOISE_STEPS * np.sqrt(-2 * (1 + self._gram.load) * np.log(lengths))
         # The cosine and sine by way of the half angle's tangent, which takes a tenth of the time.
@@ -99,5 +108,5 @@ class Contribution:
 
 
 def _uniform(words: Words) -> Array:
-    """Above 0 and at most 1."""
+    """Above 0 and at most 1, from each word's top 53 bits."""
     return np.asarray(((words >> np.uint64(11)).view(np.int64) + 1) * 2.0**-53)

@@ -50,11 +50,14 @@ class ColumnSums:
                 self._add(block, _by_block)
 
     def _add(self, block: Array, add_up: Callable[..., NDArray[Any]]) -> None:
+        """The values are cut into *limbs* of few bits, whose sums and products are exact."""
         limbs = _limbs(block)
         for index, (limb, shift) in enumerate(limbs):
             self._sums += _whole(add_up(limb), shift)
             for place, (other, its_shift) in enumerate(limbs[index:]):
-                self._squares += _whole(add_up(limb, other), shift + its_shift + (place > 0))
+                # The product of two different limbs occurs twice in a square.
+                doubling = 1 if place else 0
+                self._squares += _whole(add_up(limb, other), shift + its_shift + doubling)
 
     def totals(self) -> dict[str, Integers]:
         return {

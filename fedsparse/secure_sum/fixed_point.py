@@ -54,7 +54,11 @@ def _require_clean(check: int) -> None:
 
 
 def _rounded(high: Array, low: Array, noise: Array) -> NDArray[np.int64]:
-    """The nearest whole number to the sum, modulo 2^64. Only small numbers are added as doubles."""
+    """The nearest whole number to high + low + noise, modulo 2^64.
+
+    `high` may have more whole bits than a double can add to. So its upper half is split off and
+    added as an integer, and only small numbers are added as doubles.
+    """
     upper = np.trunc(high * 2.0**-32)
     lower = high - upper * 2.0**32
     whole, more = np.rint(lower), np.rint(low)
@@ -65,6 +69,7 @@ def _rounded(high: Array, low: Array, noise: Array) -> NDArray[np.int64]:
 def _rippled(made: NDArray[np.bool_], passes: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Which words of a long integer receive a carry, given those that make one or pass one on."""
     if passes.any():
+        # A word that passes a carry on gives whatever the last other word before it made.
         made = made[np.maximum.accumulate(np.where(passes, 0, np.arange(len(made))))]
     return np.concatenate([[False], made[:-1]])
 
@@ -112,12 +117,15 @@ class ExactRing:
     crosses from one value into the next in the sum.
     """
 
+    # A double spans 1074 bits after the point and 1024 before it. The offset lies just above those,
+    # and the rest of the 34 words' 2176 bits leave room for adding all sites.
     WORDS = 34
     _BYTES = 8 * WORDS
     _ONE = 1 << FRACTION_BITS
     _OFFSET = 1 << 2100
     _FULL = (1 << 8 * _BYTES) - 1
     _DROPPED = 0
+    """Low bits that are known to be zero, and so are not sent."""
 
     def __init__(self, layout: list[Layout], sites: int) -> None:
         self._layout, self._sites = layout, sites
@@ -143,6 +151,7 @@ class ExactRing:
         return np.array([(total >> shift & cls._FULL) - offset for shift in shifts], object)
 
     def add(self, total: Words, other: Words) -> None:
+        """In place, as one long integer. A word made a carry if it wrapped round."""
         total += other
         total += _rippled(total < other, total == _ALL_ONES)
 
@@ -166,6 +175,7 @@ class ExactRing:
 class GenotypeRing(ExactRing):
     """Exact too, where the values are 0, 1 or 2 and the means pass `rounded` unchanged."""
 
+    # Means have 60 binary places, so squares have 120. That leaves 60 bits for counts of rows.
     _PLACES = 60
     WORDS = 3
     _BYTES = 8 * WORDS

@@ -2,6 +2,9 @@
 
 Each pair of sites agrees a secret and expands it into a stream; one adds it and the other subtracts
 it. The streams cancel only in the sum over all sites. There is no step that unmasks fewer.
+
+These are the masks of Bonawitz and others (doi:10.1145/3133956.3133982), without their recovery
+from sites that drop out. The parts are X25519, HKDF with SHA-256, and AES-256 in counter mode.
 """
 
 import hashlib
@@ -20,6 +23,7 @@ from fedsparse.protocol.session import Masked
 from fedsparse.secure_sum.fixed_point import Ring, Words
 
 _SHA256 = hashes.SHA256()
+_KEY_BYTES = 32
 # Each key is used for one stream, so the counter can start at zero.
 _COUNTER = modes.CTR(bytes(16))
 
@@ -42,7 +46,8 @@ def extend_history(history: bytes, request_digest: bytes) -> bytes:
 
 
 def keystream(secret: bytes, label: bytes, count: int) -> Words:
-    key, words = HKDFExpand(_SHA256, 32, label).derive(secret), np.empty(count, np.uint64)
+    """Words that look random to anyone who lacks the secret, and differ for every label."""
+    key, words = HKDFExpand(_SHA256, _KEY_BYTES, label).derive(secret), np.empty(count, np.uint64)
     stream = Cipher(algorithms.AES(key), _COUNTER).encryptor()
     stream.update_into(bytes(words.nbytes), words.view(np.uint8).data)
     return words
@@ -63,7 +68,7 @@ class Masker:
             except ValueError:
                 raise ProtocolError("the roster holds an unusable exchange key") from None
             label = "fedsparse pair " + " ".join(keys[k] for k in sorted((position, other)))
-            pair = HKDF(_SHA256, 32, bytes.fromhex(run), label.encode()).derive(shared)
+            pair = HKDF(_SHA256, _KEY_BYTES, bytes.fromhex(run), label.encode()).derive(shared)
             self._pairs.append((pair, position < other))
 
     def mask(
@@ -76,7 +81,11 @@ class Masker:
         fields = " ".join(array_fields(schema))
         label = f"fedsparse mask {round_number} {schema.kind} {fields} ".encode() + history
         for pair, adds in self._pairs:
-            (ring.add if adds else ring.subtract)(words, keystream(pair, label, len(words)))
+            stream = keystream(pair, label, len(words))
+            if adds:
+                ring.add(words, stream)
+            else:
+                ring.subtract(words, stream)
         return Masked(of=schema.kind, words=words)
 
 

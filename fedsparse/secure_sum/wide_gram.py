@@ -10,6 +10,7 @@ from fedsparse.tables import base, wide
 from fedsparse.tables.base import Centred, Compact, Values
 from fedsparse.tables.wide import Slices, Wide
 
+# These bound the memory that the whole matrix takes on its way.
 _BLOCK_COLUMNS, _BLOCK_ROWS = 128, 2048
 
 
@@ -21,6 +22,7 @@ class WideGram:
         varies = np.flatnonzero(rule.scales)
         self._table, self._means = base.take(table, varies), rule.means[varies]
         weights = 1 / (rule.scales[varies] * np.sqrt(rule.rows - 1))
+        # Each weight is a power of two, which scales exactly, times a fraction applied last.
         self._fractions, exponents = np.frexp(weights)
         # Worked at a total variance near 1, far from overflow and underflow.
         self._exponent = int(np.frexp(np.sqrt(rule.total_variance))[1])

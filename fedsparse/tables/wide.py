@@ -2,6 +2,9 @@
 
 A sum of rounded products depends on which rows were added together, and so on how rows are divided
 among sites. Here that rounding is about 2^-100 of the result's scale, in place of 2^-53.
+
+Numbers are pairs of doubles (Dekker, doi:10.1007/BF01397083). For products, matrices are cut into
+slices that BLAS multiplies without error (Ozaki and others, doi:10.1007/s11075-011-9478-1).
 """
 
 import math
@@ -31,7 +34,7 @@ class Wide(NamedTuple):
 
     @classmethod
     def sum_of(cls, left: Array, right: Array) -> "Wide":
-        """Exact (Knuth)."""
+        """Exact, by Knuth's two-sum."""
         high = left + right
         taken = high - left
         low = np.asarray(taken - high)
@@ -41,7 +44,7 @@ class Wide(NamedTuple):
         return cls(high, low)
 
     def times(self, factor: Array) -> "Wide":
-        """Entry by entry (Dekker)."""
+        """Entry by entry, by Dekker's two-product."""
         high = self.high * factor
         (a, b), (c, d) = _halves(self.high), _halves(factor)
         low = np.asarray(a * c - high)
@@ -67,6 +70,7 @@ class Wide(NamedTuple):
 
 
 def _halves(values: Array) -> tuple[Array, Array]:
+    """Veltkamp's split into two parts of 26 bits, whose products are exact."""
     spread = values * (2.0**27 + 1)
     top = spread - (spread - values)
     return top, values - top

@@ -10,7 +10,7 @@ import numpy as np
 from fedsparse.algorithms.base import Ask, Iterate, ServerHalf, StopSolvingError
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.algorithms.peers.methods import Local, Method, step_size
-from fedsparse.arrays import Array, LinearMap, norm
+from fedsparse.arrays import TINY, Array, LinearMap, norm
 from fedsparse.errors import ProtocolError
 from fedsparse.geometry.manifolds import Stiefel
 from fedsparse.geometry.stiefel import polar
@@ -23,6 +23,15 @@ from fedsparse.protocol.peers import Launch, Tally
 _HALVINGS = 6
 # Tallies in a row that must show no progress before a method counts as diverging.
 _PATIENCE = 4
+_WARM_UP_TALLIES = 8
+# Between two tallies come at least this many iterations, and this many for each round of a tally.
+_FEWEST_ITERATIONS, _ITERATIONS_A_ROUND = 25, 8
+# A method circles if it moves at least this share as much as before, and yet gets less than that
+# share of its path from where it was, or takes steps this long.
+_UNDIMINISHED, _NOWHERE, _WILD, _STANDING_STILL = 0.7, 0.2, 0.1, 1e-9
+# A forecast needs this many tallies, and the movement must get this far below the tolerance.
+_TALLIES_TO_FORECAST, _FORECAST_MARGIN = 10, 20
+_SAME_MU = 1e-6
 
 
 class Network(Protocol):
@@ -69,7 +78,7 @@ class PeerHalf(ServerHalf):
         self._warn: Callable[[str], None] | None = warn
 
     def warm_up(self, pca: SparsePCA, z: Array) -> Iterator[Iterate]:
-        return islice(self.iterate(pca, z), 0 if self._job.mu == 0 else 8)
+        return islice(self.iterate(pca, z), 0 if self._job.mu == 0 else _WARM_UP_TALLIES)
 
     def iterate(self, problem: SparsePCA, z: Array) -> Iterator[Iterate]:
         while True:
@@ -93,7 +102,7 @@ class PeerHalf(ServerHalf):
                 curvature=np.array((self._curvature / unit) ** 2),
             )
         )
-        if abs(total.mu / self._size - problem.mu) > 1e-6 * problem.mu:
+        if abs(total.mu / self._size - problem.mu) > _SAME_MU * problem.mu:
             raise ProtocolError("The peers worked out different weights. Give them all --mu.")
         curvature = max(unit * float(np.sqrt(abs(total.curvature) / self._size)), problem.mu)
         # Disagreement that takes long to even out needs shorter steps.
@@ -114,21 +123,21 @@ class PeerHalf(ServerHalf):
         if not (
             self._warn
             and self._job.capabilities.converges
-            and len(tallies) >= 10
+            and len(tallies) >= _TALLIES_TO_FORECAST
             and now > limit / 8
         ):
             return
         then, earlier = tallies[len(tallies) // 2]
-        rate = np.log(max(earlier, 1e-300) / max(movement, 1e-300)) / (now - then)
+        rate = np.log(max(earlier, TINY) / max(movement, TINY)) / (now - then)
         if (
             movement > self._tol
-            and movement * np.exp(-max(rate, 0) * (limit - now)) > self._tol / 20
+            and movement * np.exp(-max(rate, 0) * (limit - now)) > self._tol / _FORECAST_MARGIN
         ):
             self._warn(
                 f"at this rate {self._job.algorithm} will not converge in its {limit} rounds. Its "
                 "step must suit the most unlike site and the sparsest links, and is too short for "
                 "the pooled problem. --algorithm nystrom with the same --topology takes about 20 "
-                "rounds, and protects the sites too. Otherwise raise --tol or --max-rounds."
+                "rounds, and masks the sites' numbers too. Otherwise raise --tol or --max-rounds."
             )
             self._warn = None
 
@@ -138,7 +147,8 @@ class PeerHalf(ServerHalf):
         movements: deque[float] = deque(maxlen=_PATIENCE)
         circling, tallies = 0, list[tuple[int, float]]()
         while circling < _PATIENCE:
-            count = min(max(25, 8 * self._sum_rounds), self._iterations_left())
+            count = max(_FEWEST_ITERATIONS, _ITERATIONS_A_ROUND * self._sum_rounds)
+            count = min(count, self._iterations_left())
             for _ in range(count):
                 step = step_size(first, self._schedule, self._options.decay, iteration)
                 mixed, before = method.shared(), method.x
@@ -154,10 +164,11 @@ class PeerHalf(ServerHalf):
             movement = float(tally.movement) / self._size
             tallies.append((self._network.rounds, movement))
             self._forecast(tallies)
-            yield Iterate(mean, movement * first / max(step, 1e-300))
-            # Moving as much as ever without getting anywhere.
-            restless = movement > max(0.7 * max(movements, default=np.inf), 1e-9)
-            lost = norm(mean - previous) < 0.2 * count * movement or movement > 0.1
+            yield Iterate(mean, movement * first / max(step, TINY))
+            restless = movement > max(
+                _UNDIMINISHED * max(movements, default=np.inf), _STANDING_STILL
+            )
+            lost = norm(mean - previous) < _NOWHERE * count * movement or movement > _WILD
             circling = circling + 1 if restless and lost and self._schedule == "constant" else 0
             movements.append(movement)
         return polar(mean)

@@ -3,6 +3,19 @@
 X is the peer's iterate and Y its estimate of the mean gradient, where it tracks one. WX and WY are
 their weighted means over the peer and its neighbours. The peers minimise the mean of their own
 functions plus mu r(X).
+
+The methods come from these papers. docs/peers.md says where they depart from them.
+
+- DRDGD, DRSGD and DRGTA: Chen, Garcia, Hong and Shahrampour, arXiv:2102.07091.
+- DRSM: Wang and others, arXiv:2303.17779.
+- DPRGD and DPRGT: Deng and Hu, arXiv:2304.08241.
+- DSA: Gang and Bajwa, arXiv:2101.01300.
+- DR-ProxGT: Wang, Bao and Liu, "A Decentralized Proximal Gradient Tracking Algorithm for Composite
+  Optimization on Riemannian Manifolds".
+- REXTRA: Wu and others, "Riemannian EXTRA: Communication-efficient decentralized optimization over
+  compact submanifolds with data heterogeneity".
+- THANOS: Wang and Liu, "Smoothing gradient tracking for decentralized optimization over the Stiefel
+  manifold with non-smooth regularizers".
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +30,12 @@ from fedsparse.geometry.manifolds import Manifold
 from fedsparse.geometry.penalties import Penalty
 from fedsparse.geometry.stiefel import symmetric
 from fedsparse.protocol.job import StepSchedule
+
+# The harmonic schedule has halved the step after this many iterations.
+_HARMONIC_HALVING = 100
+_COUNTS_AS_ZERO = 1e-5
+# DR-ProxGT's eta is this share of the largest that lets its zeros settle.
+_ETA_MARGIN = 0.75
 
 
 @dataclass(frozen=True)
@@ -37,7 +56,7 @@ def step_size(first: float, schedule: StepSchedule, decay: float, iteration: int
     if schedule == "geometric":
         return first * decay**iteration
     if schedule == "harmonic":
-        return first / (1 + iteration / 100)
+        return first / (1 + iteration / _HARMONIC_HALVING)
     return float(first / (1 + iteration) ** 0.5) if schedule == "sqrt" else first
 
 
@@ -49,7 +68,7 @@ class Method(ABC):
     on_manifold: ClassVar[bool] = True
     """If not, its iterates only near the orthonormal matrices, and it knows no other manifold."""
     default_step: ClassVar[float] = 1.0
-    """The default step, in units of one over the sites' curvature."""
+    """The default step, in units of one over the sites' curvature. Each was set by hand."""
 
     def __init__(self, local: Local, x: Array) -> None:
         self._local, self._manifold = local, local.manifold
@@ -100,8 +119,8 @@ class Drsm(Drdgd):
 
     @property
     def solution(self) -> Array:
-        """Subgradient steps never land on zero, so the papers count entries under 1e-5 as zero."""
-        return self.x * (abs(self.x) >= 1e-5) if self._local.mu else self.x
+        """Subgradient steps never land on zero, so the papers count small entries as zero."""
+        return self.x * (abs(self.x) >= _COUNTS_AS_ZERO) if self._local.mu else self.x
 
 
 class Dprgd(Method):
@@ -154,7 +173,7 @@ class DrProxGt(_Tracking):
         self._sparse = x
         # Entries that the penalty holds at zero are multiplied by W - eta I in each iteration, so
         # they oscillate for ever unless eta < 1 + the lowest eigenvalue of W.
-        self._eta = min(1.0, 0.75 * (1 + local.lowest))
+        self._eta = min(1.0, _ETA_MARGIN * (1 + local.lowest))
 
     def _gradient_here(self) -> Array:
         return self._local.gradient(self.x)
@@ -199,6 +218,8 @@ class Thanos(Method):
 
     SIGMA: ClassVar[float] = 4.0
     """In units of the first step."""
+    BETA: ClassVar[float] = 0.05
+    """In units of one over the first step."""
 
     @classmethod
     def smoothed(cls, x: Array, penalty: Penalty, mu: float, first_step: float) -> Array:
@@ -209,7 +230,7 @@ class Thanos(Method):
     def _gradient_here(self) -> Array:
         local, x = self._local, self.x
         g = local.gradient(x) + self.smoothed(x, local.penalty, local.mu, local.first_step)
-        excess, beta = x.T @ x - np.eye(x.shape[1]), 0.05 / local.first_step
+        excess, beta = x.T @ x - np.eye(x.shape[1]), self.BETA / local.first_step
         return g - g @ excess / 2 + x @ (beta * excess - symmetric(x.T @ g))
 
     def shared(self) -> Sequence[Array]:
