@@ -44,7 +44,8 @@ class Stage:
     runs: Runs
     spare_rounds: int = 0
     """Among peers, how far past the job's last round it may come. The probe and the check stand in
-    for a server's last product, so that the first peer learns no more than a server."""
+    for a server's last product, so that the first peer learns no more than a server: the solving
+    ends one round early, the probe takes the last, and the check and the result follow."""
 
 
 # A run goes through the rows that are meant for it, from top to bottom.
@@ -85,7 +86,7 @@ class Order:
                 if not isinstance(stage.requests, Several):
                     self._ahead.pop(0)
                 return self._job.round_limit + (stage.spare_rounds if self._job.relayed else 0)
-            # The server may stop solving when it likes. Nothing else may be passed over.
+            # Only the solving, and a schedule that is used up, may be passed over.
             if allowed and stage.requests is not Several.SOLVING:
                 break
             self._ahead.pop(0)

@@ -62,7 +62,8 @@ class Site:
         self.policy.check_columns([*columns, *memory.totalled])
         table = table.row_by_row(job.picked_by_bounds) if job.privacy else table
         offer = steps.repeat(table, columns, job, [memory], Observer())
-        self.policy.check_rows(offer.count_rows())
+        # This also raises for an unusable cell, while the caller can still try another reader.
+        self.policy.check_rows(len(offer.values(columns)))
         return offer
 
     def accept_columns(self, job: Job, offer: Offer, asked: Sequence[str]) -> None:

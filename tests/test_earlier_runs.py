@@ -66,6 +66,21 @@ def test_and_one_that_it_now_reads_stays_out(cli, kill, first_release, tmp_path)
     assert_solves(tmp_path / "out", tables, list("abcdefgh"))
 
 
+def test_a_private_run_resumes_on_cells_that_a_new_one_would_refuse(
+    cli, processes, first_release, tmp_path
+):
+    files = write_sites(tmp_path, [table.round(2) for table in unlike_sites()])
+    for file in files:
+        file.write_text(file.read_text().replace(",", ";").replace(".", ","))
+    (bounds := tmp_path / "bounds.csv").write_text("".join(f"f{j},-9,9\n" for j in range(8)))
+    job = ("--algorithm", "gram", "--epsilon", 1, "--bounds", bounds, "--in-process")
+    command = ("run", *files, *job, "--out", tmp_path / "out")
+    script = (sys.executable, killed.__file__, "finish", 1, *command)
+    processes.command(*script, env=os.environ | first_release).ends(killed.STATUS)
+    outcome = cli(*command, "--resume")
+    assert (outcome.status, "as release 0.1 read it" in outcome.err) == (0, True), outcome.err
+
+
 def test_so_does_a_code_that_did_nothing(cli, kill, second_release, tmp_path):
     tables = [table.round() for table in unlike_sites()]
     resume = kill([*write_sites(tmp_path, tables), "--na=f0:0"], "server", second_release)
@@ -118,6 +133,7 @@ for name, files, job in json.loads(sys.argv[1]):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", ["first_release", "second_release"])
 def test_the_audit_still_writes_every_finding_that_a_release_wrote(
     cli, processes, request, tmp_path, release

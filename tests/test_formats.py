@@ -9,6 +9,9 @@ import pytest
 import samples
 from fedsparse.attacks import findings
 from fedsparse.cli.flower_runtime import Bundle
+from fedsparse.clients import resuming
+from fedsparse.errors import InputError
+from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.storage import read_json
 from fedsparse.study import Study
 from fedsparse.verification.verify import verify
@@ -121,3 +124,17 @@ def test_the_second_releases_gossiping_peers_and_comparison_still_open(cli, tmp_
     assert cli("transform", folder / "gossiped", folder / "c.csv").status == 0
     assert cli("audit", folder / "gossiped").status == 0
     assert read_json(folder / "compared/audit.json", findings.Findings, newest=2).findings
+
+
+@pytest.mark.parametrize("run", ["screened", "relayed"])
+def test_killed_runs_that_kept_their_tables_resume_from_those(cli, monkeypatch, tmp_path, run):
+    def refusing(*_):
+        raise InputError("A later reader may not take this file.")
+
+    monkeypatch.setattr(resuming, "read_table", refusing)
+    resume_sample(cli, monkeypatch, tmp_path, "3", run)
+
+
+def test_a_checkpoint_of_version_3_still_opens():
+    own = Checkpoint.load(ROOT / "tests/formats/3/complete")
+    assert (own.format_version, own.complete_in) == (3, tuple(f"f{j}" for j in range(8)))

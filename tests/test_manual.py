@@ -15,8 +15,8 @@ from support import ROOT
 
 GUIDES = [ROOT / "README.md", *sorted(ROOT.glob("docs/guides/*.md"))]
 PAGES = [*GUIDES, *sorted(ROOT.glob("docs/*.md"))]
-# Flags of other programs that the text mentions.
-FOREIGN = {"--port", "--pca"}
+# Flags of other programs that the text mentions, and that of the example of a new step.
+FOREIGN = {"--port", "--pca", "--clip"}
 
 
 def blocks(page, language):
@@ -41,6 +41,7 @@ def name(page):
     return page.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [*GUIDES, ROOT / "docs/python.md"], ids=name)
 def test_the_examples_run(page, processes, tmp_path, monkeypatch):
     breast_cancer.load_sites().save(tmp_path / "fedsparse-demo/data")

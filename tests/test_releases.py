@@ -46,6 +46,7 @@ def test_the_first_release_is_what_runs(processes, old):
     assert processes.start("--version").ends(0).split() != ["fedsparse", "0.1.0"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("server", ["old", "new"])
 @pytest.mark.parametrize("algorithm", ["nystrom", "gram", "dssal1", "private"])
 def test_a_job_runs_between_releases_in_either_role(net, cli, either, server, algorithm, tmp_path):
@@ -67,6 +68,7 @@ def test_a_job_runs_between_releases_in_either_role(net, cli, either, server, al
         )
 
 
+@pytest.mark.slow
 def test_peers_of_both_releases_agree_and_the_new_ones_check_pins(net, cli, either):
     job = ("--algorithm", "rextra", *net.pinning())
     for peer in [net.peer(n, *job, **r) for n, r in zip(net.files, [{}, either, {}], strict=True)]:
@@ -74,6 +76,7 @@ def test_peers_of_both_releases_agree_and_the_new_ones_check_pins(net, cli, eith
     assert "3 ledgers agree" in cli("ledger", "verify", net.out).out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["old", "new"])
 def test_relaying_peers_of_this_release_and_the_second_agree(
     processes, cli, second_release, tmp_path, first
@@ -89,6 +92,7 @@ def test_relaying_peers_of_this_release_and_the_second_agree(
     assert "4 ledgers agree" in processes.start("ledger", "verify", net.out, **old).ends(0)
 
 
+@pytest.mark.slow
 def test_a_run_that_an_earlier_release_began_is_resumed_by_this_one(net, cli, either):
     job = ("--algorithm", "manpg-ada", "--mu", 0.2, "--tol", 1e-11)
     parties = [net.server(*job, **either), *(net.client(name, **either) for name in net.files)]

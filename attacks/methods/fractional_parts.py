@@ -1,14 +1,15 @@
 """Rows from the fractional parts of an exact matrix. docs/threat-model.md derives it.
 
-In steps of each column's last decimal, the products G are whole but for the odd cells (see
-`odd_cells.py`). If column j's odd cells end in a/q, then q G[j, k] = a u (mod q), where u is the
-sum of column k over the rows that hold them. One such row is thus given away, and so is the row
-by which two columns' sets of such rows differ.
+In steps of each column's last decimal, the products G are whole but for the *odd* cells: those
+that are no whole number of steps, such as gaps that were filled with the mean (see `odd_cells.py`).
+If column j's odd cells end in a/q, then q G[j, k] = a u (mod q), where u is the sum of column k
+over the rows that hold them. One such row is thus given away, and so is the row by which two
+columns' sets of such rows differ.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import combinations, islice, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,11 +19,12 @@ from fedsparse.attacks.methods import odd_cells
 from fedsparse.attacks.methods.odd_cells import OddColumn
 from fedsparse.attacks.methods.remainder import Remainder, off_whole
 from fedsparse.tables.base import Mask
+from fedsparse.text import counted
 
 CLOSE = 0.05
 """A value counts as rebuilt within this share of its column's standard deviation."""
 # These bound the time on wide tables, where thousands of columns can have a gap.
-_MOST_COLUMNS, _MOST_PAIRS, _MOST_COMPARED = 300, 300, 200
+_MOST_COLUMNS, _MOST_PAIRS, _MOST_COMPARED, _MOST_COMBINED = 300, 300, 200, 50
 # A sum is known only modulo q. Up to this many solutions on each side of the usual one are weighed.
 _MOST_SOLUTIONS = 8
 _USUAL_RANGE = 6
@@ -32,8 +34,9 @@ _DEGREES = 4
 _T_DENSITY_AT_ZERO = 3 / 8
 _LIKELY = 0.95
 """A value is claimed if this share of the solutions' weight is close to it."""
-# How much likelier the matrix must be with the row than by chance, for each column that was tried.
-# The chance of a false row is then about the inverse, at most.
+# How much likelier the matrix must be with the row than by chance. A false row's chance is then
+# about the inverse. Single cells are sought in every column, so their odds are divided by the
+# number of columns. Pairs are not, which errs on the side of reporting a leak.
 _CERTAIN, _SUSPICIOUS = 1e3, 10
 # Reading a whole number off a product needs an expected error, and then a miss, below these.
 _LARGEST_ERROR, _LARGEST_MISS = 0.05, 0.2
@@ -90,7 +93,7 @@ def rows(table: Remainder) -> Parts:
     elif not certain and any(guess.log_odds >= np.log(_SUSPICIOUS) for guess in guesses):
         unsettled = "a gap or an odd decimal seems to single out a row, which it cannot confirm"
     elif not certain and (fewest := solver.fewest_rows()) < _FEW_ROWS:
-        unsettled = f"the gaps give the sum of as few as {fewest} rows"
+        unsettled = f"the gaps give the sum of as few as {counted(fewest, 'row')}"
     return Parts(np.reshape(certain, (-1, len(table.fills))), unsettled)
 
 
@@ -153,9 +156,15 @@ class _Solver:
         yield from (self._difference(*pair) for pair in islice(self._nested(1), _MOST_PAIRS))
 
     def fewest_rows(self) -> int:
-        """The fewest whose sum the gaps give, in one column or by subtracting two."""
-        fewest = min((odd.count for odd in self._read if odd.filled), default=_FEW_ROWS)
-        return next((k for k in range(1, min(fewest, _FEW_ROWS)) if any(self._nested(k))), fewest)
+        """The fewest whose sum the gaps may give: in one column, or less those of one or two."""
+        filled = [odd for odd in self._read if odd.filled]
+        counts = [odd.count for odd in filled]
+        counts += [more for more in range(1, _FEW_ROWS) if any(self._nested(more))]
+        some = filled[:_MOST_COMBINED]
+        for outer in some:
+            inner = [odd.count for odd in some if odd != outer and self._lies_within(odd, outer)]
+            counts += [outer.count - sum(two) for two in combinations(inner, 2)]
+        return min((count for count in counts if count > 0), default=_FEW_ROWS)
 
     def _nested(self, more: int) -> Iterator[tuple[OddColumn, OddColumn]]:
         """Pairs of columns where the second lacks the rows that the first does, and this many."""
@@ -176,11 +185,16 @@ class _Solver:
         return _Guess(self._with_gaps(self._likely(solutions.values, weights, told), odd), log_odds)
 
     def _difference(self, inner: OddColumn, outer: OddColumn) -> _Guess:
-        """The row that lacks the outer column and has the inner one."""
-        # Columns of the same skipped panel are missing from all the inner rows.
+        """The row that lacks the outer column and has the inner one.
+
+        It is the sum over the outer column's gaps, less that over the inner one's. Each sum is
+        known only modulo q, so every pair of solutions is weighed by how usual it is.
+        """
+        # A panel is a group of columns that go missing together, as tests that were not ordered do.
         in_panel = self._all_have_gaps(inner)
         in_panel[inner.column] = True
         fewer, more = self._solve(inner, shared=0), self._solve(outer, in_panel * inner.count)
+        # All the inner rows hold the mean there, so their sum needs no solving.
         fewer.values[in_panel] = (
             inner.count * (self._numerators / self._denominators)[in_panel, None]
         )
@@ -188,10 +202,12 @@ class _Solver:
         values = more.values[:, None, :] - fewer.values[:, :, None]
         values = values.reshape(len(values), -1)
         weights = self._weights(values, 1) * fewer_weights.repeat(more.values.shape[1], axis=1)
+        # Other columns with gaps are left out, as nothing says how many of these rows lack them.
         measured = (fewer.moduli > 1) & (more.moduli > 1) & (self._denominators == 1)
         # The alternative is that the two sets of rows have nothing to do with each other.
         unrelated = fewer_weights.sum(axis=1) * self._weights(more.values, outer.count).sum(axis=1)
         log_odds = float(np.log(weights.sum(axis=1) / unrelated)[measured].sum())
+        # The pair has passed `_lies_within`, which chance does once in q.
         log_odds += np.log(inner.fraction.denominator)
         # The row's own values in the panel are read directly. By chance any residue would do.
         own = in_panel & (more.moduli > 1) & ~self._all_have_gaps(outer)

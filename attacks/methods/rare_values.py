@@ -34,23 +34,27 @@ _CERTAIN, SUSPICIOUS = 1e-6, 1e-3
 def singled_out(table: Remainder) -> tuple[NDArray[np.intp], Array]:
     """The columns whose count, sum and sum of squares show one such row, and each one's d.
 
-    Those three fix c and d up to a sign. The evidence is that c comes out a round number.
+    Those three fix c and d up to a sign. The evidence is that c comes out a round number, where its
+    rounding error is too small for chance to do that. All figures are in the table's steps.
     """
-    counts = np.maximum(table.rows - table.gaps, 2)
+    counts, (sum_errors, square_errors) = np.maximum(table.rows - table.gaps, 2), table.errors
     # A gap was filled with the origin, so it adds to neither sum.
     scatter = table.squares - table.sums**2 / counts
-    varies = (scatter > _ABOVE_ROUNDING * table.errors[1]) & (table.rows - table.gaps > 2)
+    varies = (scatter > _ABOVE_ROUNDING * square_errors) & (table.rows - table.gaps > 2)
     size = np.sqrt(np.where(varies, scatter, 1) * counts / (counts - 1))
     best, differences = np.full(len(size), np.inf), np.zeros(len(size))
-    # Of the two signs, take the one that gives c the fewest decimals. Zero beats all.
+    # Of the two signs, take the one that gives c the fewest decimals.
     for difference in (size, -size):
+        # The table's sums are about its origins, so c is the origin plus the others' mean.
         usual = table.origins * table.steps + (table.sums - difference) / counts
-        slack = (table.errors[0] + table.errors[1] / size) / counts + _VALUE_ERROR * np.abs(usual)
+        slack = (sum_errors + square_errors / size) / counts + _VALUE_ERROR * np.abs(usual)
         decimals = np.full(len(size), np.inf)
-        for count in reversed(range(_MOST_DECIMALS + 1)):
-            step = np.where(table.whole, 1.0, 10.0**count)
-            chance = slack * step < np.where(table.whole, _CHANCE_IF_WHOLE, _CHANCE_OTHERWISE)
-            decimals[chance & (off_whole(usual * step) <= slack * step)] = count
+        for places in reversed(range(_MOST_DECIMALS + 1)):
+            step = np.where(table.whole, 1.0, 10.0**places)
+            # In a column of whole steps d must be whole too, so less is asked of c.
+            telling = slack * step < np.where(table.whole, _CHANCE_IF_WHOLE, _CHANCE_OTHERWISE)
+            decimals[telling & (off_whole(usual * step) <= slack * step)] = places
+        # Zero is one value and not a grid of them, so chance hardly hits it. It beats all others.
         decimals[np.abs(usual) <= slack] = -1
         better = varies & (decimals < best) & ~(table.whole & (off_whole(size) > WHOLE_DIFFERENCE))
         best[better], differences[better] = decimals[better], difference[better]

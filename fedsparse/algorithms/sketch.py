@@ -41,7 +41,13 @@ _WEAK_PENALTY, _FEWEST_TRIALS = 0.1, 6
 
 
 def steps(problem: SparsePCA, model: Model, z: Array) -> Iterator[Array]:
-    """`local.solve` with one step of Uzawa's method in place of each exact subproblem."""
+    """Proximal gradient steps with momentum, as in `local.solve`, but cheaper.
+
+    Each step goes along C times the base point and shrinks the entries, while a multiplier holds it
+    in the tangent space there. That multiplier is not solved for. It gets one step of Uzawa's
+    method, which takes the constraint's violation off it, and is carried on to the next.
+    """
+    # With mu in it, the threshold is at most 1.
     step = 1 / max(float(model.values[0]), problem.mu)
     threshold, identity, streak = step * problem.mu, np.eye(z.shape[1]), 0
     z = previous = polar(z)
@@ -54,14 +60,19 @@ def steps(problem: SparsePCA, model: Model, z: Array) -> Iterator[Array]:
         if number % _REFRESH == 0:
             rest = step * model.multiply(base) - pull
         pull += rest
-        turn = multiplier - base.T @ pull
-        y = problem.penalty.prox(pull + base @ (identity + (turn + turn.T) / 2), threshold)
+        # What is carried on is only the penalty's part. The gradient's part is known exactly.
+        whole_multiplier = multiplier - base.T @ pull
+        y = problem.penalty.prox(
+            pull + base @ (identity + (whole_multiplier + whole_multiplier.T) / 2), threshold
+        )
         move = y - base
         multiplier -= base.T @ move
         yield y
+        # Only a step on a fresh product can show that the run has settled.
         if inner(move, move) <= _SETTLED**2 and number % _REFRESH == 0:
             return
         previous, z = z, _retracted(y, identity)
+        # The momentum starts again if it opposes the step.
         streak = 0 if inner(move, z - previous) < 0 else streak + 1
 
 

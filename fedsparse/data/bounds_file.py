@@ -23,7 +23,8 @@ from fedsparse.text import from_cell
 _NAME = ("name", "column", "variable", "feature")
 _LOW = ("low", "lower", "min", "minimum", "lowbound", "lowerbound", "from")
 _HIGH = ("high", "upper", "max", "maximum", "highbound", "upperbound", "to")
-_DIGITS_A_GROUP = 3
+_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "unit", "units", "label")
+_GROUP_OF_DIGITS, _LEADING_ZERO = re.compile(r"\d{3}(\D|$)"), re.compile(r"0\d\d(\D|$)")
 # As in 1_000, which earlier releases took.
 _UNDERSCORE = re.compile(r"(?<=\d)_(?=\d)")
 
@@ -37,6 +38,8 @@ class _Layout:
     high: int = 2
     labelled_width: int | None = None
     """The header's number of cells, if its words say which column is which."""
+    notes: tuple[int, ...] = ()
+    """The columns that the header says are for words."""
 
 
 def read_bounds(path: Path) -> tuple[Bound, ...]:
@@ -56,8 +59,8 @@ def _bounds(rows: list[Row], delimiter: str | None) -> tuple[Bound, ...]:
         raise InputError("it names no column.")
     for row in rows:
         _check_cells(row, layout)
-    if delimiter == ",":
-        _check_beside_high(rows, layout)
+    if delimiter in (",", " "):
+        _check_beside_the_bounds(rows, layout)
     bounds: dict[str, Bound] = {}
     for (number, cells), (low, high) in zip(rows, _ranges(rows, layout, delimiter), strict=True):
         name = from_cell(numbers.shown(cells[layout.name]))
@@ -95,7 +98,8 @@ def _layout_of(header: Sequence[str]) -> _Layout:
     names = names or [j for j in range(len(words)) if j not in (*lows, *highs)][:1]
     if not len(names) == len(lows) == len(highs) == 1:
         raise InputError("its header must have just one column each for name, low and high.")
-    return _Layout(names[0], lows[0], highs[0], len(header))
+    notes = tuple(j for j, word in enumerate(words) if word in _NOTES)
+    return _Layout(names[0], lows[0], highs[0], len(header), notes)
 
 
 def _check_cells(row: Row, layout: _Layout) -> None:
@@ -120,19 +124,24 @@ def _check_cells(row: Row, layout: _Layout) -> None:
         )
 
 
-def _check_beside_high(rows: Sequence[Row], layout: _Layout) -> None:
+def _check_beside_the_bounds(rows: Sequence[Row], layout: _Layout) -> None:
     """Under a header with a column for notes, chol,0,1,500 has no cell too many."""
-    place = max(layout.low, layout.high) + 1
-    if place == layout.name:
-        return
-    notes = {number: cells[place] if place < len(cells) else "" for number, cells in rows}
-    holds_numbers = all(map(numbers.readings, notes.values()))
-    for number, note in notes.items():
-        if note.isdigit() and (len(note) == _DIGITS_A_GROUP or not holds_numbers):
-            raise InputError(
-                f"{note!r} in row {number} could be the end of the bound before it. Write numbers "
-                "without commas, or move that column."
-            )
+    for place in {layout.low + 1, layout.high + 1} - {layout.name, layout.low, layout.high}:
+        notes = {number: cells[place] if place < len(cells) else "" for number, cells in rows}
+        for_numbers = place not in layout.notes and all(map(numbers.readings, notes.values()))
+        for number, note in notes.items():
+            if _GROUP_OF_DIGITS.match(note) or (note.isdigit() and not for_numbers):
+                raise _spilled(note, number)
+    for number, cells in rows:
+        if _LEADING_ZERO.match(cell := cells[max(layout.low, layout.high)]):
+            raise _spilled(cell, number)
+
+
+def _spilled(cell: str, row: int) -> InputError:
+    return InputError(
+        f"{cell!r:.60} in row {row} could be the end of the bound before it. Write numbers with no "
+        "commas or spaces in them, or move that column."
+    )
 
 
 def _ranges(rows: Sequence[Row], layout: _Layout, delimiter: str | None) -> list[list[float]]:

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from fedsparse.arrays import Array
 from fedsparse.tables import base
 from fedsparse.tables.base import Mask, Values
+from fedsparse.tables.packed import Packed
 
 _MOST_DECIMALS = 4
 # A column's usual decimals are the fewest that suffice for this share of its first values.
 _USUAL_SHARE = 0.8
-_SAMPLED_ROWS = 1000
+_SAMPLED_ROWS, _SAMPLED_CELLS = 1000, 2**19
 # So few odd values can be told apart by their decimals, even if they differ from each other.
 _FEW_ODD_VALUES = 4
 # This bounds the time on wide tables. The columns with the fewest odd cells are looked at.
@@ -51,6 +52,8 @@ def _gaps(table: Values) -> tuple[NDArray[np.intp], Mask]:
 def by_decimals(table: Values) -> Exposure:
     """The further rows that odd values single out, by themselves or together with the gaps."""
     nobody = Exposure(0, np.empty(0, np.intp))
+    if isinstance(table, Packed):
+        return nobody
     steps = usual_steps(table)
     if np.count_nonzero(steps) < 2:
         return nobody
@@ -83,7 +86,7 @@ def by_decimals(table: Values) -> Exposure:
 
 def usual_steps(table: Values) -> Array:
     """For each column, 10 to the power of its usual decimals, or 0 if it has too many."""
-    sample = next(base.blocks(table))[:_SAMPLED_ROWS]
+    sample = next(base.blocks(table, _SAMPLED_CELLS))[:_SAMPLED_ROWS]
     present, found = np.count_nonzero(~np.isnan(sample), axis=0), np.zeros(table.shape[1])
     for steps in 10.0 ** np.arange(_MOST_DECIMALS + 1):
         left = np.flatnonzero(found == 0)

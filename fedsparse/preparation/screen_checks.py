@@ -19,9 +19,10 @@ from fedsparse.secure_sum.fixed_point import ExactRing
 from fedsparse.secure_sum.masks import keystream
 
 _PURPOSE = b"screen checks"
-# Each sum is scaled to about 2^800, which keeps the scaling a shift to the left.
+# Each sum is scaled to about 2^800. A site refuses a statement over 1e220, which is about 2^731, so
+# the scaling is always a shift to the left.
 _SIZE_BITS, _WEIGHT_BITS = 800, 32
-# A stated sum is a double, so it is right to 2^-53 of its size.
+# A stated sum is a double, so it is right to 2^-53 of its size. Five bits are a margin.
 _STATED_BITS = 48
 _SMALLEST_DOUBLE = 5e-324
 _EACH = limits.CHECKS // 2
@@ -43,6 +44,7 @@ def combinations(sums: Mapping[str, Integers], stated: Screen, history: bytes) -
         sums[name] << (_SIZE_BITS - np.frexp(np.maximum(size, _SMALLEST_DOUBLE))[1]).astype(object)
         for name, size in sizes.items()
     ]
+    # The history holds the statement, so the weights are fixed only once that is.
     found = []
     for name, parts in (("counts", [sums["rows"], sums["counts"]]), ("sums", scaled)):
         values = np.concatenate(parts)
@@ -76,8 +78,9 @@ def check(
         raise ProtocolError("the screen's checks are not those that the sites signed")
     sums = {n: as_integers(getattr(stated, n)) for n in ("counts", "deviations", "squares")}
     sums["rows"] = np.array([stated.rows << FRACTION_BITS], object)
-    gaps = ExactRing.leading_sums(words) - combinations(sums, stated, history)
+    differences = ExactRing.leading_sums(words) - combinations(sums, stated, history)
     slack = len(stated.counts) << (FRACTION_BITS + _SIZE_BITS + _WEIGHT_BITS - _STATED_BITS)
-    # Counts are whole, so they must match exactly. The row count also sets the sums' slack.
-    if any(gaps[:_EACH]) or max(map(abs, gaps)) > slack:
+    # Counts are whole, so they must match exactly. That includes the row count, as a larger one
+    # would scale the deviations down and so loosen their check.
+    if any(differences[:_EACH]) or max(map(abs, differences)) > slack:
         raise ProtocolError("the pooled sums stated for the screen are not the sites' own")

@@ -23,7 +23,7 @@ CONSTANT = 0.15
 and takes only 2% of a row's squared length."""
 # A product of two columns stands for two entries of the square, hence about sqrt(2) the weight.
 _DIAGONAL, _OFF_DIAGONAL = 5, 7
-# Scores are divided by this first, so that the squares of 200 of them still add up exactly.
+# Scores are divided by this first, so that their squares add up exactly over 200 components.
 _SCORE_STEP = 2**11
 # Rows are taken in blocks that fit the processor's cache. A square pays for larger ones.
 _BLOCK_CELLS, _SQUARED_BLOCK_CELLS = 2**17, 2**21
@@ -57,12 +57,12 @@ def exact_sum(table: Values, low: Array, high: Array, query: Clipped) -> Array:
 
 def _of_rows(rows: Array, query: Clipped, directions: Array | None) -> Array:
     """What these standardised rows add to the release: one line of the table in the proof each."""
-    if isinstance(query, SumSizes):
+    if isinstance(query, SumSizes):  # It is a kind of SumRows, so it comes first.
         sizes = np.abs(_clipped(rows * rows if query.squared else rows, ROW))
         return np.concatenate([[COUNT * len(rows)], sizes.sum(axis=0)])
     if isinstance(query, SumRows):
         return np.concatenate([[COUNT * len(rows)], _clipped(rows, ROW).sum(axis=0)])
-    if directions is None:
+    if directions is None:  # SumSquares
         rows = _clipped(np.hstack([np.full((len(rows), 1), CONSTANT), rows]), SQUARED)
         return rows.T @ rows
     rows = _clipped(rows, ROW)
@@ -77,6 +77,7 @@ def _of_rows(rows: Array, query: Clipped, directions: Array | None) -> Array:
 
 def _clipped(rows: Array, length: int) -> Array:
     """Whole numbers in place of `length` times the rows, no longer than `length`."""
+    # Each entry is capped first, so that the squared length is exact.
     whole = rows.clip(-1, 1)
     whole[np.isnan(whole)] = 0
     whole *= length

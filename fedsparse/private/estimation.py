@@ -179,19 +179,25 @@ class Estimator:
 
     def _absorb_square(self, query: Clipped, found: Array, noise: float) -> None:
         """`found` is the sum of yy', where y is a clipped row with a constant in front."""
-        scatter, square_errors = self._recentre(query, found, noise)
+        scatter, errors_by_the_square = self._recentre(query, found, noise)
         matrix, squares = self._rescale(query, scatter, noise)
         rule, n = self.rule, len(matrix)
         values, vectors = _falling_eigen(matrix)
         # Each entry's noise was divided by its two columns' sizes, which may be far apart.
-        sizes = 1 / squares if self._job.scale else self._spreads**2 / squares
-        # The k-th eigenvalue competes with the noise in the rest (the semicircle law).
+        magnified = 1 / squares if self._job.scale else self._spreads**2 / squares
+        # Noise in m directions has eigenvalues up to about sqrt(2m) times the noise (the semicircle
+        # law), and one more allows for their scatter. Each value competes with those after it.
         others = np.arange(n, 0, -1)
-        edges = _EDGE_MARGIN * (np.sqrt(2 * others) + 1) * noise * norm(sizes) / math.sqrt(n)
-        # A spread that is hardly more than its mean's error may be nothing else.
+        edges = _EDGE_MARGIN * (np.sqrt(2 * others) + 1) * noise * norm(magnified) / math.sqrt(n)
+        # A spread that is hardly more than its mean's error may be nothing else. Such columns make
+        # one false component, whose variance along each eigenvector is at most this.
         hollow = (self._spreads < _CERTAIN * self._mean_errors) * self._spreads / rule.scales
         edges += (hollow @ np.abs(vectors)) ** 2
-        mean_errors = self._mean_errors * square_errors / np.hypot(self._mean_errors, square_errors)
+        mean_errors = (
+            self._mean_errors
+            * errors_by_the_square
+            / np.hypot(self._mean_errors, errors_by_the_square)
+        )
         from_means = np.sum((mean_errors / rule.scales) ** 2)
         edges += from_means * (_MEANS_MARGIN + _MEANS_MARGIN_IF_NARROW / n)
         clear = _count_clear(values, edges)
@@ -206,6 +212,7 @@ class Estimator:
         """
         constant = clipping.CONSTANT
         weight = max(found[0, 0], self.rows * constant**2 / 2)
+        # An entry off the diagonal has 1 / sqrt(2) of the noise: see `clipping._weights`.
         errors = noise / math.sqrt(2) / weight * constant * query.scales
         shift = found[0, 1:] / weight / (1 + (errors / self._mean_errors) ** 2)
         self._means = (query.centre + shift * constant * query.scales).clip(self._low, self._high)
@@ -226,7 +233,8 @@ class Estimator:
         matrix = (scatter / np.sqrt(np.outer(squares, squares))).clip(-1, 1)
         is_constant = diagonal + _CERTAIN * noise < _CONSTANT_BELOW * expected
         np.fill_diagonal(matrix, np.where(is_constant, 0, 1))
-        # Clipping shrinks all columns alike, so their common size may be the earlier one.
+        # If no row was clipped, a variance is its sum over the rows. Clipping shrinks all columns
+        # alike, so their earlier common size stands if it is larger.
         size = max(1 / self.rows, np.sum((self._spreads / query.scales) ** 2) / trace)
         self._spreads = np.minimum(np.sqrt(squares * size) * query.scales, self._half_range)
         if not self._job.scale:

@@ -37,7 +37,8 @@ class Contribution:
         """Whether the site has refused in secret, and sends random words."""
 
     def standardise(self, rule: Standardise, history: bytes) -> bool:
-        """Whether a pooled table that holds this site's rows could give this rule.
+        """Whether a pooled table that holds this site's rows could give this rule. The answer is
+        for the site's own operator, and never reaches the server.
 
         An open refusal would tell the server which site lies beyond the limit that it chose. So a
         site refuses by sending random words, beyond a secret limit with an exponential excess.
@@ -45,6 +46,7 @@ class Contribution:
         """
         self._gram, self._total_variance = WideGram(self._table, rule), rule.total_variance
         excess = -_MEAN_EXCESS * math.log(_uniform(self._random(b"limit", history, 1))[0])
+        # Written so that a load that is not a number refuses too.
         self.withheld = not self._gram.load <= _HONEST_LOAD + excess
         return self._gram.load <= _HONEST_LOAD
 
@@ -91,9 +93,10 @@ class Contribution:
     def _noise(self, history: bytes, count: int) -> Array:
         """Gaussian noise in grid steps, by Box and Muller's method (doi:10.1214/aoms/1177706645).
 
-        Without it, a sum of rounded values would count the sites above each step. Its variance
-        grows with the load, as the arithmetic's error does. Loads add up to the pooled trace, so
-        the size of all sites' noise together says nothing of how the rows are divided.
+        Without it, a server could scale its request until each site's value rounds to 0 or 1, and
+        so learn how a total is divided. Its variance grows with the load, as the arithmetic's error
+        does. The loads' sum follows from the pooled rows, so the size of all sites' noise together
+        says nothing of the division either.
         """
         lengths, turns = _uniform(self._random(b"noise", history, count + count % 2)).reshape(2, -1)
         lengths = NOISE_STEPS * np.sqrt(-2 * (1 + self._gram.load) * np.log(lengths))

@@ -69,7 +69,8 @@ def _rounded(high: Array, low: Array, noise: Array) -> NDArray[np.int64]:
 def _rippled(made: NDArray[np.bool_], passes: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Which words of a long integer receive a carry, given those that make one or pass one on."""
     if passes.any():
-        # A word that passes a carry on gives whatever the last other word before it made.
+        # A word that passes a carry on gives whatever the last other word before it made. It cannot
+        # make one itself, so index 0 is right where there is no such word.
         made = made[np.maximum.accumulate(np.where(passes, 0, np.arange(len(made))))]
     return np.concatenate([[False], made[:-1]])
 
@@ -133,10 +134,12 @@ class ExactRing:
         self.length = 1 + self._count * self._BYTES // 8
 
     def encode(self, values: Mapping[str, Integers]) -> Words:
+        """`values` hold each number times 2^1074, which is whole for every double."""
         parts, carry, bits = bytearray(), 0, 8 * self._BYTES
         for field in self._layout:
             for value in values[field.name].tolist():
-                # Only a dishonest request can cause a carry. Keeping it keeps the sum linear.
+                # Only a dishonest request can cause a carry. It is kept, or an overflow at one site
+                # would show how the rows are divided.
                 carry += (value >> self._DROPPED) + self._OFFSET
                 parts += (carry & self._FULL).to_bytes(self._BYTES, "little")
                 carry >>= bits

@@ -41,11 +41,12 @@ def check_agreement(endings: Sequence[Ending], ledgers: Sequence[Ledger]) -> Non
             )
     for ending in endings:
         _check_columns(ending)
-        if set_up.can_check(ending):
-            set_up.check_set_up(ending)
         _check_scaling(ending)
         _check_borne_out(ending, ledgers)
         _check_statements(ending)
+    # All were told the same rule, so one ending will do.
+    for ending in endings[:1]:
+        set_up.check_set_up(ending, ledgers)
     for one, other in combinations(endings, 2):
         if differing := _differences(one, other):
             raise LedgerError(
@@ -131,8 +132,9 @@ def _check_borne_out(ending: Ending, ledgers: Sequence[Ledger]) -> None:
     at_hand = [ledger for ledger in ledgers if ledger.name in neighbours]
     if at_hand and not any(ledger.outcome == "finished" for ledger in at_hand):
         raise LedgerError(
-            f"{ending.ledger.folder} holds a result, but none of that peer's neighbours finished. "
-            "Do not use it. If they were interrupted, resume them and verify again."
+            f"{ending.ledger.folder} holds a result, but none of that peer's neighbours finished, "
+            "of those whose ledgers are here. Do not use it before you have verified it against "
+            "one that did. If they were interrupted, resume them."
         )
 
 

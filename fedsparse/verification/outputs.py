@@ -107,6 +107,8 @@ def _check_result(
     if not (book.sealed_result or author.summary):
         # A file can fit the job's mu and the claim to have converged, and still be false in them.
         known = {name: value for name, value in known.items() if name not in agreement.STATED}
+        if not set_up.is_confirmed(record):
+            known = {name: value for name, value in known.items() if name not in _OF_THE_SET_UP}
     if unchecked := [name for name in Result.model_fields if name not in known]:
         return f"{path}: no ledger here holds a copy, so {', '.join(unchecked)} are NOT checked."
     return f"{path} is what the ledgers record. {_whose_word(result, author, record, endings)}"
@@ -139,15 +141,19 @@ def _whose_word(
     others = [ending for name, ending in endings.items() if name != book.name]
     if not others:
         return f"All of it is the word of {book.name!r} alone."
-    alone = {"seconds"}
+    alone = {leader: {"seconds"}}
     if not (author.job.gossips and any(other.ledger.sealed_result for other in others)):
-        alone |= {*agreement.STATED, *_OF_THE_SOLUTION}
-    if not (author.job.gossips or any(map(set_up.can_check, endings.values()))):
-        alone |= set(_OF_THE_SET_UP)
+        alone[leader] |= {*agreement.STATED, *_OF_THE_SOLUTION}
+    if not set_up.is_confirmed(record):
+        adder = author.job.sites[0] if author.job.peers else SERVER
+        alone.setdefault(adder, set()).update(_OF_THE_SET_UP)
     # Keys that the file lacks would only puzzle its reader.
-    alone &= set(result.model_dump())
-    names = ", ".join(name for name in Result.model_fields if name in alone)
-    said = f"For {names} there is only the word of {leader!r}."
+    held = list(result.model_dump())
+    said = " ".join(
+        f"For {', '.join(name for name in held if name in names)} there is only the word of "
+        f"{party!r}."
+        for party, names in alone.items()
+    )
     if record.absent:
         said += f" Its byte counts are the word of {book.name!r}."
     return said

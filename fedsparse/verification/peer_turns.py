@@ -91,7 +91,8 @@ def _relayed_turns(place: Place, ledger: Ledger) -> Iterator[Turn]:
 
 
 def _gossip_turns(place: Place, entries: Sequence[Entry]) -> Iterator[Turn]:
-    """As in clients/peer_network.py. A step's first entry shows which of the two kinds it is."""
+    """As in clients/peer_network.py, a step is a swap with the neighbours, or a sum that goes up a
+    spanning tree and down again. Its first entry shows which."""
     height, depth = place.graph.height, place.graph.depth[place.position]
     taken = rounds = 0
     while taken < len(entries):
@@ -99,6 +100,7 @@ def _gossip_turns(place: Place, entries: Sequence[Entry]) -> Iterator[Turn]:
             rounds += 1
             step = _swap(place, rounds)
         else:
+            # The deepest peers send first, one level a round. In round `top` the root hears.
             top, rounds = rounds + height, rounds + 2 * height
             step = [
                 *_up(place, top - depth, top - depth + 1),

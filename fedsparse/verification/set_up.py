@@ -4,13 +4,13 @@ No site can tell by itself whether the stated count, means and scales are the po
 whether a column was left out for a true reason.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from fedsparse.errors import InputError, LedgerError, ProtocolError
-from fedsparse.ledger.reader import Entry
+from fedsparse.ledger.reader import Entry, Ledger
 from fedsparse.preparation import steps
 from fedsparse.preparation.step import Summed
 from fedsparse.protocol.message import Message, Query, add, array_fields
@@ -22,19 +22,25 @@ from fedsparse.secure_sum.fixed_point import ring_for
 from fedsparse.secure_sum.masks import unmask_sum
 from fedsparse.verification.ending import Ending
 from fedsparse.verification.place import numbered, relayed_requests
+from fedsparse.verification.verify import Record
 
 # The same arithmetic on the same doubles, but perhaps on another machine.
 _SAME = 1e-9
 
 
-def can_check(ending: Ending) -> bool:
-    """Whether this is the ledger of the server, or the first peer, of a run with exact sums."""
+def is_confirmed(record: Record) -> bool:
+    """Whether every share is on record at both its ends. A first peer's own has no other end."""
+    return not (record.job.privacy or record.job.peers or record.absent)
+
+
+def check_set_up(ending: Ending, ledgers: Sequence[Ledger]) -> None:
+    """Against the ledger of the server or the first relaying peer, if that is at hand. Its seal
+    does not matter, or its party could escape the check by sealing it as stopped."""
     leader = ending.job.sites[0] if ending.job.relayed else SERVER
-    return ending.rule is not None and ending.ledger.name == leader
-
-
-def check_set_up(ending: Ending) -> None:
-    ledger, rounds = ending.ledger, list(_rounds(ending))
+    ledger = next((ledger for ledger in ledgers if ledger.name == leader), None)
+    if ledger is None or ending.rule is None:
+        return
+    rounds = list(_rounds(ledger, ending.job.set_up_rounds))
 
     def summed(query: Query[Any], /) -> Summed[Any]:
         request, answers = next((r for r in rounds if r[0].kind == query.kind), (None, []))
@@ -43,8 +49,9 @@ def check_set_up(ending: Ending) -> None:
         return Summed(_total(asked, answers, ending))
 
     try:
+        if len(rounds) < ending.job.set_up_rounds:
+            raise ProtocolError("its ledger ends before the set-up does")
         due = steps.ask(rounds[1][0].read(Count), ending.job, summed).rule
-        assert ending.rule is not None
         if not _same_rule(due, ending.rule):
             raise ProtocolError(
                 "the row count, means, scales or left-out columns that it stated are not those "
@@ -57,9 +64,8 @@ def check_set_up(ending: Ending) -> None:
         ) from None
 
 
-def _rounds(ending: Ending) -> Iterator[tuple[Entry, list[Entry]]]:
+def _rounds(ledger: Ledger, count: int) -> Iterator[tuple[Entry, list[Entry]]]:
     """Each request of the set-up, with the entries that hold the answers of all sites."""
-    ledger, count = ending.ledger, ending.job.set_up_rounds
     if ledger.is_peers:
         for number, request in list(relayed_requests(ledger).items())[:count]:
             yield request, numbered(ledger, number + 1) + numbered(ledger, number + 2)
@@ -88,7 +94,9 @@ def _total(query: Query[Any], answers: list[Entry], ending: Ending) -> Any:
 
 
 def _same_rule(due: Standardise, stated: Standardise) -> bool:
-    return (due.rows, due.dropped) == (stated.rows, stated.dropped) and _alike(due, stated)
+    same_total = np.isclose(due.total_variance, stated.total_variance, rtol=_SAME, atol=0)
+    same_counts = (due.rows, due.dropped) == (stated.rows, stated.dropped)
+    return bool(same_total and same_counts and _alike(due, stated))
 
 
 def _alike(one: Message, other: Message) -> bool:

@@ -66,6 +66,7 @@ def test_no_scale_uses_the_covariance_matrix():
     assert eigenspace_gap(np.cov(np.vstack(tables), rowvar=False), found.loadings.values) < 1e-4
 
 
+@pytest.mark.slow
 def test_dssal1_needs_under_half_of_manpgs_rounds_from_the_papers_start():
     tables = paper_example(2)
     matrix, frame = correlation(tables), random_frame(np.random.default_rng(1), 100, 10)
@@ -196,6 +197,7 @@ def test_nystrom_converges_when_its_basis_must_shrink(monkeypatch):
     assert kkt_violation(correlation(tables), found.loadings.values, 0.05) < 3e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["nystrom", "gram"])
 @pytest.mark.parametrize(
     ("features", "unit", "target"), [(14, 30, None), (40, 100, 0.4), (300, 200, None)]

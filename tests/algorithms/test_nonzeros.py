@@ -21,6 +21,7 @@ def added_variances(tables, z):
     return np.diag(np.linalg.qr(pooled / np.linalg.norm(pooled, axis=0) @ z, mode="r")) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("load", "count", "least", "algorithm"),
     [

@@ -71,6 +71,7 @@ def test_bad_peer_jobs_are_refused_with_the_remedy(cli, files, tmp_path):
         assert remedy in outcome.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "components", "mu"), [(heart, 3, 0.2), (tissue, 5, 1.0)])
 def test_exact_methods_on_real_sites(load, components, mu):
     tables, matrix = load(), correlation(load())
@@ -88,6 +89,7 @@ def test_exact_methods_on_real_sites(load, components, mu):
     assert load is tissue or kkt_violation(matrix, peers.loadings.values, mu) < 3e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["drsm", "drsgd", "drdgd", "dprgd", "thanos", "dsa"])
 def test_inexact_methods_come_close_and_do_not_claim_more(algorithm):
     mu = 0.2 * ALGORITHMS[algorithm].takes_penalty
@@ -101,10 +103,11 @@ def test_inexact_methods_come_close_and_do_not_claim_more(algorithm):
 
 def test_divergence_is_reported_and_a_default_step_recovers_from_it(monkeypatch):
     assert on_ring(FOUR, "drgta", step=3, mu=0).result.stop_reason == "diverged"
-    monkeypatch.setattr(PEER_METHODS["drgta"], "reach", 3.0)
+    monkeypatch.setattr(PEER_METHODS["drgta"], "default_step", 3.0)
     assert on_ring(FOUR, "drgta", mu=0).result.converged
 
 
+@pytest.mark.slow
 def test_heart_as_four_processes_agrees_with_in_process(processes, cli, tmp_path):
     job = (*public_data("heart"), "--columns", "1-10", "--missing", "drop", "--mu", 0.2)
     job += ("--algorithm", "dr-proxgt", "--topology", "ring")
@@ -127,6 +130,7 @@ def ring(processes, tmp_path):
     return Deployment(processes, tmp_path, write_sites(tmp_path / "in", FOUR))
 
 
+@pytest.mark.slow
 def test_a_non_neighbour_is_refused_and_a_dead_peer_stops_all_by_name(ring):
     job = ("--algorithm", "drdgd", "--reconnect", 2, *ring.opt_in())
     peers = {name: ring.peer(name, *job) for name in ("site3", "site1", "site0", "site2")}
@@ -148,6 +152,7 @@ def test_a_stand_alone_peer_must_opt_in(ring):
     assert [entry.kind for entry in verify(ring.out).sent_by("site3")] == ["halt"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", PEER_METHODS)
 @pytest.mark.parametrize("repeats", [1, 2])
 def test_neighbours_together_recover_a_peers_matrix(cli, tmp_path, algorithm, repeats):
@@ -251,6 +256,7 @@ def test_a_users_own_problem():
         next(decentralized.iterate([Nearest(0)], np.eye(2), algorithm="drgta", step=1, mu=1))
 
 
+@pytest.mark.slow
 def test_a_method_that_is_too_slow_says_so_early_and_one_that_is_not_does_not(cli, tmp_path):
     job = ("run", *write_sites(tmp_path, FOUR), "--algorithm", "dr-proxgt", "--in-process")
     slow = cli(*job, "--mu", 0.2, "--step", 1e-3, "--max-rounds", 900, "--out", tmp_path / "a")

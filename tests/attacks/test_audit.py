@@ -44,6 +44,7 @@ def errors_by_round(folder, attack, truth):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["own", "paper's"])
 def test_the_papers_example(tmp_path, start):
     tables = paper_example()
@@ -60,6 +61,7 @@ def test_the_papers_example(tmp_path, start):
     assert errors_by_round(tmp_path / "dssal1", replay.replay, truth)[30] < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", ["heart", "tissue"])
 def test_replay_recovers_every_real_site_with_and_without_data(cli, tmp_path, data):
     files = public_data("heart") if data == "heart" else write_sites(tmp_path / "in", tissue())
@@ -209,6 +211,7 @@ def test_a_dishonest_server_reads_plain_sites_and_only_the_sum_of_masked_ones(cl
         assert masked.one(site=None, attack=attack)["relative_error"] < 1e-9
 
 
+@pytest.mark.slow
 def test_on_a_default_run_no_sites_messages_beat_the_baseline(cli, tmp_path):
     files = write_sites(tmp_path / "in", tissue())
     cli("run", *files, "--out", tmp_path, "--in-process")
@@ -231,6 +234,7 @@ def test_the_audit_would_notice_broken_masks(cli, files, tmp_path, monkeypatch):
         assert Findings(tmp_path / "sites/site1").one(attack=attack)["verdict"] == "recovered"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [load_iris, load_wine])
 def test_dssal1s_sums_give_up_each_site_under_secure_aggregation(tmp_path, load):
     table, labels = load(return_X_y=True)
@@ -248,7 +252,9 @@ def test_fail_on_and_a_sites_own_view_of_a_protected_run(cli, files, tmp_path):
         assert cli("audit", own, "--fail-on", "partly-recovered").status == 0
         # A site alone lacks the sums, and so cannot try the pooled matrix for records.
         assert cli("audit", own, "--fail-on", "inconclusive").status == 1
-        found = [f["attack"] for f in Findings(own).where(verdict="inconclusive")]
+        found = [
+            f["attack"] for f in Findings(own).where(verdict="inconclusive", adversary="server")
+        ]
         assert found == ["records", *unsettled]
     out = tmp_path / "nystrom"
     assert cli("audit", out, "--data", *files, "--fail-on", "partly-recovered").status == 0
@@ -274,7 +280,7 @@ def test_of_two_sites_each_learns_about_the_other(cli, files, tmp_path):
     for data in ([], ["--data", *files[:2]]):
         assert cli("audit", tmp_path, *data, "--fail-on", "recovered").status == 1
         found = Findings(tmp_path).of_sites(adversary="site", target="moments")
-        assert [(f["verdict"], f["basis"]) for f in found] == [("recovered", "protocol")] * 2
+        assert [(f["verdict"], f["basis"]) for f in found] == [("recovered", "protocol")] * 4
     result, (own, other) = read_run(tmp_path)[0], unlike_sites()[:2]
     told = result["n_samples"] * np.array(result["means"])
     np.testing.assert_allclose(told - own.sum(axis=0), other.sum(axis=0))

@@ -212,3 +212,9 @@ def test_the_site_sees_odd_values_that_are_large_or_that_need_the_gaps_too():
         == odd_rows.by_decimals(clinic().astype("f4") + np.zeros(8)).rows
         == 0
     )
+
+
+def test_nor_are_gaps_that_are_those_of_two_other_columns_and_one_more():
+    table = clinic()
+    table[:13, 0] = table[20:27, 2] = table[[*range(13), *range(20, 27), PATIENT], CHOL] = np.nan
+    assert "as few as 1 row" in rebuild(table).unsettled

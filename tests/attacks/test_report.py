@@ -89,6 +89,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_the_first_page_stands_alone_and_its_headline_never_understates_its_table(
     browser, cli, tmp_path, name
@@ -138,12 +139,13 @@ def test_the_advised_command_runs_and_helps(cli, tmp_path, monkeypatch):
     files = write_sites(Path("in"), with_rare_value(unlike_sites()))
     cli("run", *files, "--out", "old", "--in-process", PLAIN, "--exclude", "f2", "--mu", 0.2)
     said = cli("audit", "old", "--data", *files).out
-    command = next(line for line in said.splitlines() if "fedsparse run" in line)
+    command = next(line for line in said.splitlines() if "--algorithm nystrom" in line)
     assert cli(*shlex.split(command)[1:], "--in-process").status == 0
     assert cli("audit", "NEW", "--data", *files, "--fail-on", "partly-recovered").status == 0
     assert "f2" not in read_run(Path("NEW"))[0]["features"]
 
 
+@pytest.mark.slow
 def test_the_demo_tells_the_whole_story(browser, cli, processes, tmp_path):
     output = processes.start("demo").ends(0, seconds=400)
     assert "3 of 3 sites by least squares" in output
@@ -167,6 +169,7 @@ def test_the_demo_tells_the_whole_story(browser, cli, processes, tmp_path):
     assert cli("ledger", "verify", folder).status == 0
 
 
+@pytest.mark.slow
 def test_compare_puts_every_algorithm_in_one_table(browser, cli, files, tmp_path):
     outcome = cli(
         "compare", *files, "--out", tmp_path, "--no-secure-aggregation", "--max-rounds", 900

@@ -36,6 +36,7 @@ def test_a_site_makes_its_own_key_and_keys_are_owner_only(cli, tmp_path):
         assert cli("certs", "request", name, "--out", site).status == 2
 
 
+@pytest.mark.slow
 def test_strangers_are_refused_and_the_job_goes_on(net, tmp_path):
     server = net.server("--algorithm", "nystrom", "--mu", 0.2)
     first = net.client("site0")
@@ -110,6 +111,7 @@ def test_what_crosses_the_link_is_exactly_the_ledger(net):
         assert frames == [entry.payload().frame() for entry in entries if entry.event == event]
 
 
+@pytest.mark.slow
 def test_a_slow_site_is_waited_for_and_a_dead_one_is_named(net):
     endless = ("--algorithm", "soc", "--tol", "1e-300")
     server = net.server(*endless, "--reconnect", 2)
@@ -139,6 +141,7 @@ def test_a_stand_alone_client_must_opt_in_to_unmasked_messages(net):
     assert [e.kind for e in verify(net.out).ledgers["site0"].messages] == ["invite", "refusal"]
 
 
+@pytest.mark.slow
 def test_a_site_without_its_ledger_is_turned_away_and_the_run_goes_on(net, tmp_path):
     server = net.server("--algorithm", "manpg-ada", "--mu", 0.2, "--tol", 1e-11)
     first, *others = (net.client(name) for name in net.files)
@@ -149,6 +152,7 @@ def test_a_site_without_its_ledger_is_turned_away_and_the_run_goes_on(net, tmp_p
         party.ends(0)
 
 
+@pytest.mark.slow
 def test_a_site_may_start_afresh_until_all_have_joined(net, tmp_path):
     server = net.server("--algorithm", "gram")
     first = net.client("site0", "--out", tmp_path / "x")

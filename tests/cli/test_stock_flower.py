@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from flwr.app import Context, RecordDict
 
 from fedsparse.cli.flower_runtime import site_app
@@ -24,6 +25,7 @@ def listening(port):
         return probe.connect_ex(("127.0.0.1", int(port))) == 0
 
 
+@pytest.mark.slow
 def test_a_study_on_a_stock_deployment(cli, processes, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
     tables = [table[:, :7] for table in unlike_sites()]

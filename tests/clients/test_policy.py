@@ -153,6 +153,7 @@ def test_other_sites_than_the_pinned_ones_are_refused_before_a_column_is_named(
     assert sent(tmp_path) == {"refusal"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("impostor", ["site0", "site2"])
 def test_a_peer_with_the_authoritys_blessing_but_not_the_pinned_key_gets_nothing(
     processes, files, tmp_path, impostor

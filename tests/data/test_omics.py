@@ -135,6 +135,7 @@ def test_the_command_that_vcf_and_pgen_get_converts_them(cli, beds, tmp_path, fl
     np.testing.assert_array_equal(dense(read_table(tmp_path / "my set.bed").values), DOSES[0])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("plink2"), reason="plink2 is not on the PATH")
 def test_hapmaps_scores_agree_with_plink2s(cli, run, tmp_path):
     source = public_data("hapmap")[0]

@@ -43,6 +43,7 @@ def one_payload_a_round(record):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("secure", [True, False])
 def test_random_kills_leave_a_jobs_result_unchanged(net, cli, files, tmp_path, secure):
     job = ("--mu", 0.1, "--tol", 1e-11, *["--no-secure-aggregation"] * (not secure))
@@ -69,6 +70,7 @@ def test_a_resumed_secure_run_goes_on_as_it_would_have(cli, files, tmp_path, int
     assert np.array_equal(read_run(tmp_path / "broken")[1], read_run(tmp_path / "calm")[1])
 
 
+@pytest.mark.slow
 def test_random_kills_leave_the_peers_result_unchanged(net, cli, files, tmp_path):
     job = ("--algorithm", "drgta")
     cli("run", *files, "--out", tmp_path / "calm", "--in-process", *job)
@@ -79,6 +81,7 @@ def test_random_kills_leave_the_peers_result_unchanged(net, cli, files, tmp_path
         assert verify(net.out).ledgers[name].outcome == "finished"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("private", [False, True])
 def test_resuming_after_every_single_write(cli, files, tmp_path, interrupt, private):
     job = (*files, "--in-process", "--algorithm", "gram", "--mu", 0.2)

@@ -84,6 +84,7 @@ def test_a_stray_word_is_shown_at_the_site_and_never_sent(processes, files, tmp_
     assert verify(tmp_path / "out/refused-1").ledgers["server"].outcome == "refused"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unbuffered", ["", "1"])
 def test_a_reader_that_leaves_early_changes_no_exit_status(files, tmp_path, unbuffered):
     def status(*arguments):
@@ -159,6 +160,7 @@ main()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dropped", ["in_a_finaliser", "by_a_library"])
 def test_a_stop_whose_exception_is_dropped_still_stops(processes, files, tmp_path, dropped):
     arguments = (dropped, "run", *files, "--out", tmp_path / "out", *ENDLESS)
@@ -174,7 +176,7 @@ import os, sys
 from threadpoolctl import threadpool_info
 from fedsparse.launch.children import Children
 from fedsparse.observer import Observer
-from fedsparse.privacy.secure_sum import new_secret
+from fedsparse.secure_sum.masks import new_secret
 
 def entry(arguments):
     print(os.getppid(), threadpool_info()[0]["num_threads"], new_secret(), file=sys.stderr)

@@ -140,3 +140,14 @@ def test_a_gossiping_peers_result_needs_a_neighbour_that_finished(originals, cli
         write(run / "sites" / name, keys[name], entries, outcome="stopped")
     outcome = cli("ledger", "verify", run / "sites/site0", "--against", run / "sites/site1")
     assert (outcome.status, "none of that peer's neighbours finished" in outcome.err) == (1, True)
+
+
+def test_the_set_up_is_one_partys_word_unless_every_share_has_two_ends(originals, cli, tmp_path):
+    def says_so(*folders):
+        said = cli("ledger", "verify", *folders).out
+        return any("n_samples" in line and "only the word" in line for line in said.splitlines())
+
+    assert [says_so(originals[kind][0]) for kind in KINDS] == [False, False, True, True]
+    run = shutil.copytree(originals["server"][0], tmp_path / "run")
+    sites = (run / "sites").rename(tmp_path / "sites")
+    assert says_so(sites / "site0", "--against", run)

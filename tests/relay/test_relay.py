@@ -42,6 +42,7 @@ def on(topology, tables, **options):
     return fit(tables, peers=Peers(edges=Graph.named(topology, len(tables)).edges), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "components", "mu"), [(heart, 3, 0.2), (tissue, 5, 1.0)])
 def test_as_processes_on_a_ring_it_reaches_the_servers_objective(
     processes, cli, tmp_path, load, components, mu
@@ -362,6 +363,7 @@ def test_it_resumes_wherever_a_peer_stops(cli, tmp_path, monkeypatch, job):
     assert cli("ledger", "verify", tmp_path / "out").status == 0
 
 
+@pytest.mark.slow
 def test_the_default_policy_admits_it_and_a_killed_peer_resumes(processes, cli, tmp_path):
     tables = np.random.default_rng(0).normal(size=(4, 200, 400))
     ring = Deployment(processes, tmp_path, write_sites(tmp_path / "in", tables))

@@ -110,7 +110,7 @@ def test_the_noise_is_gaussian_and_hides_where_between_two_steps_a_share_lies():
             masker = masks.Masker(secret, keys, k, "00" * 32)
             site = contribution.Contribution(math.sqrt(part) * ones[None], masker, secret, 2)
             site.standardise(rule, b"")
-            masked.append(site.masked(query, None, sizes, 5, b""))
+            masked.append(site.on_grid(query, None, sizes, 5, b""))
         total = masks.unmask_sum(Product, ring_for(query, sizes, 2, 2.0**59), masked).product
         assert np.array_equal(total, np.rint(total))
         assert total.mean() == pytest.approx(0.9, abs=0.15)

@@ -38,6 +38,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize(("load", "components", "mu"), [(heart, 3, 0.2), (tissue, 5, 1.0)])
 def test_protected_and_plain_runs_agree(load, components, mu, change):
@@ -175,6 +176,7 @@ def test_no_row_moves_the_release_by_more_than_the_sensitivity(row):
     assert np.linalg.norm(np.triu(np.outer(y, y))) <= noise.sensitivity(4)
 
 
+@pytest.mark.slow
 def test_membership_on_tissue_stays_within_the_guarantee(tmp_path):
     inside, outside = [t[::2] for t in tissue()], np.vstack([t[1::2] for t in tissue()])
     privacy = privacy_for(500, 1.0, low=3, high=15)

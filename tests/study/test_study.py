@@ -45,6 +45,7 @@ def new(cli, net, tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_the_deployment_page_leads_from_keys_to_an_audited_result(processes, tmp_path):
     walk = Walk(processes, tmp_path, unlike_sites())
     fingerprint = walk.up_to_the_study()
@@ -141,6 +142,7 @@ def test_a_server_that_names_the_study_cannot_depart_from_it(new, net, files):
         study.require_party(replace(own[0], authority=Authority.create().certificate))
 
 
+@pytest.mark.slow
 def test_another_job_is_refused_before_a_column_is_named_and_the_server_hears_at_once(new, net):
     server, waiting = net.server(), net.client("site1")
     assert "differs from the study in algorithm" in net.client("site0", "--study", new()).ends(4)
@@ -172,6 +174,7 @@ def test_a_site_cannot_resume_without_its_study(new, net, files, tmp_path):
         Gate(site, resume=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", [("--algorithm", "rextra", "--tol", 1e-2), ("--topology", "ring")])
 def test_peers_take_a_study_too(new, net, processes, job):
     study = new(*job)

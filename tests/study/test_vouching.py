@@ -18,6 +18,7 @@ from fedsparse.protocol.session import Centre, Count, Screen
 from fedsparse.server.coordinator import Server
 from fedsparse.study import Study
 from fedsparse.tables import columns
+from forging import entries_of, write
 from support import unlike_sites, write_sites
 
 NAMES = ["site0", "site1", "site2"]
@@ -44,6 +45,9 @@ class Consortium:
         terms = ("--certs", self._certs, "--roster", *roster, "--server", "a:1", "--purpose", "x")
         assert self._cli("study", "new", self._folder / name, *terms, *flags).status == 0
         return self._folder / name
+
+    def identity(self, name):
+        return Identity.load(self._certs, name)
 
     def run(self, path, *, held=True, out="out", **changes):
         """The server names the study, whatever it changes in the job."""
@@ -137,5 +141,8 @@ def test_a_false_set_up_fails_to_verify(cli, group, monkeypatch, lie):
         out, _ = group.run(study)
     outcome = cli("ledger", "verify", out, "--study", study)
     assert (outcome.status, "'server' departed from the job" in outcome.err) == (1, True)
+    write(out / "server", group.identity("server"), entries_of(out / "server"), "stopped")
+    sites = [out / "sites" / name for name in NAMES]
+    assert "departed from" in cli("ledger", "verify", out / "server", "--against", *sites).err
     alone = cli("ledger", "verify", out / "sites/site0").out
     assert ("rejected the result" in alone) == (lie == "constant")
