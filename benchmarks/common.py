@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fedsparse.data.reader import read_table
+from fedsparse.formats.options import FileOptions
 from fedsparse.geometry.penalties import L1
 from fedsparse.geometry.stiefel import random_frame
 from fedsparse.in_process import fit_arrays
@@ -18,13 +19,14 @@ from fedsparse.problems.sparse_pca import Gram, SparsePCA
 from fedsparse.problems.synthetic import subgradient_start
 from fedsparse.protocol.job import Job
 from fedsparse.runs.conclude import Fit
+from fedsparse.tables.base import dense
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks/results"
 
 
 def _public(pattern: str) -> list[Path]:
-    """FEDSPARSE_DATA names a folder with heart/, tissue/ and hapmap/, or they are left out."""
+    """FEDSPARSE_DATA names a folder with heart/, tissue/, pbmc/ and so on, or they are left out."""
     folder = os.environ.get("FEDSPARSE_DATA")
     return sorted(Path(folder).glob(pattern)) if folder else []
 
@@ -66,6 +68,19 @@ def population_frequencies() -> np.ndarray:
     """Of each variant's first allele, in each of HapMap's eleven populations."""
     table, populations = _hapmap()
     return np.array([np.nanmean(table[populations == p], 0) / 2 for p in np.unique(populations)])
+
+
+def simulated(people: int, variants: int) -> list[np.ndarray]:
+    """Genotypes at four sites, drawn from HapMap's frequencies."""
+    rng, frequencies = np.random.default_rng(0), population_frequencies()
+    chosen = frequencies[:, rng.choice(frequencies.shape[1], variants, replace=False)]
+    populations = np.arange(people) * len(chosen) // people
+    return np.split(rng.binomial(2, chosen[populations]).astype(float), 4)
+
+
+def pbmc() -> list[np.ndarray]:
+    tables = [read_table(path, FileOptions(raw=True)) for path in _public("pbmc/*.h5ad")]
+    return [part for table in tables for part in np.array_split(dense(table.values), 4)]
 
 
 def images_by_digit() -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""What differential privacy costs, and a statistical lower bound on its epsilon."""
+"""What differential privacy costs with --mu 0, and a statistical lower bound on its epsilon."""
 
 import sys
 from contextlib import nullcontext
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import eigsh
 from sklearn.datasets import load_breast_cancer
 
-from common import ROOT, hapmap, heart, population_frequencies, report, run
+from common import ROOT, hapmap, heart, report, run, simulated
 from fedsparse.data.layout import numbered
 from fedsparse.private import noise
 from fedsparse.protocol.job import Bound, Privacy, ReleasePlan
@@ -17,7 +17,7 @@ sys.path.insert(0, str(ROOT / "tests"))
 import planted
 
 HEART = [(18, 100), (0, 1), (1, 4), (0, 250), (0, 700), (0, 1), (0, 2), (50, 220), (0, 1), (-3, 7)]
-DRAWS, TRIALS = 20, 2000
+DRAWS, TRIALS = 40, 1000
 
 
 def quick_noise(exact: np.ndarray, scale: float) -> np.ndarray:
@@ -34,29 +34,26 @@ def shares(tables: list, ranges: list, components: int, *, draws: int = DRAWS) -
     names = numbered(table.shape[1])
     bounds = [Bound(column=c, low=a, high=b) for c, (a, b) in zip(names, ranges, strict=True)]
     found = {}
-    for algorithm in ("private", "gram")[: 1 if table.shape[1] > 8000 else 2]:
+    methods = {"private": bounds, "private, no bounds": [], "gram": bounds}
+    for method, given in methods.items():
+        if (wide and not given) or (method == "gram" and table.shape[1] > 8000):
+            continue
+        algorithm = method.partition(",")[0]
         plan, quick = (ReleasePlan(), False) if algorithm == "private" else (None, wide)
         for epsilon in (1, 3):
-            privacy = Privacy(epsilon=epsilon, colluders=1, bounds=bounds, releases=plan)
+            privacy = Privacy(epsilon=epsilon, colluders=1, bounds=given, releases=plan)
             job = {"algorithm": algorithm, "components": components, "privacy": privacy, "mu": 0}
             with mock.patch.object(noise, "added_to", quick_noise) if quick else nullcontext():
                 seeds = range(3 if quick else draws)
                 fits = [run(tables, secure_aggregation=True, seed=seed, **job) for seed in seeds]
             kept = [np.sum((table @ fit.loadings.values) ** 2) / best for fit in fits]
             marked = np.median([len(fit.result.noise_components) for fit in fits])
-            found[f"{algorithm}, epsilon {epsilon}"] = {
+            found[f"{method}, epsilon {epsilon}"] = {
                 "least, median, most": np.quantile(kept, [0, 0.5, 1]).round(3).tolist(),
                 "components marked as noise": marked if plan else None,
             }
     print(found, file=sys.stderr)
     return found
-
-
-def simulated(people: int, variants: int) -> list:
-    rng, frequencies = np.random.default_rng(0), population_frequencies()
-    chosen = frequencies[:, rng.choice(frequencies.shape[1], variants, replace=False)]
-    populations = np.arange(people) * len(chosen) // people
-    return np.split(rng.binomial(2, chosen[populations]).astype(float), 4)
 
 
 def main() -> None:
@@ -67,8 +64,8 @@ def main() -> None:
     if heart():
         figures["heart"] = shares(heart(), HEART, 3)
     if real := hapmap():
-        figures["20,000 x 3000"] = shares(simulated(20_000, 3000), [(0, 2)] * 3000, 2)
-        figures["HapMap"] = shares(real, [(0, 2)] * real[0].shape[1], 2, draws=3)
+        figures["20,000 x 3000"] = shares(simulated(20_000, 3000), [(0, 2)] * 3000, 2, draws=7)
+        figures["HapMap"] = shares(real, [(0, 2)] * real[0].shape[1], 2, draws=7)
     figures["lower bounds"] = {
         f"{server}, epsilon {epsilon}": round(planted.lower_bound(epsilon, server, TRIALS), 2)
         for epsilon in (1, 3)

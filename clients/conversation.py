@@ -16,6 +16,7 @@ from fedsparse.observer import Observer
 from fedsparse.preparation import standardise
 from fedsparse.preparation.step import Objection, OwnRows
 from fedsparse.preparation.steps import SetUp
+from fedsparse.private import consent
 from fedsparse.protocol import limits
 from fedsparse.protocol.catalogue import names_of
 from fedsparse.protocol.message import Message, Query, Share, Sizes
@@ -68,9 +69,12 @@ class Conversation:
         if study and isinstance(request, Invite | Query):
             study.require_current()
         if isinstance(request, Invite):
+            member = members.enrol(self._site.identity, self._exchange_key, digest)
+            if self._releaser and self._releaser.may_adapt:
+                member = consent.given_by(member)
             return Hello(
                 site=self._site.name,
-                member=members.enrol(self._site.identity, self._exchange_key, digest),
+                member=member,
                 columns=self._offer.columns,
                 alleles=self._offer.alleles,
                 study=study.fingerprint if study else None,

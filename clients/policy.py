@@ -76,12 +76,16 @@ class Policy(Schema):
             raise refuse("min_sites", f"it has {len(job.sites)} site(s), not {self.min_sites}")
         if job.algorithm not in self.algorithms:
             raise refuse("algorithms", f"{job.algorithm!r} is not on the list")
-        if job.round_limit > self.max_rounds:
-            raise refuse("max_rounds", f"it may take {job.round_limit}, over {self.max_rounds}")
+        if (rounds := job.fixed_round_limit) > self.max_rounds:
+            raise refuse("max_rounds", f"it may take {rounds}, over {self.max_rounds}")
         if job.privacy and job.privacy.colluders < min(self.min_colluders, len(job.sites) - 1):
             raise refuse("min_colluders", f"its noise withstands {job.privacy.colluders} site(s)")
         if self.pins and (odd := (self.pins.keys() ^ set(job.sites)) - {site}):
             raise refuse("pins", f"its sites and the pinned ones differ by {listing(sorted(odd))}")
+
+    def lets_adapt(self, job: Job) -> bool:
+        """Whether it allows the rounds that the adaptive schedule of releases may take."""
+        return job.may_adapt and job.round_limit <= self.max_rounds
 
     def check_study(self, pins: Mapping[str, str] | None) -> None:
         """`pins` are the keys in the study that the site was given, if it was given one."""

@@ -1,6 +1,9 @@
 """A site's releases under differential privacy: what may be asked, the noise, and the charge."""
 
 from collections.abc import Sequence
+from shlex import quote
+
+import numpy as np
 
 from fedsparse.clients.site import Site
 from fedsparse.data import ranges
@@ -20,7 +23,9 @@ class Releaser:
     def __init__(self, site: Site, offer: Offer, invite: Invite, token: str) -> None:
         assert invite.job.privacy is not None
         self._privacy, self._sites = invite.job.privacy, len(invite.job.sites)
-        self._offered = offer.columns
+        self._offered, self._file = offer.columns, site.table.source
+        self._has_ranges = ranges.are_public(self._privacy, genotypes=bool(offer.alleles))
+        self.may_adapt = site.policy.lets_adapt(invite.job)
         tables = site.table.values, offer.values(offer.columns)
         self._budget = Budget(
             site.policy, site.name, Claim(token, invite.run, self._privacy, tables)
@@ -40,7 +45,10 @@ class Releaser:
     def join(self, columns: Sequence[str], table: Values, roster: bytes) -> None:
         self._budget.roster, self._table = roster.hex(), table
         if self._schedule:
-            self._ranges = ranges.ranges(self._privacy, columns)
+            endless = np.full(len(columns), np.inf)
+            self._ranges = -endless, endless
+            if self._has_ranges:
+                self._ranges = ranges.ranges(self._privacy, columns)
             return
         if self._privacy.bounds and tuple(columns) != self._offered:
             raise ProtocolError("the roster's columns are not those that the noise is sized for")
@@ -51,6 +59,11 @@ class Releaser:
 
     def advance(self, query: Clipped) -> None:
         assert self._schedule is not None
+        if query.parts and not self.may_adapt:
+            raise ProtocolError("this site allows only the fixed schedule of releases")
+        if not (query.parts or self._has_ranges):
+            # A server of release 0.2 would take these columns for genotypes.
+            raise ranges.lacking(file=quote(self._file))
         self._schedule.advance(query)
         self._made, self.unpaid = self._schedule.made, True
 

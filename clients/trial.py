@@ -15,6 +15,11 @@ def try_job(site: Site, job: Job) -> Offer:
     lenient = job.common_columns and job.capabilities.sends_matrix
     check_feasible(job, min(len(offer.columns), GRAM_FEATURES) if lenient else len(offer.columns))
     if job.privacy:
-        tables = site.table.values, offer.values(offer.columns)
-        Budget(site.policy, site.name, Claim("", "", job.privacy, tables)).check()
+        budget_of(site, job, offer).check()
     return offer
+
+
+def budget_of(site: Site, job: Job, offer: Offer) -> Budget:
+    assert job.privacy is not None
+    tables = site.table.values, offer.values(offer.columns)
+    return Budget(site.policy, site.name, Claim("", "", job.privacy, tables))

@@ -75,13 +75,14 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     screen : bool, default=False
         Whether to give zero loadings to every feature in which one row stands far out.
     epsilon : float, default=None
-        If given, the fit is (epsilon, delta)-differentially private for each row. Needs `bounds`.
+        If given, the fit is (epsilon, delta)-differentially private for each row.
     delta : float, default=1e-6
         The slack in that guarantee.
     bounds : pair, array-like or mapping, default=None
         With `epsilon`, each feature's range after any `count_transform`, from public knowledge:
         (low, high) for all features, an array of shape (n_features, 2), two arrays (lows, highs),
-        or a mapping from a data frame's labels to pairs.
+        or a mapping from a data frame's labels to pairs. If None, the ranges are found privately,
+        for a part of `epsilon`. Ranges that were read from the data would leak.
     colluders : int, default=None
         With `epsilon`, how many sites may help the server without weakening the guarantee. If
         None, 1, or all the other sites without secure aggregation.
@@ -377,16 +378,13 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     ) -> Privacy | None:
         if self.epsilon is None and self.bounds is None:
             return None
-        if self.epsilon is None or self.bounds is None:
-            raise ValueError(
-                "epsilon and bounds go together. Take the bounds from public knowledge: any that "
-                "were read from the data would leak."
-            )
+        if self.epsilon is None:
+            raise ValueError("bounds has no effect without epsilon. Give both, or neither.")
         return Privacy(
             epsilon=self.epsilon,
             delta=self.delta,
             colluders=usual_colluders if self.colluders is None else self.colluders,
-            bounds=bounds_from(self.bounds, names, self._labels),
+            bounds=() if self.bounds is None else bounds_from(self.bounds, names, self._labels),
             releases=ReleasePlan() if capabilities(algorithm).noise == "schedule" else None,
         )
 

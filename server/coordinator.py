@@ -14,17 +14,18 @@ from fedsparse.algorithms.model import Model
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.arrays import from_triangle, to_triangle
 from fedsparse.data import ranges
-from fedsparse.errors import ProtocolError, RefusedError, ResumeError
+from fedsparse.errors import InputError, ProtocolError, RefusedError, ResumeError
 from fedsparse.identity import members
 from fedsparse.identity.keys import Identity
 from fedsparse.observer import Observer
 from fedsparse.preparation import steps
 from fedsparse.preparation.step import Summed
-from fedsparse.private import noise
+from fedsparse.private import consent, noise
+from fedsparse.private.course import Course
 from fedsparse.private.estimation import Estimator
 from fedsparse.private.released import Released
 from fedsparse.protocol import wire
-from fedsparse.protocol.job import NEWER, Job
+from fedsparse.protocol.job import ADAPTIVE_ROUNDS, NEWER, Job
 from fedsparse.protocol.message import Query, ShareT, Sizes, add
 from fedsparse.protocol.private import Begin, Clipped
 from fedsparse.protocol.session import (
@@ -45,6 +46,10 @@ from fedsparse.secure_sum.fixed_point import ring_for
 from fedsparse.server.rounds import Exchanges
 from fedsparse.study import Study
 from fedsparse.tables import columns
+from fedsparse.text import listing
+
+# With --nonzeros, a private result is solved on this many columns for each that it may list.
+_SHORTLIST = 10
 
 
 @dataclass(frozen=True)
@@ -107,8 +112,9 @@ class Coordinator:
         released = None
         if job.capabilities.noise == "schedule":
             released = self._release_in_turn(roster, names)
-            prepared = Prepared(names, released.rule, released.variances)
-            solver = solver_on(released.model(job.components))
+            listed = released.shortlisted(_SHORTLIST * sum(job.counts) or len(names))
+            prepared = Prepared(names, listed.rule, listed.variances)
+            solver = solver_on(listed.model(job.components))
         elif job.privacy:
             prepared, solver = self._release_once(roster, names)
         else:
@@ -118,7 +124,7 @@ class Coordinator:
         driver = Driver(solver, self, align_job(job, prepared), prepared.variances, observer)
         fit = Fit.of(driver.run(start), prepared, job)
         if released:
-            fit = fit.marking(released.noise_components(fit.loadings.values))
+            fit = fit.marking(released)
         self._rounds.exchange(fit.finish(), Ready, {})
         return fit.costing(
             rounds=self.rounds,
@@ -147,6 +153,10 @@ class Coordinator:
         except RefusedError as error:
             if error.rule == "protocol" and self._invite.protocol != 1:
                 error.args = (f"{error} This job needs {NEWER} at every site.",)
+            raise
+        except InputError as error:
+            if (privacy := self._job.privacy) and not ranges.are_public(privacy, genotypes=False):
+                error.args = (f"{error} A site that runs release 0.2 needs --bounds in the job.",)
             raise
         invitation = wire.encode(1, self._invite).digest
         offers, authority = {}, self._server.identity.authority
@@ -192,13 +202,43 @@ class Coordinator:
         return Prepared(names, rule, np.diag(matrix)), solver_on(model)
 
     def _release_in_turn(self, roster: tuple[Member, ...], names: tuple[str, ...]) -> Released:
-        assert self._job.privacy is not None
-        estimator = Estimator(self._job, *ranges.ranges(self._job.privacy, names))
+        job = self._job
+        assert job.privacy is not None
+        adaptive = job.may_adapt and all(map(consent.is_given, roster))
+        public = None
+        if ranges.are_public(job.privacy, genotypes=self._genotypes):
+            public = ranges.ranges(job.privacy, names)
+        elif not adaptive:
+            raise ranges.lacking()
         self._rounds.exchange(Begin(members=roster, columns=names), Ready, {})
-        while estimator.released is None:
+        if isinstance(first := self._rounds.on_record(), Clipped):
+            adaptive = first.parts > 0
+        if not adaptive:
+            self._warn_of_the_fixed_schedule(roster)
+        course = (
+            Course(job, len(names), public) if adaptive or not public else Estimator(job, *public)
+        )
+        while course.released is None:
+            query, earlier = course.next_query(), self._rounds.on_record()
             # What was asked before stands, whatever this machine would make of the sums now.
-            earlier = self._rounds.on_record()
-            query = earlier if isinstance(earlier, Clipped) else estimator.next_query()
+            query = earlier if isinstance(earlier, Clipped) else query
             self._server.observer.progress(f"round {self.rounds + 1}: the sites are adding noise")
-            estimator.absorb(query, self.ask(query))
-        return estimator.released
+            course.absorb(query, self.ask(query))
+        return course.released
+
+    def _warn_of_the_fixed_schedule(self, roster: tuple[Member, ...]) -> None:
+        pairs = zip(self._job.sites, roster, strict=True)
+        unwilling = [name for name, member in pairs if not consent.is_given(member)]
+        if not self._job.may_adapt:
+            cause = f"the job allows under {ADAPTIVE_ROUNDS} rounds (--max-rounds)"
+        elif unwilling:
+            cause = (
+                f"site {listing(unwilling)} joined with release 0.2, or has max_rounds under "
+                f"{ADAPTIVE_ROUNDS} in its policy"
+            )
+        else:
+            cause = "release 0.2 began this run"
+        self._server.observer.warning(
+            f"keeping to the fixed schedule of releases, as {cause}. The guarantee is the same, "
+            "but wide tables need far more rows."
+        )

@@ -4,6 +4,8 @@ The site stands alone, so it adds all the noise itself, and the server sees its 
 knows every other row, and so the exact sums with and without the planted one.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import stats
 
@@ -11,10 +13,21 @@ from fedsparse.clients.policy import Policy
 from fedsparse.data import ranges
 from fedsparse.data.layout import numbered
 from fedsparse.private import clipping
-from fedsparse.private.estimation import Estimator
+from fedsparse.private.course import Course
 from fedsparse.private.schedule import ReleaseSchedule
 from fedsparse.protocol.job import Privacy, Range, ReleasePlan
-from fedsparse.protocol.private import Begin, SumProducts, SumRows, SumScores, SumSizes, SumSquares
+from fedsparse.protocol.private import (
+    Begin,
+    SumBuckets,
+    SumCovariances,
+    SumLevels,
+    SumProducts,
+    SumRows,
+    SumScores,
+    SumScoreSquares,
+    SumSizes,
+    SumSquares,
+)
 from hostile import Puppets
 
 COLUMNS, DELTA = 3, 1e-6
@@ -31,10 +44,26 @@ def hostile(*, square):
     return [*sums, *([SumSquares(**rule)] if square else products)]
 
 
+def adaptive(parts_left, evidence_so_far):
+    """The next request of a server that stakes all that is left once the row seems to be there."""
+    rule = {"centre": np.full(2, -10.0), "scales": np.full(2, 1e-3), "places": (2, 0)}
+    scoring = {"directions": np.full((2, 1), 1e9), "gains": np.ones(1), "offsets": -np.ones(1)}
+    kinds = [
+        partial(SumLevels, **rule),
+        partial(SumBuckets, **rule, lowest=0, highest=9, together=False),
+        partial(SumBuckets, **rule, lowest=0, highest=9, together=True),
+        partial(SumScoreSquares, **rule, **scoring),
+        partial(SumCovariances, **rule, **scoring, measured=1, radius=1e-9),
+    ]
+    parts = parts_left if evidence_so_far > 0.1 else 1000
+    return kinds[parts_left // 1000 % len(kinds)](parts=parts)
+
+
 SERVERS = {
     "honest": None,
     "hostile square": hostile(square=True),
     "hostile products": hostile(square=False),
+    "hostile adaptive": adaptive,
 }
 
 
@@ -48,9 +77,16 @@ def evidence(table, epsilon, script):
     site = Puppets([table], lambda _: policy, **job)
     site.one(2, Begin(members=site.members, columns=site.columns))
     bounds = ranges.ranges(privacy, numbered(COLUMNS))
-    server, schedule, total = Estimator(site.invite.job, *bounds), ReleaseSchedule(privacy, 1), 0.0
+    server, schedule, total = (
+        Course(site.invite.job, COLUMNS, bounds),
+        ReleaseSchedule(privacy, 1),
+        0.0,
+    )
     while schedule.allowed:
-        query = script[schedule.made] if script else server.next_query()
+        if callable(script):
+            query = script(schedule.parts_left, total)
+        else:
+            query = script[schedule.made] if script else server.next_query()
         answer = site.one(3 + schedule.made, query)
         schedule.advance(query)
         if not script:

@@ -15,7 +15,7 @@ from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.storage import read_json
 from fedsparse.study import Study
 from fedsparse.verification.verify import verify
-from support import ROOT, Findings, correlation, kkt_violation, read_run
+from support import ROOT, Findings, correlation, kkt_violation, needed_sigma, read_run
 
 
 @pytest.fixture
@@ -36,9 +36,10 @@ def test_old_runs_verify_score_and_audit(cli, old, run):
 
 def test_old_job_policy_account_and_app_files_still_apply(cli, old):
     job = ("--job", old / "job.toml", "--policy", old / "policy.toml", "--in-process")
-    runs = [cli("run", old / "a.csv", old / "b.csv", *job, "--out", old / name) for name in "xy"]
-    assert [outcome.status for outcome in runs] == [0, 4]
-    assert len(json.loads((old / "budgets/a.json").read_text())["spent"]) == 2
+    runs = [cli("run", old / "a.csv", old / "b.csv", *job, "--out", old / name) for name in "xyz"]
+    # In rho, a budget of 2 holds three runs at epsilon 1, and one is on record.
+    assert [outcome.status for outcome in runs] == [0, 0, 4]
+    assert len(json.loads((old / "budgets/a.json").read_text())["spent"]) == 3
     assert read_json(old / "app-job.json", Bundle).job.privacy.epsilon == 1
 
 
@@ -47,7 +48,7 @@ def test_a_version_2_account_still_knows_its_table_under_another_name(cli, old):
     shutil.copytree(ROOT / "tests/formats/2/budgets", old / "budgets")
     files = [(old / f"{name}.csv").rename(old / f"{name}2.csv") for name in "ab"]
     job = ("--job", old / "job.toml", "--policy", old / "policy.toml", "--in-process")
-    assert [cli("run", *files, *job, "--out", old / name).status for name in "xy"] == [0, 4]
+    assert [cli("run", *files, *job, "--out", old / name).status for name in "xyz"] == [0, 0, 4]
 
 
 def test_a_seal_with_a_copy_of_the_result_still_verifies(cli):
@@ -90,7 +91,9 @@ def test_an_account_of_several_releases_still_counts(cli, old):
     shutil.copytree(ROOT / "tests/formats/2/accounts", old / "accounts")
     (old / "rules.toml").write_text('epsilon_budget = 1.5\nbudget_folder = "accounts"')
     job = ("check", old / "a.csv", "--bounds", "-3:3", "--policy", old / "rules.toml")
-    assert [cli(*job, "--epsilon", epsilon).status for epsilon in (0.5, 0.6)] == [0, 4]
+    left = needed_sigma(1.5, 1e-6) ** -2 - needed_sigma(1, 1e-6) ** -2
+    assert needed_sigma(1.05, 1e-6) ** -2 < left < needed_sigma(1.07, 1e-6) ** -2
+    assert [cli(*job, "--epsilon", epsilon).status for epsilon in (1.05, 1.07)] == [0, 4]
 
 
 def resume_sample(cli, monkeypatch, tmp_path, name, run):
@@ -138,3 +141,13 @@ def test_killed_runs_that_kept_their_tables_resume_from_those(cli, monkeypatch, 
 def test_a_checkpoint_of_version_3_still_opens():
     own = Checkpoint.load(ROOT / "tests/formats/3/complete")
     assert (own.format_version, own.complete_in) == (3, tuple(f"f{j}" for j in range(8)))
+
+
+def test_a_narrowed_result_of_version_3_verifies_scores_and_audits(cli, tmp_path):
+    run = shutil.copytree(ROOT / "tests/formats/3/narrowed", tmp_path / "run")
+    result, loadings = read_run(run)
+    assert (result["format_version"], len(result["features"])) == (3, 60)
+    assert not loadings[np.isin(result["features"], result["unmeasured_features"])].any()
+    assert "result.json is what the ledgers record" in cli("ledger", "verify", run).out
+    assert cli("transform", run, run / "a.csv").status == 0
+    assert cli("audit", run).status == 0

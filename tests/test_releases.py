@@ -126,3 +126,33 @@ def test_nystrom_goes_on_from_the_products_that_the_first_release_asked_for(
     assert lines_in(out / "server") > 25
     assert cli(*job, "--out", out, "--resume").status == 0
     assert eigenspace_gap(correlation(tables), read_run(out)[1]) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("behind", ["server", "site1"])
+def test_private_keeps_to_the_fixed_schedule_beside_the_second_release(
+    net, cli, second_release, behind
+):
+    releases = {behind: {"env": os.environ | second_release}}
+    server = net.server("--epsilon", 1, "--bounds=-15:15", **releases.get("server", {}))
+    for client in [net.client(name, **releases.get(name, {})) for name in net.files]:
+        client.ends(0)
+    assert ("'site1' joined with release 0.2" in server.ends(0)) == (behind == "site1")
+    assert read_run(net.out)[0]["rounds"] == 10
+    assert "4 ledgers agree" in cli("ledger", "verify", net.out).out
+    assert "4 ledgers agree" in net.processes.start(
+        "ledger", "verify", net.out, **releases[behind]
+    ).ends(0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("behind", ["server", "site1"])
+def test_beside_the_second_release_a_lack_of_bounds_is_named_and_costs_nothing(
+    net, second_release, behind
+):
+    releases = {behind: {"env": os.environ | second_release}}
+    server = net.server("--epsilon", 1, **releases.get("server", {}))
+    clients = [net.client(name, **releases.get(name, {})) for name in net.files]
+    said = server.ends(2)
+    assert "--bounds" in (said if behind == "site1" else clients[0].ends(2))
+    assert '"kind":"masked"' not in (net.out / "server/ledger.jsonl").read_text()

@@ -13,6 +13,9 @@ def matrix(view: View) -> Stage:
         raise UnsettledError("the run ended before its last release")
     own = estimator.released.rule
     # On the pooled scales, as a part of the pooled matrix.
-    change = own.scales / rule.scales * np.sqrt((own.rows - 1) / (rule.rows - 1))
+    used = rule.scales != 0
+    if not np.array_equal(used, own.scales != 0):
+        raise UnsettledError("these answers do not give every column a spread")
+    change = own.scales[used] / rule.scales[used] * np.sqrt((own.rows - 1) / (rule.rows - 1))
     factor = estimator.released.factor * change[:, None]
     return Stage(len(view.exchanges), view.exchanges[-1].round, Estimate(factor, factor))

@@ -88,6 +88,14 @@ def accuracy_curve(points: Sequence[tuple[float, float, float, float]]) -> str:
     return _svg(figure)
 
 
+def groups(scores: Array, group_of_each: Array) -> str:
+    figure, axes = _axes("first component", "second component")
+    colours = [COLOURS[int(group)] for group in group_of_each]
+    axes.scatter(scores[:, 0], scores[:, 1], 7, colours, linewidths=0, rasterized=True)
+    figure.savefig(content := io.BytesIO(), format="png", dpi=130)
+    return address("png", content.getvalue())
+
+
 def rounds_against_leaks(runs: Sequence[tuple[str, int, bool, str]]) -> bytes:
     """A PNG, from each run's name, rounds, whether it converged, and its key in LEAKS."""
     runs = sorted(runs, key=lambda run: run[1])

@@ -50,6 +50,8 @@ class Comparison:
     gallery: Sequence[tuple[str, Array]] = ()
     """Rows of square images, each with its caption."""
     credit: str = ""
+    scores: Sequence[tuple[str, Array, Array]] = ()
+    """Runs of one study side by side: a caption, the people's scores, and their groups."""
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,7 @@ def write_comparison(folder: Path, digests: Mapping[str, Digest], comparison: Co
         comparison=comparison,
         accuracy=figures.accuracy_curve(comparison.accuracy) if comparison.accuracy else None,
         gallery=[(text, figures.images(rows)) for text, rows in comparison.gallery],
+        scores=[(text, figures.groups(*people)) for text, *people in comparison.scores],
         picture=figures.address("png", picture),
     )
 

@@ -1,12 +1,12 @@
 """The report's fixed words, and a run in plain sentences."""
 
-import math
 import shlex
 from collections.abc import Iterator
 
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import Adversary, Verdict
 from fedsparse.preparation import steps
+from fedsparse.private import guarantee
 from fedsparse.protocol.catalogue import RECOMMENDED
 from fedsparse.protocol.job import Job
 from fedsparse.runs.disclosure import protections
@@ -85,15 +85,11 @@ def beside_the_bound(audit: Audit) -> str:
     """What differential privacy allows any attack, and what these achieved."""
     if not (privacy := audit.public.job.privacy):
         return ""
-    # At epsilon 50 the bound is all of them already.
-    most = min(math.exp(min(privacy.epsilon, 50)) * 0.01 + privacy.delta, 1)
-    text = (
-        f"At epsilon {privacy.epsilon:g}, no test that wrongly flags 1% of outsiders can find more "
-        f"than {math.ceil(1000 * most) / 10:g}% of the people who took part, on average."
-    )
+    most = guarantee.picked_out(privacy)
+    text = f"{guarantee.on_membership(privacy)} {guarantee.on_rebuilding(privacy)}"
     pooled = [f for f in audit.findings if f.site is None]
     if caught := [f.tpr_at_1pct_fpr for f in pooled if f.tpr_at_1pct_fpr is not None]:
-        text += f" The best test here found {max(caught):.1%}"
+        text += f" The best test here picked out {100 * max(caught):.0f} in 100"
         text += ", which few or unlike held-out rows can cause." if max(caught) > most else "."
     rebuilt = max((f.records or 0 for f in audit.findings), default=0)
     return f"{text} These attacks rebuilt {counted(rebuilt, 'record')}."
@@ -125,8 +121,8 @@ def advice(audit: Audit) -> Iterator[tuple[str, str]]:
         yield (
             f"Decide whether epsilon {job.privacy.epsilon:g} is acceptable, and cap the total over "
             "all runs in each site's policy. The limit on what anyone learns about one person is "
-            f"proved if the coordinator has the help of at most {helpers} and the "
-            "columns' ranges are public.",
+            f"proved if the coordinator has the help of at most {helpers}, and any --bounds "
+            "come from public knowledge.",
             "",
         )
         return
@@ -135,8 +131,8 @@ def advice(audit: Audit) -> Iterator[tuple[str, str]]:
     if few:
         lead = "With so few people for so many columns, only differential privacy protects them."
     yield (
-        f"{lead} It needs many rows and, but for genotypes, public ranges for the columns:",
-        _command(audit, "--epsilon", "1", "--bounds", "RANGES.csv"),
+        f"{lead} Its noise costs accuracy, and `fedsparse check` helps to choose how much:",
+        _command(audit, "--epsilon", "3"),
     )
     changes = []
     if not job.secure_aggregation or not job.capabilities.sums_over_rows:

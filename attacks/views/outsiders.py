@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from fedsparse.arrays import Array
 from fedsparse.attacks.views.view import Public, View
 from fedsparse.errors import ProtocolError
 from fedsparse.ledger.reader import Entry
 from fedsparse.protocol.message import KINDS, Message, array_fields
 from fedsparse.protocol.peers import Signed, Verify
+from fedsparse.protocol.private import Clipped
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import Masked
 from fedsparse.verification.verify import Record
@@ -40,9 +43,18 @@ def of_site(public: Public, record: Record) -> SiteView:
             blocks += fields.keys() & {"directions"}
             if entry.event == event and blocks:
                 message = entry.message()
-                yield from (getattr(message, name) for name in blocks)
+                yield from (_on_features(getattr(message, n), message, public) for n in blocks)
 
     return SiteView(public, public.job.sites, False, [], requests, _final(public, book.messages))
+
+
+def _on_features(block: Array, request: Message, public: Public) -> Array:
+    """A private request may be about some columns only, and the result about others."""
+    if not (isinstance(request, Clipped) and public.rule):
+        return block
+    whole = np.zeros((len(public.columns), block.shape[1]))
+    whole[list(request.places) or slice(None)] = block
+    return np.asarray(whole[public.rule.scales != 0])
 
 
 def _final(public: Public, entries: Sequence[Entry]) -> tuple[Array, Array] | None:

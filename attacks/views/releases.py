@@ -2,13 +2,19 @@
 
 from fedsparse.attacks.views.view import View
 from fedsparse.data import ranges
+from fedsparse.private.course import Course
 from fedsparse.private.estimation import Estimator
+from fedsparse.protocol.private import SumBuckets
 
 
-def read_releases(view: View) -> Estimator:
-    job = view.public.job
+def read_releases(view: View) -> Course | Estimator:
+    """As the server reads them. The first request shows which schedule the run took."""
+    job, columns = view.public.job, view.public.columns
     assert job.privacy is not None
-    estimator = Estimator(job, *ranges.ranges(job.privacy, view.public.columns))
-    for _, query, share in view.read(view.exchanges):
-        estimator.absorb(query, share)
-    return estimator
+    public = ranges.ranges(job.privacy, columns)
+    reader: Course | Estimator = Estimator(job, *public)
+    for index, (_, query, share) in enumerate(view.read(view.exchanges)):
+        if index == 0 and query.parts:
+            reader = Course(job, len(columns), None if isinstance(query, SumBuckets) else public)
+        reader.absorb(query, share)
+    return reader

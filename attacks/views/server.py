@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import Any, TypeVar
 
+import numpy as np
+
 from fedsparse.attacks.views.releases import read_releases
 from fedsparse.attacks.views.view import Exchange, Public, View
 from fedsparse.data import ranges
@@ -84,8 +86,13 @@ class Transcript:
         elif self.job.privacy and finish:
             # Sites are not told the noisy count, and nothing that they can check depends on it.
             total = float(len(roster.columns))
+            scales = finish.scales * ~np.isin(range(len(finish.scales)), finish.unmeasured)
             rule = Standardise(
-                rows=2, means=finish.means, scales=finish.scales, total_variance=total
+                rows=2,
+                means=finish.means,
+                scales=scales,
+                total_variance=total,
+                unmeasured=finish.unmeasured,
             )
         return Public(self.job, roster.columns, rule, finish)
 

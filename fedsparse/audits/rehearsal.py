@@ -60,7 +60,7 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
     own = next(base.blocks(values, max(round(part * len(values)), 2) * len(names)))
     each = max(round(part * (total - len(values)) / max(len(others), 1)), 1)
     tables = {name: stand_in(own, each, rng) for name in others} | {stage.site: own}
-    job = _on_chosen_columns(job, names)
+    job = _on_chosen_columns(job, offer, names)
 
     def run(rows: Array, folder: Path) -> Fit:
         arrays = [rows if name == stage.site else tables[name] for name in job.sites]
@@ -70,7 +70,8 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
     fit = run(own, scratch / "all")
     audit = audit_folder(scratch / "all", Evidence(data=tables), observer)
     exposed = {names[j]: j for j in far_out.columns(own, None, scaled=True)}
-    if dropped := [exposed[name] for name in fit.result.dropped_features if name in exposed]:
+    dropped = [exposed[name] for name in fit.result.dropped_features if name in exposed]
+    if dropped and not job.privacy:
         # Columns are dropped by all rows together, so a value that is rare only here would stay.
         alone = dict(tables)
         tables |= {name: _sharing(tables[name], own, dropped, rng) for name in others}
@@ -114,7 +115,9 @@ def _sharing(made_up: Array, own: Array, columns: list[int], rng: np.random.Gene
     return made_up
 
 
-def _on_chosen_columns(job: Job, names: tuple[str, ...]) -> Job:
+def _on_chosen_columns(job: Job, offer: Offer, names: tuple[str, ...]) -> Job:
     """The offer has picked and transformed the columns already."""
-    privacy = job.privacy and ranges.listed(job.privacy, names)
+    privacy = job.privacy
+    if privacy and ranges.are_public(privacy, genotypes=bool(offer.alleles)):
+        privacy = ranges.listed(privacy, names)
     return steps.on_prepared_tables(job).model_copy(update={"privacy": privacy})

@@ -7,13 +7,13 @@ from fedsparse.attacks.report import page, summary, wording
 from fedsparse.audits.rehearsal import Rehearsal, Stage, rehearse
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
-from fedsparse.clients.trial import try_job
+from fedsparse.clients.trial import budget_of, try_job
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.identity.authority import Authority
 from fedsparse.observer import Observer
 from fedsparse.preparation import steps
 from fedsparse.protocol.job import Job
-from fedsparse.runs import disclosure, traffic
+from fedsparse.runs import choosing_epsilon, disclosure, traffic
 from fedsparse.study import COMPARE, Study
 from fedsparse.tables.columns import key, keys
 from fedsparse.tables.table import Table
@@ -38,6 +38,8 @@ class Review(Observer):
     totalled: tuple[str, ...] = ()
     """Columns that enter only each row's total."""
     alarms: list[str] = field(default_factory=list)
+    epsilons: list[tuple[str, ...]] = field(default_factory=list)
+    """For a private study, what it and a few other epsilons would mean."""
 
     def notice(self, text: str) -> None:
         self.notes.append(text)
@@ -84,6 +86,9 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
         _judge(found, rehearsal)
         leaves = disclosure.disclosures(job, found.rows, len(found.columns))
         total = stage.total_rows or found.rows * len(job.sites)
+        if job.privacy and job.privacy.releases:
+            needed = budget_of(site, job, offer).needed_for
+            found.epsilons = choosing_epsilon.table(job, total, len(found.columns), needed)
         page.write_page(
             stage.folder / FILE,
             "review.html",
@@ -95,6 +100,7 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
             leaves=[line.replace("the server", "the coordinator") for line in leaves],
             traffic=traffic.estimate(job, found.columns, genotypes=bool(offer.alleles)),
             outlook=_outlook(job, total, len(found.columns)),
+            choosing=choosing_epsilon,
             listed=_LISTED_COLUMNS,
             rehearsal=rehearsal,
             failure=failure,
@@ -116,7 +122,7 @@ def _judge(found: Review, rehearsal: Rehearsal | None) -> None:
 
 def _outlook(job: Job, rows: int, columns: int) -> str:
     if job.privacy and job.privacy.releases:
-        text = disclosure.expectation(job, rows, columns)[0]
+        text = choosing_epsilon.expectation(job, rows, columns)[0]
     else:
         text = disclosure.few_rows(job, rows, columns) or ""
         text = text and f"if the other sites are as large as assumed here, {text}"

@@ -10,7 +10,7 @@ from fedsparse.cli import options
 from fedsparse.cli.terminal import say, say_table
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
-from fedsparse.clients.trial import try_job
+from fedsparse.clients.trial import budget_of, try_job
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.identity.authority import Authority
@@ -18,8 +18,8 @@ from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.preparation.offer import Offer
 from fedsparse.protocol.job import Job
-from fedsparse.runs import traffic
-from fedsparse.runs.disclosure import disclosures, expectation, warn_site
+from fedsparse.runs import choosing_epsilon, traffic
+from fedsparse.runs.disclosure import disclosures, warn_site
 from fedsparse.storage import save_csv
 from fedsparse.tables.base import dense, take
 
@@ -102,10 +102,21 @@ def _describe(arguments: Namespace, site: Site, job: Job, offer: Offer, min_rows
     say()
     say(traffic.estimate(job, names, genotypes=bool(offer.alleles)))
     if job.privacy and job.privacy.releases:
-        text, too_few = expectation(job, arguments.rows or len(values) * len(job.sites), len(names))
-        (site.observer.warning if too_few else say)(text)
-        if not arguments.rows:
-            say(f"That assumes {len(job.sites)} sites of this size. --rows N gives another total.")
+        _help_to_choose(arguments, site, job, offer)
+    elif not job.privacy:
+        say("Add --epsilon 3 to see what a run with a proved limit would keep and protect.")
+
+
+def _help_to_choose(arguments: Namespace, site: Site, job: Job, offer: Offer) -> None:
+    rows, columns = arguments.rows or offer.count_rows() * len(job.sites), len(offer.columns)
+    text, too_few = choosing_epsilon.expectation(job, rows, columns)
+    say()
+    (site.observer.warning if too_few else say)(text)
+    if not arguments.rows:
+        say(f"That assumes {len(job.sites)} sites of this size. --rows N gives another total.")
+    needed = budget_of(site, job, offer).needed_for
+    say_table([choosing_epsilon.HEADINGS, *choosing_epsilon.table(job, rows, columns, needed)])
+    say(choosing_epsilon.KEY)
 
 
 def _write_template(arguments: Namespace, settings: Settings) -> None:

@@ -38,7 +38,7 @@ def add_job_flags(parser: ArgumentParser) -> None:
         "--bounds",
         type=Path,
         metavar="RANGES",
-        help="public: LOW:HIGH, or a CSV of column,low,high",
+        help="optional, and from public knowledge: LOW:HIGH, or a CSV of column,low,high",
     )
     add("--colluders", type=int, metavar="N", help="sites the noise must withstand (default 1)")
     add = parser.add_argument_group("peers", argument_default=SUPPRESS).add_argument

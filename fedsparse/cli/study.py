@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 
 from fedsparse.cli import options
-from fedsparse.cli.terminal import Terminal, say
+from fedsparse.cli.terminal import Terminal, say, say_table
 from fedsparse.clients.policy import Policy
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
@@ -14,6 +14,7 @@ from fedsparse.launch.drafting import DEFAULTS, draft
 from fedsparse.launch.settings import Settings
 from fedsparse.private.account import has_account
 from fedsparse.protocol.schema import SERVER
+from fedsparse.runs import choosing_epsilon
 from fedsparse.runs.disclosure import announce, describe
 from fedsparse.storage import write_whole
 from fedsparse.study import COMPARE, Study
@@ -97,6 +98,9 @@ def _review(arguments: Namespace) -> None:
         )
     for line in filter(None, [found.headline, found.refusal, *found.alarms]):
         say(line)
+    if found.epsilons:
+        say_table([choosing_epsilon.HEADINGS, *found.epsilons])
+        say(choosing_epsilon.KEY)
     say(f"Fingerprint: {study.fingerprint}")
     say(COMPARE)
     say(f"Nothing has been sent. The page for the board is {arguments.out / review.FILE}")

@@ -14,6 +14,7 @@ from rich.text import Text
 from fedsparse.arrays import nonzero_by_size
 from fedsparse.errors import NOT_CONVERGED
 from fedsparse.observer import Observer
+from fedsparse.private import guarantee
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.disclosure import few_rows
 from fedsparse.text import printable, size
@@ -103,6 +104,10 @@ def summarise(fit: Fit, folder: object) -> int:
         say(f"Objective {result.objective:.7g}, mu {result.mu:.4g}, {result.sparsity:.0%} zeros.")
     if privacy := result.job.privacy:
         say(f"All figures include the noise for epsilon {privacy.epsilon:g}.")
+        say(guarantee.on_membership(privacy))
+        unused = " The others have zero loadings." if result.unmeasured_features else ""
+        looked_at = f"{result.n_features_used:,} of {len(result.features):,} columns"
+        say(f"{looked_at} were looked at.{unused}")
     for k, column in enumerate(fit.loadings.values.T):
         used = nonzero_by_size(column)
         terms = ", ".join(f"{result.features[j]} {column[j]:+.2f}" for j in used[:_SHOWN_FEATURES])

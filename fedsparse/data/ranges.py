@@ -6,11 +6,16 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError
-from fedsparse.protocol.job import Bound, Privacy, Range
+from fedsparse.protocol.job import ADAPTIVE_ROUNDS, Bound, Privacy, Range
 from fedsparse.tables.columns import key
 from fedsparse.text import listing
 
 _GENOTYPES = Range(low=0, high=2)
+
+
+def are_public(privacy: Privacy, *, genotypes: bool) -> bool:
+    """If not, they must be found privately."""
+    return bool(privacy.bounds or privacy.common or genotypes)
 
 
 def ranges(privacy: Privacy, columns: Sequence[str]) -> tuple[Array, Array]:
@@ -31,9 +36,16 @@ def listed(privacy: Privacy, columns: Sequence[str]) -> Privacy:
     return privacy.model_copy(update={"bounds": bounds, "common": None})
 
 
-def lacking(what: str = "each column", file: object = "FILE") -> InputError:
+def lacking(what: str | None = None, file: object = "FILE") -> InputError:
+    cause = f"--bounds has no range for {what}."
+    if what is None:
+        cause = (
+            "This run needs a public range for each column. Only --algorithm private finds ranges "
+            "by itself, if all parties have release 0.3 or later, and allow "
+            f"{ADAPTIVE_ROUNDS} rounds."
+        )
     return InputError(
-        f"--epsilon needs a public range for {what}. Pass --bounds LOW:HIGH for all columns, or "
+        f"{cause} Pass --bounds LOW:HIGH for all columns, or "
         f"--bounds with a file; `fedsparse check {file} --template bounds.csv` writes one to fill "
         "in. Take the ranges from public knowledge: ranges read from the data would leak."
     )

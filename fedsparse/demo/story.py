@@ -12,11 +12,12 @@ from fedsparse.attacks.methods import least_squares, rare_values
 from fedsparse.attacks.report import page, summary
 from fedsparse.attacks.views.server import Transcript
 from fedsparse.audits.folder import Evidence, audit_folder
-from fedsparse.demo import breast_cancer, digits
+from fedsparse.demo import breast_cancer, digits, genotypes
 from fedsparse.demo.sites import Sites
 from fedsparse.in_process import fit_arrays
 from fedsparse.launch.local import Plan, launch
 from fedsparse.observer import Observer, Progress
+from fedsparse.preparation import standardise
 from fedsparse.protocol.job import Job, Privacy, ReleasePlan
 from fedsparse.runs import folders
 from fedsparse.runs.conclude import Fit
@@ -24,10 +25,11 @@ from fedsparse.runs.conclude import Fit
 # The run that the story recommends is the folder's own; the others lie beneath it.
 MAIN = "nystrom-protected"
 _SMALL, _SMALL_PRIVATE = "digits-protected", "digits-private"
+_WIDE, _WIDE_PRIVATE = "wide-protected", "wide-private"
 _EPSILONS, _DRAWS = (0.3, 0.5, 1, 3, 10), 7
 _CREDIT = (
-    "The records shown are public: handwritten digits, by Alpaydin and Kaynak. The other runs use "
-    "the breast cancer data of Wolberg, Street and Mangasarian."
+    "The records shown are public: handwritten digits, by Alpaydin and Kaynak. The wide study is "
+    "simulated. The other runs use the breast cancer data of Wolberg, Street and Mangasarian."
 )
 
 
@@ -41,8 +43,10 @@ class Told:
 
 def tell(out: Path, observer: Observer, *, overwrite: bool) -> Told:
     small, tumours = digits.load_sites(), breast_cancer.load_sites()
+    wide = genotypes.load_sites()
     studies = [
         (small, out / "data" / "digits", _small_jobs(small)),
+        (wide, out / "data" / "wide", _wide_jobs(wide)),
         (tumours, out / "data", _jobs(tumours)),
     ]
     places = {n: out if n == MAIN else out / "runs" / n for *_, jobs in studies for n in jobs}
@@ -60,10 +64,16 @@ def tell(out: Path, observer: Observer, *, overwrite: bool) -> Told:
     accuracy = _accuracy(tumours, fits["private"].result.job, fits[MAIN].loadings.values)
     results = {name: fit.result for name, fit in fits.items()}
     story, methods, gallery = _people(audits), _methods(audits), list(_gallery(audits))
-    comparison = page.Comparison(results, story, methods, accuracy, gallery, _CREDIT)
+    twice = _twice(wide, fits, audits)
+    comparison = page.Comparison(results, story, methods, accuracy, gallery, _CREDIT, twice)
     shown = page.Shown(records=True)
     digests = {n: page.write_one_of_several(out, n, audit, shown) for n, audit in audits.items()}
-    return Told(fits, digests, [*story, *methods], page.write_comparison(out, digests, comparison))
+    return Told(
+        fits,
+        digests,
+        [*story, *(text for text, *_ in twice), *methods],
+        page.write_comparison(out, digests, comparison),
+    )
 
 
 def _private(job: Job, sites: Sites) -> Job:
@@ -74,6 +84,11 @@ def _private(job: Job, sites: Sites) -> Job:
 def _small_jobs(sites: Sites) -> dict[str, Job]:
     job = Job(sites=tuple(sites.tables), algorithm="nystrom", components=5, mu=0.3)
     return {_SMALL: job, _SMALL_PRIVATE: _private(job, sites)}
+
+
+def _wide_jobs(sites: Sites) -> dict[str, Job]:
+    job = Job(sites=tuple(sites.tables), algorithm="nystrom", components=2, nonzeros=(50,))
+    return {_WIDE: job, _WIDE_PRIVATE: _private(job, sites)}
 
 
 def _jobs(sites: Sites) -> dict[str, Job]:
@@ -110,6 +125,24 @@ def _gallery(audits: Mapping[str, Audit]) -> Iterator[tuple[str, Array]]:
         f"Under differential privacy the same attack rebuilds {rebuilt:g}. These are its guesses.",
         noisy.means + guesses * noisy.scales * np.sqrt(noisy.rows - 1),
     )
+
+
+def _twice(
+    sites: Sites, fits: Mapping[str, Fit], audits: Mapping[str, Audit]
+) -> list[tuple[str, Array, Array]]:
+    """The wide study, exact and private: what the attacks did, and everyone's scores and group."""
+    table, told = np.vstack(list(sites.tables.values())), []
+    study = f"a simulated study of {genotypes.PEOPLE} people and {genotypes.VARIANTS:,} variants"
+    for name, lead in (
+        (_WIDE, f"With exact sums, in {study}:"),
+        (_WIDE_PRIVATE, "The same study with --epsilon 3:"),
+    ):
+        finish = fits[name].finish()
+        scores = standardise.scores(table, finish.means, finish.scales, finish.loadings)
+        found = [summary.unaided(audits[name], question) for question in ("records", "members")]
+        text = " ".join([lead, *(answer.sentence for answer in found)])
+        told.append((text, scores, genotypes.group_of_each(len(table))))
+    return told
 
 
 def _accuracy(sites: Sites, job: Job, exact: Array) -> list[tuple[float, float, float, float]]:

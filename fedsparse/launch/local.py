@@ -64,7 +64,9 @@ def launch(plan: Plan, observer: Observer) -> Fit:
         fit.result.job.require_same(plan.job)
         observer.notice("this run had already finished")
         return fit
-    if (privacy := plan.job.privacy) and not (privacy.bounds or privacy.common):
+    if (privacy := plan.job.privacy) and not (
+        privacy.bounds or privacy.common or plan.job.may_adapt
+    ):
         for path in plan.files.values():
             if path.suffix != ".bed":
                 raise ranges.lacking(file=quote(str(path)))

@@ -43,7 +43,7 @@ class Choosing(Step):
             chosen = table.choose(job.columns, job.exclude)
             names = tuple(table.names[j] for j in _matchable(table, chosen, job, observer))
         if job.privacy:
-            _require_ranges(job.privacy, table, names)
+            _require_ranges(job, job.privacy, table, names)
         # The usual reading knows the identifiers too. These warnings stay at the site.
         for doubt in doubts.about(file, file.find(names, required=False), job):
             observer.warning(doubt)
@@ -70,8 +70,8 @@ def _matchable(table: Table, chosen: list[int], job: Job, observer: Observer) ->
     return kept
 
 
-def _require_ranges(privacy: Privacy, table: Table, names: Sequence[str]) -> None:
-    if not (privacy.bounds or privacy.common or table.alleles):
+def _require_ranges(job: Job, privacy: Privacy, table: Table, names: Sequence[str]) -> None:
+    if not (job.may_adapt or ranges.are_public(privacy, genotypes=bool(table.alleles))):
         raise ranges.lacking(file=quote(table.source))
     ranges.ranges(privacy, names)  # Raises if a column has none.
     if len(table.values) > limits.PRIVATE_ROWS:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from fedsparse.errors import InputError, RefusedError
+from fedsparse.private import guarantee
 from fedsparse.protocol.job import Privacy
 from fedsparse.protocol.schema import Hex32, Schema
 from fedsparse.protocol.session import refuse
@@ -24,8 +25,10 @@ from fedsparse.text import listing
 _SAMPLED_ROWS = 64
 # A table is taken for an earlier one if it holds a quarter of either of that one's two samples.
 _SAME_TABLE = 1 / 8
-# So that three spends of 0.1 fit a budget of 0.3.
+# So that a run fits a budget of just its own epsilon, after the way to rho and back.
 _ROUNDING = 1e-12
+# What a job may have. An entry that was written by hand may lie outside.
+_EPSILONS, _DELTAS = (0.01, 1000), (1e-15, 0.01)
 
 
 class Allowance(Protocol):
@@ -71,12 +74,16 @@ class Claim:
     used that name again."""
     run: str
     privacy: Privacy
-    tables: Sequence[Values]
+    tables: tuple[Values, Values]
     """The site's whole table, and its columns that are to be released."""
 
 
 class Budget:
-    """Spends add up, in epsilon and in delta. A policy with no folder keeps no account."""
+    """Spends add up in rho. A policy with no folder keeps no account.
+
+    An account holds each run's epsilon and delta. Every release of fedsparse has sized its noise by
+    the rho that OpenDP finds for those two, so that rho is what any entry stands for.
+    """
 
     def __init__(self, policy: Allowance, site: str, claim: Claim) -> None:
         self._policy, self._claim = policy, claim
@@ -85,22 +92,40 @@ class Budget:
         self._path = policy.budget_folder and policy.budget_folder / f"{site}.json"
 
     def check(self) -> None:
-        own, policy, asked = _read(self._path), self._policy, self._claim.privacy
-        if self._claim.token in own:
+        policy, asked = self._policy, self._claim.privacy
+        if self._claim.token in _read(self._path):
             return
-        accounts = {self._path: list(own.values())} if own else {}
-        accounts |= self._under_other_names(own)
+        if asked.delta > policy.delta_budget * (1 + _ROUNDING):
+            raise refuse(
+                "delta_budget", f"it has delta {asked.delta:g}, over {policy.delta_budget:g}"
+            )
+        accounts = self._accounts()
         spends = [spend for account in accounts.values() for spend in account]
-        where = f" (on these rows, see {listing(map(str, accounts))})" if accounts else ""
-        for rule, spent, needed, allowed in (
-            ("epsilon", [s.epsilon for s in spends], asked.epsilon, policy.epsilon_budget),
-            ("delta", [s.delta for s in spends], asked.delta, policy.delta_budget),
-        ):
-            if math.fsum([*spent, needed]) > allowed * (1 + _ROUNDING):
-                raise refuse(
-                    "epsilon_budget" if rule == "epsilon" else "delta_budget",
-                    f"it needs {needed:g}, and {sum(spent):g} of {allowed:g} is spent{where}",
-                )
+        if (total := self._epsilon(spends, asked)) > policy.epsilon_budget * (1 + _ROUNDING):
+            spent = f"{self._epsilon(spends):.3g} of {policy.epsilon_budget:g} is spent"
+            where = f" (on these rows, see {listing(map(str, accounts))})" if accounts else ""
+            raise refuse(
+                "epsilon_budget",
+                f"it needs {asked.epsilon:g}, and {spent}{where}. To allow it, the policy needs "
+                f"epsilon_budget = {_rounded_up(total):g}",
+            )
+
+    def needed_for(self, asked: Privacy) -> float:
+        """The epsilon_budget that would allow such a run, after those on record."""
+        spends = [spend for account in self._accounts().values() for spend in account]
+        return _rounded_up(self._epsilon(spends, asked))
+
+    def _accounts(self) -> dict[Path | None, list[_Spend]]:
+        own = _read(self._path)
+        return ({self._path: list(own.values())} if own else {}) | self._under_other_names(own)
+
+    def _epsilon(self, spends: Sequence[_Spend], *asked: Privacy) -> float:
+        """Of all these runs together, at the largest of their deltas that the policy allows."""
+        runs: list[_Spend | Privacy] = [*spends, *asked]
+        if not 0 < (rho := math.fsum(map(_rho, runs))) < math.inf:
+            return rho
+        delta = min(max(run.delta for run in runs), self._policy.delta_budget)
+        return guarantee.epsilon_of(rho, min(max(delta, _DELTAS[0]), _DELTAS[1]))
 
     def require_undrawn(self, index: int = 0) -> None:
         """A second draw would let the server average away noise that all sites rely on."""
@@ -165,7 +190,22 @@ class Budget:
 
     @cached_property
     def _hashes(self) -> list[NDArray[np.int64]]:
-        return [_row_hashes(table) for table in self._claim.tables]
+        whole, released = self._claim.tables
+        hashes = _row_hashes(whole)
+        return [hashes, hashes if released is whole else _row_hashes(released)]
+
+
+def _rho(run: _Spend | Privacy) -> float:
+    if run.delta == 0:
+        # Pure differential privacy (Bun and Steinke, arXiv:1605.02065).
+        return run.epsilon**2 / 2 if run.epsilon <= _EPSILONS[1] else math.inf
+    if run.epsilon > _EPSILONS[1] or run.delta > _DELTAS[1]:
+        return math.inf
+    return guarantee.rho_of(max(run.epsilon, _EPSILONS[0]), max(run.delta, _DELTAS[0]))
+
+
+def _rounded_up(epsilon: float) -> float:
+    return float(np.ceil(100 * epsilon / (1 + _ROUNDING)) / 100)
 
 
 def has_account(policy: Allowance, sites: Sequence[str]) -> bool:

@@ -1,4 +1,4 @@
-"""The server's half of `private`: what to ask next, and what the noisy sums say.
+"""The whole course, with all columns in every release: what to ask, and what the sums say.
 
 All of it is processing of what was released, so nothing here bears on the guarantee. The constants
 are rules of thumb, set by hand. `benchmarks/private.py` shows how they fare on heart, breast cancer
@@ -16,7 +16,7 @@ from fedsparse.geometry.stiefel import polar, random_frame
 from fedsparse.preparation import standardise
 from fedsparse.private import clipping
 from fedsparse.private.outlook import Outlook
-from fedsparse.private.released import Released
+from fedsparse.private.released import Released, sampling_edge
 from fedsparse.private.schedule import ReleaseSchedule
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import (
@@ -56,8 +56,10 @@ _FITTING_PASSES = 2
 class Estimator:
     """Call `next_query` and `absorb` in turn, until `released` is set."""
 
-    def __init__(self, job: Job, low: Array, high: Array) -> None:
+    def __init__(self, job: Job, low: Array, high: Array, worth: float = 1.0) -> None:
+        """The fixed schedule's releases get this share, `worth`, of the run's privacy loss."""
         assert job.privacy is not None
+        self._worth = worth
         self._job, self._low, self._high = job, low, high
         self._schedule = ReleaseSchedule(job.privacy, len(job.sites))
         self._half_range = (high - low) / 2
@@ -87,10 +89,10 @@ class Estimator:
     def next_query(self) -> Clipped:
         """Sites divide a row by the `scales` and clip it to length one. A row of n usual entries
         has length sqrt(n), so the scales are a usual entry times that root times the radius."""
-        allowed, means, root = self._schedule.allowed, self._means, math.sqrt(len(self._means))
+        allowed, means, root = self._schedule.next_fixed, self._means, math.sqrt(len(self._means))
         if not self._counts:
             return SumRows(centre=means, scales=self._half_range * root)
-        outlook = Outlook.of(self._job, self.rows, len(means))
+        outlook = self._outlook()
         # An entry lies this far from the estimated mean, which has an error of its own.
         usual, radius = np.hypot(self._spreads, self._mean_errors), max(outlook.radius, 1)
         if SumRows in allowed:
@@ -115,9 +117,17 @@ class Estimator:
         gain = 1 / min(_SCORE_RADIUS * float(mean_score), 1)
         return SumScores(centre=means, scales=scales, directions=directions, gain=gain)
 
+    def _outlook(self) -> Outlook:
+        # Less of the privacy loss is as good as fewer rows.
+        return Outlook.whole(self._job, self.rows * math.sqrt(self._worth), len(self._means))
+
+    def share_of_the_rest(self, query: Clipped) -> float:
+        return self._schedule.share_of_the_rest(query)
+
     def absorb(self, query: Clipped, total: Noisy) -> None:
         self._schedule.advance(query)
-        found, noise = clipping.meaning(query, total.values), self._schedule.pooled_noise()
+        found = clipping.meaning(query, total.values)
+        noise = self._schedule.pooled_noise() / math.sqrt(self._worth)
         match query:
             case SumRows():
                 self._absorb_sum(query, found, noise * clipping.sensitivity(query) / clipping.ROW)
@@ -168,8 +178,9 @@ class Estimator:
         rule, (n, p) = self.rule, query.directions.shape
         unit = self.rows * query.gain**2
         shares, rotation = _falling_eigen(found / unit)
-        lost = Outlook.of(self._job, self.rows, n).lost
-        clear = np.count_nonzero(shares - _LIKELY * np.sqrt(p) * noise / unit > (1 + lost) / n)
+        lost = self._outlook().lost
+        edge = (sampling_edge(self.rows, n) + lost) / n
+        clear = np.count_nonzero(shares - _LIKELY * np.sqrt(p) * noise / unit > edge)
         # No leading direction has less than a single column's share, and all have at most one.
         shares = shares.clip(1 / n) / max(shares.clip(1 / n).sum(), 1)
         # The other directions share the rest evenly, and each stays just below the leading ones.
@@ -200,7 +211,7 @@ class Estimator:
         )
         from_means = np.sum((mean_errors / rule.scales) ** 2)
         edges += from_means * (_MEANS_MARGIN + _MEANS_MARGIN_IF_NARROW / n)
-        clear = _count_clear(values, edges)
+        clear = _count_clear(values, edges, self.rows)
         values = _without_negatives(values, rule.total_variance / n)
         factor = vectors * np.sqrt(values * rule.total_variance / values.sum())
         self.released = Released(rule, factor, 0.0, clear)
@@ -247,11 +258,13 @@ def _falling_eigen(matrix: Array) -> tuple[Array, Array]:
     return values[::-1], vectors[:, ::-1]
 
 
-def _count_clear(values: Array, edges: Array) -> int:
+def _count_clear(values: Array, edges: Array, rows: float) -> int:
     """How many leading eigenvalues each exceed the mean of the later ones by more than the noise
-    could. A component that rests on the others is marked as noise."""
+    and chance could. A component that rests on the others is marked as noise."""
     later = np.r_[np.cumsum(values[:0:-1])[::-1] / np.arange(len(values) - 1, 0, -1), 0]
-    is_clear = values - np.maximum(later, 0) > edges
+    later = np.maximum(later, 0)
+    by_chance = np.array([sampling_edge(rows, left) - 1 for left in range(len(values), 0, -1)])
+    is_clear = values - later > np.hypot(edges, _EDGE_MARGIN * by_chance * later)
     return len(values) if is_clear.all() else int(np.argmin(is_clear))
 
 

@@ -56,7 +56,7 @@ def multiplier(epsilon: float, delta: float) -> float:
 
     def enough(scale: float) -> bool:
         converted: Any = combinators.make_zCDP_to_approxDP(gaussian(scale))
-        return bool(converted.map(1.0).epsilon(delta) <= epsilon)
+        return bool(converted.map(1.0).delta(epsilon) <= delta)
 
     return float(mod.binary_search(enough, bounds=_MULTIPLIERS))
 

@@ -21,6 +21,12 @@ _RADIUS_FACTOR, _LEAST_SQUARED_RADIUS, _MOST_SQUARED_RADIUS = 0.5, 0.6, 25
 # With products, a component is lost below the first multiple of the noise's variance, and is kept
 # above the second.
 _LOST_BELOW, _KEPT_ABOVE = 5, 30
+# The same on the narrowing course, as shares of all variance, in units of the root of the number
+# of components over the strength (see `Purse.strength`).
+_NARROWED_LOST, _NARROWED_KEPT = 4, 20
+# Where the two courses did equally well in simulations on twelve tables: the columns that a square
+# bears for each unit of strength, and the entries that products bear for each unit of its square.
+_SQUARE_BEARS, _PRODUCTS_BEAR, _TOO_FEW_TO_NARROW = 0.25, 3e-4, 16
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,14 @@ class Outlook:
 
     @classmethod
     def of(cls, job: Job, rows: float, columns: int) -> Self:
+        """For the course that the server would pick."""
+        if not (job.may_adapt and should_narrow(job, rows, columns)):
+            return cls.whole(job, rows, columns)
+        unit = columns * math.sqrt(job.components) / _strength(job, rows)
+        return cls(False, 1.0, _NARROWED_LOST * unit, _NARROWED_KEPT * unit)
+
+    @classmethod
+    def whole(cls, job: Job, rows: float, columns: int) -> Self:
         assert job.privacy is not None
         schedule, plan = ReleaseSchedule(job.privacy, len(job.sites)), job.privacy.releases
         assert plan is not None
@@ -56,3 +70,18 @@ class Outlook:
         noise_variance = job.components * entry_noise**2
         lost = max(_LOST_BELOW * noise_variance, 2 * from_means)
         return cls(False, radius, lost, _KEPT_ABOVE * noise_variance + 2 * from_means)
+
+
+def should_narrow(job: Job, rows: float, columns: int) -> bool:
+    """Whether the narrowing course can be expected to do better than the whole one."""
+    strength, components = _strength(job, rows), job.components
+    if columns <= _TOO_FEW_TO_NARROW:
+        return False
+    if Outlook.whole(job, rows, columns).square:
+        return columns > _SQUARE_BEARS * strength * math.sqrt(components)
+    return bool(job.nonzeros) or columns * components > _PRODUCTS_BEAR * strength**2
+
+
+def _strength(job: Job, rows: float) -> float:
+    assert job.privacy is not None
+    return rows / ReleaseSchedule(job.privacy, len(job.sites)).noise_for_all()

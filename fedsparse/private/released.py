@@ -1,8 +1,11 @@
 """The pooled matrix as the noisy releases give it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedsparse.algorithms.model import Model
 from fedsparse.arrays import TINY, Array
@@ -10,9 +13,26 @@ from fedsparse.problems.sparse_pca import adjusted_variances
 from fedsparse.protocol.session import Standardise
 
 
+def sampling_edge(rows: float, columns: int, chosen: int | None = None) -> float:
+    """About the largest variance that a component of unrelated columns has by chance.
+
+    It is in units of one column's (Marchenko and Pastur, doi:10.1070/SM1967v001n04ABEH001994). If
+    the component uses only so many `chosen` columns, a bound over all choices may be lower (Candes
+    and Tao, arXiv:math/0502327).
+    """
+    excess = math.sqrt(columns / rows)
+    if chosen:
+        choices = chosen * math.log(math.e * columns / chosen)
+        excess = min(excess, math.sqrt(chosen / rows) + math.sqrt(2 * choices / rows))
+    return (1 + excess) ** 2
+
+
 @dataclass(frozen=True)
 class Released:
-    """The pooled matrix C as FF' + level I."""
+    """The pooled matrix C as FF' + level I, on the columns that were measured.
+
+    The others have the scale 0 in the rule.
+    """
 
     rule: Standardise
     factor: Array
@@ -20,10 +40,32 @@ class Released:
     level: float
     clear: int
     """How many of them stand clear of the noise."""
+    unlocated: tuple[int, ...] = ()
+    """The places of the columns whose range was looked for and not found."""
+
+    def among(self, places: NDArray[np.intp], columns: int) -> Self:
+        """If it is about only these of so many columns. The rest are taken to be like them."""
+        means, scales = np.zeros((2, columns))
+        means[places], scales[places] = self.rule.means, self.rule.scales
+        total = self.rule.total_variance * (columns / len(places))
+        changes = {"means": means, "scales": scales, "total_variance": total}
+        return replace(self, rule=self.rule.model_copy(update=changes))
 
     @property
     def variances(self) -> Array:
         return np.asarray(np.einsum("ij,ij->i", self.factor, self.factor) + self.level)
+
+    def shortlisted(self, count: int) -> Self:
+        """On only the columns that count for most, in any component, to solve more quickly."""
+        if count >= len(self.factor) or not self.level:
+            return self
+        weights = np.sum((self.factor / np.linalg.norm(self.factor, axis=0)) ** 2, axis=1)
+        kept = np.sort(np.argsort(-weights, kind="stable")[:count])
+        scales, places = np.zeros_like(self.rule.scales), np.flatnonzero(self.rule.scales)[kept]
+        scales[places] = self.rule.scales[places]
+        left, lengths, _ = np.linalg.svd(self.factor[kept], full_matrices=False)
+        rule = self.rule.model_copy(update={"scales": scales})
+        return replace(self, rule=rule, factor=left * lengths)
 
     def model(self, components: int) -> Model:
         factor, level = self.factor, self.level

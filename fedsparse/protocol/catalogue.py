@@ -49,8 +49,8 @@ _ALL = (
     _protected("nystrom", "nystrom:HALVES", keeps_basis=True, usual_rounds=12, study_rounds=40),
     _protected("gram", "gram:HALVES", sends_matrix=True, noise="one release", usual_rounds=1,
                study_rounds=7),
-    # Its sums are no products of the matrix, so it has no halves: see private/estimation.py.
-    _protected("private", None, noise="schedule", usual_rounds=12, study_rounds=15,
+    # Its sums are no products of the matrix, so it has no halves: see private/course.py.
+    _protected("private", None, noise="schedule", usual_rounds=30, study_rounds=50,
                in_first_release=False),
     _gossiping("dr-proxgt", "peers.methods:DrProxGt", takes_penalty=True),
     _gossiping("drsm", "peers.methods:Drsm", takes_penalty=True, converges=False),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.result import DROPPED_FEATURES, Result
+from fedsparse.protocol.result import DROPPED_FEATURES, Result, version_of
 from fedsparse.protocol.session import Finish, Standardise
 
 
@@ -15,12 +15,14 @@ def implied(
 ) -> dict[str, Any]:
     """By their names in the result. A private run has no `rule`."""
     figures: dict[str, Any] = {
-        "format_version": job.format_version,
+        "format_version": version_of(job, unmeasured=bool(finish.unmeasured)),
         "job": job,
         "algorithm": job.algorithm,
         "features": columns,
-        # In a private run nothing is dropped, and otherwise the rule says what is.
+        # Without --epsilon, the rule says what is dropped.
         **dict.fromkeys(DROPPED_FEATURES, ()),
+        "unmeasured_features": _named(finish.unmeasured, columns),
+        "unlocated_features": _named(finish.unlocated, columns),
         "converged": finish.converged,
         "noise_components": finish.noise_components,
         "sparsity": float(np.mean(finish.loadings == 0)),
@@ -36,6 +38,11 @@ def implied(
         figures["n_samples"] = rule.rows
         figures |= rule.left_out(columns)
     return figures
+
+
+def _named(places: tuple[int, ...], columns: tuple[str, ...]) -> tuple[str, ...]:
+    wanted = set(places)
+    return tuple(name for j, name in enumerate(columns) if j in wanted)
 
 
 def misfits(result: Result, figures: Mapping[str, Any]) -> list[str]:

@@ -13,6 +13,9 @@ _SET_UP_ROUNDS = 4
 # One to evaluate the loadings, and one to hand them out.
 _CLOSING_ROUNDS = 2
 
+ADAPTIVE_ROUNDS = 50
+"""The most that `private` takes where the server chooses the releases as it learns."""
+
 # Without scaling, the server's estimates hold fourth powers of a range, which must stay finite.
 _WIDEST_UNSCALED = 1e40
 
@@ -81,7 +84,8 @@ class Privacy(Schema):
     bounds: Annotated[tuple[Bound, ...], Field(max_length=limits.FEATURES)] = ()
     """The columns to use, and their ranges."""
     common: Range | None = added(None)
-    """In their place, one range for all columns. With neither, the columns must be genotypes."""
+    """In their place, one range for all columns. With neither, genotypes have 0 to 2, and other
+    columns' ranges are found privately."""
     releases: ReleasePlan | None = added(None)
     """Set for the algorithm `private`."""
 
@@ -275,7 +279,17 @@ class Job(Schema):
         return self.nonzeros * self.components if len(self.nonzeros) == 1 else self.nonzeros
 
     @property
+    def may_adapt(self) -> bool:
+        """Whether the server may leave the fixed schedule of releases, if all sites agree."""
+        return bool(self.privacy and self.privacy.releases) and self.max_rounds >= ADAPTIVE_ROUNDS
+
+    @property
     def round_limit(self) -> int:
+        return ADAPTIVE_ROUNDS if self.may_adapt else self.fixed_round_limit
+
+    @property
+    def fixed_round_limit(self) -> int:
+        """The same, but with the fixed schedule of releases, on which any site may insist."""
         if self.privacy and (plan := self.privacy.releases):
             # Two to set up and one to close. The schedule alone says how many lie between.
             return len(plan.sums) + len(plan.products) + 4

@@ -4,11 +4,23 @@ import math
 from collections.abc import Mapping
 from typing import Annotated
 
+from pydantic import Field
+
 from fedsparse.arrays import Array
+from fedsparse.errors import ProtocolError
+from fedsparse.protocol import limits
 from fedsparse.protocol.message import Axes, Query, Share, Sizes
-from fedsparse.protocol.session import PerColumn, Roster
+from fedsparse.protocol.schema import added
+from fedsparse.protocol.session import PerColumn, Places, Roster
+
+ALL_PARTS = 10_000
+"""A run's privacy loss, rho, is divided into this many parts."""
+# The powers of four between which a site's values lie, but for zero and the very smallest.
+LOWEST_POWER, HIGHEST_POWER = -167, 167
 
 Directions = Annotated[Array, Axes("columns", "components")]
+PerComponent = Annotated[Array, Axes("components")]
+Power = Annotated[int, Field(ge=LOWEST_POWER, le=HIGHEST_POWER)]
 
 
 class Begin(Roster):
@@ -33,11 +45,27 @@ class Clipped(Query[Noisy]):
     """What to subtract from each row."""
     scales: PerColumn
     """What to divide it by then. The row is then clipped to length one."""
+    parts: Annotated[int, Field(ge=0, le=ALL_PARTS)] = added(0)
+    """What this release costs, in parts of 10,000 of the run's rho. If 0, the job's fixed
+    schedule says."""
+    places: Places = added(())
+    """The columns that it is about, by their places in the roster. If empty, all of them."""
+    cap: Annotated[float, Field(ge=0)] = added(0.0)
+    """Unless it is 0, no entry counts for more than this once it has been divided."""
 
     @property
     def length(self) -> int:
         """How many values the release has."""
         raise NotImplementedError
+
+    def check_shapes(self, sizes: Sizes) -> None:
+        if self.places:
+            columns = sizes.get("columns")
+            distinct = len(set(self.places)) == len(self.places)
+            if not (distinct and isinstance(columns, int) and max(self.places) < columns):
+                raise ProtocolError(f"{self.kind} names a column twice, or one that the job lacks")
+            sizes = {**sizes, "columns": len(self.places)}
+        super().check_shapes(sizes)
 
     def share_sizes(self, sizes: Sizes) -> Sizes:
         return {**sizes, "released": self.length}
@@ -99,3 +127,69 @@ class SumScores(Clipped):
     @property
     def length(self) -> int:
         return math.comb(self.directions.shape[1] + 1, 2)
+
+
+class SumLevels(Clipped):
+    """The server asks for the count, and the sums of each row's mean and of its log length."""
+
+    kind = "sum-levels"
+
+    @property
+    def length(self) -> int:
+        return 3
+
+
+class SumBuckets(Clipped):
+    """The server asks for the count, and how many values have each sign and power of four."""
+
+    kind = "sum-buckets"
+    lowest: Power
+    """The first bucket of each sign holds all sizes under four to this power."""
+    highest: Power
+    """The last holds all from four to one less than this power on."""
+    together: bool
+    """Whether all columns fill one histogram, which leaves zeros out. If not, each has its own."""
+
+    @property
+    def buckets(self) -> int:
+        """In one histogram: those of negative values, one for zero, and those of positive ones."""
+        return 2 * max(self.highest - self.lowest + 1, 1) + 1
+
+    @property
+    def length(self) -> int:
+        return 1 + self.buckets * (1 if self.together else len(self.centre))
+
+
+class Scoring(Clipped):
+    """Any request for which each row is first given scores, which are clipped to length one."""
+
+    directions: Directions
+    """Along which the rows are scored."""
+    gains: PerComponent
+    """A factor on each score."""
+    offsets: PerComponent
+    """What to subtract from it then."""
+
+
+class SumScoreSquares(Scoring):
+    """The server asks for the products of all pairs of scores, with a constant one in front."""
+
+    kind = "sum-score-squares"
+
+    @property
+    def length(self) -> int:
+        return math.comb(len(self.gains) + 2, 2)
+
+
+class SumCovariances(Scoring):
+    """The server asks for some of each row's entries times its scores."""
+
+    kind = "sum-covariances"
+    measured: Annotated[int, Field(ge=1, le=limits.FEATURES)]
+    """How many of the request's columns, from the first on. The rest serve only for scoring."""
+    radius: float
+    """These entries are clipped to the length that they would have if each were this large."""
+
+    @property
+    def length(self) -> int:
+        return min(self.measured, len(self.centre)) * len(self.gains)

@@ -16,6 +16,9 @@ from fedsparse.protocol.schema import Hex32, Pem, Schema, SiteName, added
 
 PerColumn = Annotated[Array, Axes("columns")]
 Number = Annotated[Array, Axes()]
+Places = Annotated[
+    tuple[Annotated[int, Field(ge=0, lt=limits.FEATURES)], ...], Field(max_length=limits.FEATURES)
+]
 
 OptionalSignature = Annotated[str, Field(pattern="^([0-9a-f]{2}){0,104}$")]
 
@@ -207,10 +210,12 @@ class Standardise(Message):
     """Each column's pooled standard deviation; 1 without scaling; 0 if it is constant."""
     total_variance: Annotated[float, Field(ge=1e-280, le=1e280)]
     """The trace of the pooled matrix, which sets the precision of secure sums."""
-    screened: tuple[Annotated[int, Field(ge=0, lt=limits.FEATURES)], ...] = added(())
+    screened: Places = added(())
     """The places of the columns that the screen leaves out. Their means and scales are 0."""
     attestations: Annotated[tuple[Attestation, ...], Field(max_length=limits.SITES)] = added(())
     """After a screen by secure sum, every site's checks, in the job's order."""
+    unmeasured: Places = added(())
+    """Never sent. In the server's own notes of `private`, the columns that it did not measure."""
 
     @property
     def features(self) -> int:
@@ -219,18 +224,22 @@ class Standardise(Message):
 
     @property
     def dropped(self) -> tuple[int, ...]:
-        """The places of the columns that a preparation step left out, although they vary."""
-        return self.screened
+        """The places of the columns that are left out, although they may vary."""
+        return (*self.screened, *self.unmeasured)
 
     def left_out(self, names: Sequence[str]) -> dict[str, tuple[str, ...]]:
         """The names of the columns with no scale, under the keys that a result has for them."""
         unused, screened = np.flatnonzero(self.scales == 0).tolist(), set(self.screened)
+        dropped = set(self.dropped)
         return {
-            "constant_features": tuple(names[j] for j in unused if j not in screened),
+            "constant_features": tuple(names[j] for j in unused if j not in dropped),
             "screened_features": tuple(names[j] for j in unused if j in screened),
+            "unmeasured_features": tuple(names[j] for j in self.unmeasured),
         }
 
     def require_only_steps_of(self, job: Job) -> None:
+        if self.unmeasured:
+            raise ProtocolError("a run without noise measures every column")
         if not job.screen and (self.screened or self.attestations):
             raise ProtocolError("the job has no screen")
 
@@ -255,6 +264,10 @@ class Finish(Message):
     """Whether the loadings passed the stationarity test."""
     noise_components: Annotated[tuple[int, ...], Field(max_length=limits.COMPONENTS)] = added(())
     """With `private`, the components that cannot be told from the noise, numbered from 1."""
+    unmeasured: Places = added(())
+    """With `private`, the places of the columns that were not measured. Their loadings are 0."""
+    unlocated: Places = added(())
+    """Those among them whose range was looked for and not found."""
 
 
 class Moments(Share):

@@ -9,12 +9,14 @@ import numpy as np
 from fedsparse.algorithms.driver import SPARSITY_SLACK, Solution
 from fedsparse.geometry.stiefel import symmetric
 from fedsparse.preparation import steps
+from fedsparse.private.released import Released
 from fedsparse.problems.sparse_pca import adjusted_variances, canonical, sparsity
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.result import Result
+from fedsparse.protocol.result import Result, version_of
 from fedsparse.protocol.session import Finish
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared
+from fedsparse.text import listing
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Fit:
         values[rule.scales != 0] = z
         left_out: dict[str, Any] = rule.left_out(prepared.columns)
         result = Result(
-            format_version=job.format_version,
+            format_version=version_of(job, unmeasured=bool(rule.unmeasured)),
             algorithm=job.algorithm,
             converged=solution.stop_reason == "stationary",
             stop_reason=solution.stop_reason,
@@ -64,9 +66,17 @@ class Fit:
             self.result.model_copy(update={**costs, "seconds": seconds}), self.loadings
         )
 
-    def marking(self, noise_components: tuple[int, ...]) -> Self:
-        marked = self.result.model_copy(update={"noise_components": noise_components})
-        return type(self)(marked, self.loadings)
+    def marking(self, released: Released) -> Self:
+        """With all that the releases say of the columns, and with what the noise has cost."""
+        rule = released.rule
+        measured = self.loadings.values[rule.scales != 0]
+        marks = {
+            **rule.left_out(self.result.features),
+            "scales": tuple(np.where(rule.scales == 0, 1.0, rule.scales)),
+            "noise_components": released.noise_components(measured),
+            "unlocated_features": tuple(self.result.features[j] for j in released.unlocated),
+        }
+        return type(self)(self.result.model_copy(update=marks), self.loadings)
 
     @classmethod
     def of_peers(cls, fits: Sequence[Self]) -> Self:
@@ -83,7 +93,13 @@ class Fit:
             explained_variance_ratio=np.array(self.result.explained_variance_ratio),
             converged=self.result.converged,
             noise_components=self.result.noise_components,
+            unmeasured=self._places(self.result.unmeasured_features),
+            unlocated=self._places(self.result.unlocated_features),
         )
+
+    def _places(self, names: tuple[str, ...]) -> tuple[int, ...]:
+        wanted = set(names)
+        return tuple(j for j, name in enumerate(self.result.features) if name in wanted)
 
     def _about_the_penalty(self) -> list[str]:
         result, job = self.result, self.result.job
@@ -120,7 +136,13 @@ class Fit:
                 f"{lost} cannot be told from the noise, so do not interpret "
                 f"{'it' if len(marked) == 1 else 'them'}. "
                 + (too_few if len(marked) == values.shape[1] else "")
-                + "More rows, fewer columns, tighter bounds or a larger --epsilon would help."
+                + "More rows, fewer --components or a larger --epsilon would help."
+            )
+        if result.unlocated_features:
+            found.append(
+                f"the noise hid the range of {listing(result.unlocated_features)}, "
+                "which got zero loadings. Such a column may be mostly gaps or zeros, or be spread "
+                "over many sizes. --bounds with a file would give it a range."
             )
         found += self._about_the_penalty()
         target = result.job.sparsity

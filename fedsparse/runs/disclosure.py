@@ -1,12 +1,11 @@
 """What a job discloses, in words, before it is run."""
 
-import math
 from collections.abc import Sequence
 
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.observer import Observer
 from fedsparse.preparation import steps
-from fedsparse.private.outlook import Outlook
+from fedsparse.private import guarantee
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Standardise
 from fedsparse.tables.base import Values
@@ -66,7 +65,9 @@ def cautions(job: Job) -> list[str]:
             f"{_MATRIX}. --algorithm nystrom prevents that, with or without --topology."
         ]
     if job.privacy:
-        return []
+        if guarantee.protects_membership(job.privacy):
+            return []
+        return [guarantee.on_membership(job.privacy).replace("At", "at", 1)]
     if not job.secure_aggregation:
         remedy = "Drop --no-secure-aggregation" if len(job.sites) > 1 else "Add sites"
         return [
@@ -115,35 +116,6 @@ def warn_site(
         step.warn_site(observer, job, names, table, rule)
 
 
-def expectation(job: Job, rows: int, columns: int) -> tuple[str, bool]:
-    """Of `private`, on this many rows at all sites together; and whether they are too few."""
-    assert job.privacy is not None
-    outlook = Outlook.of(job, rows, columns)
-    lost, kept = (min((1 + variance) / columns, 1) for variance in (outlook.lost, outlook.kept))
-    case = f"{rows:,} rows in all, {columns:,} columns and epsilon {job.privacy.epsilon:g}"
-    # Generous for a first component: half of ten columns, a tenth of a thousand.
-    usual = 1.1 * columns ** (-1 / 3)
-    if outlook.lost / columns < usual:
-        good = f" One that explains over {_share(kept)} should keep about nine tenths of that."
-        good = good if kept < 1 else ""
-        return (
-            f"With {case}, a component that explains under about {_share(lost)} of the variance "
-            f"will be lost in the noise.{good} Loose bounds make that worse."
-        ), False
-    needed = rows
-    while Outlook.of(job, needed, columns).kept / columns > usual:
-        needed = math.ceil(1.1 * needed)
-    return (
-        f"too few rows: with {case}, expect nothing but noise. A component that explains "
-        f"{_share(usual)} of the variance would need about {float(f'{needed:.2g}'):,.0f} rows. Use "
-        "more rows, fewer --columns or a larger --epsilon."
-    ), True
-
-
-def _share(part: float) -> str:
-    return f"{float(f'{100 * part:.2g}'):g}%"
-
-
 def disclosures(job: Job, rows: int, columns: int) -> list[str]:
     """For one site with this many rows and columns."""
     lines = _disclosures(job, rows, columns)
@@ -169,6 +141,7 @@ def _disclosures(job: Job, rows: int, columns: int) -> list[str]:
             *_of_the_steps(job),
             f"{what} epsilon {job.privacy.epsilon:g} and delta {job.privacy.delta:g} for each row.",
             "To all parties: the result, which is worked out from the noisy sums alone.",
+            f"{guarantee.on_membership(job.privacy)} {guarantee.on_rebuilding(job.privacy)}",
             "Whether the site could take part at all, which the noise does not cover.",
         ]
     if job.secure_aggregation:

@@ -50,7 +50,7 @@ def check_summary_size(columns: Sequence[str], rule: Standardise) -> None:
 def _largest_signed_share(job: Job, columns: int, *, genotypes: bool) -> int:
     """In words, of those that a site sends up the tree."""
     if job.privacy:
-        square = not job.privacy.releases or Outlook.of(job, 1, columns).square
+        square = not job.privacy.releases or Outlook.whole(job, 1, columns).square
         return (columns + 1) * (columns + 2) // 2 if square else columns * job.components
     return columns * max(set_up_words(job, genotypes=genotypes))
 

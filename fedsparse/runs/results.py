@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fedsparse.protocol.result import Result
+from fedsparse.protocol.result import NEWEST, Result
 from fedsparse.runs import loadings
 from fedsparse.runs.loadings import Loadings
 from fedsparse.storage import json_bytes, read_json, write_whole
@@ -21,4 +21,4 @@ def save(folder: Path, result: Result, found: Loadings, sealed: bytes | None = N
 
 
 def load(folder: Path) -> tuple[Result, Loadings]:
-    return read_json(folder / FILE, Result, newest=2), Loadings.load(folder / loadings.FILE)
+    return read_json(folder / FILE, Result, newest=NEWEST), Loadings.load(folder / loadings.FILE)

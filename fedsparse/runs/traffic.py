@@ -35,11 +35,13 @@ def bytes_of_a_site(job: Job, names: Sequence[str], *, genotypes: bool) -> tuple
     header = sum(len(name) + 3 for name in names) + 1000
     sent, received = header + 4 * n * genotypes, header + 1000 * len(job.sites) + 8 * n * (p + 2)
     if job.privacy and (plan := job.privacy.releases):
+        # The whole course. One that narrows has more rounds, and seldom more bytes.
         sums, products = len(plan.sums), len(plan.products)
         sent, received = sent + sums * 8 * n, received + (sums + 1) * 16 * n
-        if Outlook.of(job, 1, n).square:
-            return sent + 4 * (n + 1) * (n + 2), received, sums + 4
-        return sent + products * 8 * n * p, received + products * 8 * n * (p + 2), job.round_limit
+        if Outlook.whole(job, 1, n).square:
+            return sent + 4 * (n + 1) * (n + 2), received, sums + 4 + job.may_adapt
+        rounds = job.capabilities.usual_rounds if job.may_adapt else job.round_limit
+        return sent + products * 8 * n * p, received + products * 8 * n * (p + 2), rounds
     if job.privacy:
         return sent + 4 * (n + 1) * (n + 2), received, 3
     sent += 8 * n * sum(set_up_words(job, genotypes=genotypes))

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from fedsparse.errors import InputError, LedgerError
 from fedsparse.ledger.reader import Ledger
 from fedsparse.protocol import figures
-from fedsparse.protocol.result import DROPPED_FEATURES, Result
+from fedsparse.protocol.result import DROPPED_FEATURES, NEWEST, Result
 from fedsparse.protocol.schema import SERVER, explain
 from fedsparse.protocol.session import Finish
 from fedsparse.runs import loadings, results
@@ -23,7 +23,12 @@ from fedsparse.verification.verify import Record
 
 _BYTES = ("bytes_sent", "bytes_received")
 # Every party is handed these, and only the solver could tell whether they are true.
-_OF_THE_SOLUTION = ("converged", "explained_variance_ratio", "noise_components")
+_OF_THE_SOLUTION = (
+    "converged",
+    "explained_variance_ratio",
+    "noise_components",
+    "unlocated_features",
+)
 _OF_THE_SET_UP = ("n_samples", "constant_features", *DROPPED_FEATURES, "means", "scales")
 
 
@@ -123,7 +128,7 @@ def _read_result(path: Path) -> Result:
             raise LedgerError(f"{path} was edited: it gives {listing(repeated)} twice.")
 
     try:
-        read_json(path, Result, newest=2)
+        read_json(path, Result, newest=NEWEST)
         json.loads(read_bytes(path), object_pairs_hook=without_repeats)
         # Strictly, or the text "false" would pass here for false, and in a script for true.
         return Result.model_validate_json(read_bytes(path), strict=True)

@@ -152,7 +152,7 @@ def test_the_demo_tells_the_whole_story(browser, cli, processes, tmp_path):
     assert "rebuilds 0 of 3. Replaying each site's private state rebuilds 3 of 3" in output
     assert "Under nystrom they rebuild 0 of 3" in output
     folder = tmp_path / "fedsparse-demo"
-    assert len({finding["run"] for finding in Findings(folder).where()}) == 7
+    assert len({finding["run"] for finding in Findings(folder).where()}) == 9
     page = open_page(browser, folder / "audit/report.html", width=390)
     assert "What differential privacy costs" in page.inner_text("body")
     assert "could rebuild 36 of 36 people's records" in page.inner_text("h1")
@@ -163,9 +163,17 @@ def test_the_demo_tells_the_whole_story(browser, cli, processes, tmp_path):
     assert true == rebuilt
     assert len(set(true) | set(private)) == 20
     assert "the same attack rebuilds 0." in page.inner_text("body")
+    exact, noisy = (Findings(folder).where(run=f"wide-{run}") for run in ("protected", "private"))
+    assert any(f["target"] == "membership" and f["verdict"] == "recovered" for f in exact)
+    assert not any(f["verdict"] == "recovered" for f in noisy)
+    wide = ("transform", folder / "runs/wide-private", folder / "data/wide/north.csv")
+    scores = np.loadtxt(cli(*wide).out.splitlines()[1:], delimiter=",")
+    centres = np.array([scores[k::3].mean(axis=0) for k in range(3)])
+    nearest = np.linalg.norm(scores[:, None] - centres, axis=2).argmin(axis=1)
+    assert np.mean(nearest == np.arange(len(scores)) % 3) > 0.9
     for paper in ("A4", "Letter"):
         pages = printed(page, paper)
-        assert (len(pages) <= 8, "not a pass" in pages[0]) == (True, True)
+        assert (len(pages) <= 10, "not a pass" in pages[0]) == (True, True)
     assert cli("ledger", "verify", folder).status == 0
 
 

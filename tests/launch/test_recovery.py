@@ -8,8 +8,9 @@ import pytest
 from chaos import peer_parties, run_with_kills, server_parties
 from deployment import Deployment
 from fedsparse.ledger.writer import LedgerWriter
+from fedsparse.private import noise
 from fedsparse.verification.verify import verify
-from support import lines_in, read_run, write_table
+from support import lines_in, read_run, unlike_sites, write_sites, write_table
 
 
 @pytest.fixture
@@ -147,3 +148,28 @@ def test_a_full_disk_stops_the_site_before_it_sends(net):
     for party in (net.client("site1", "--resume"), *others):
         party.ends(0)
     assert one_payload_a_round(verify(net.out))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", [(), ("--topology", "ring")])
+def test_a_narrowing_run_resumes_at_every_release_with_no_second_draw(
+    cli, tmp_path, interrupt, monkeypatch, flags
+):
+    files = write_sites(tmp_path, unlike_sites(features=120))
+    job = ("run", *files, "--in-process", "--epsilon", 3, "--nonzeros", 4, *flags)
+    job += ("--out", out := tmp_path / "out")
+    draws, added_to = [], noise.added_to
+    monkeypatch.setattr(noise, "added_to", lambda *given: draws.append(0) or added_to(*given))
+    interrupt(12)
+    stops, outcome = 0, cli(*job)
+    while outcome.status:
+        assert (outcome.status, stops < 200) == (1, True), outcome.err
+        stops += 1
+        # Not a whole number of rounds' writes, so that each party is the one to stop in turn.
+        interrupt(13 if flags else 7)
+        outcome = cli(*job, "--resume")
+    record = verify(out)
+    kinds = [entry.kind for entry in record.ledgers["site0"].messages if "sum-" in entry.kind]
+    assert "sum-covariances" in kinds
+    assert len(draws) == 3 * len(kinds)
+    assert stops >= len(kinds) / 2

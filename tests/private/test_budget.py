@@ -7,17 +7,19 @@ import numpy as np
 import pytest
 
 from fedsparse.clients.policy import Policy
+from fedsparse.errors import RefusedError
 from fedsparse.ledger.writer import LedgerWriter
+from fedsparse.private.account import Budget, Claim
 from fedsparse.protocol.job import Bound, Privacy
 from fedsparse.protocol.session import Release
 from hostile import Puppets
-from support import unlike_sites, write_sites, write_table
+from support import needed_sigma, unlike_sites, write_sites, write_table
 
 
 @pytest.fixture
 def spend(cli, tmp_path):
     bounds = write_table(tmp_path / "bounds.csv", [(f"f{j}", -9, 9) for j in range(8)])
-    (tmp_path / "policy.toml").write_text("epsilon_budget = 2.5\nbudget_folder = 'budgets'")
+    (tmp_path / "policy.toml").write_text("epsilon_budget = 1.6\nbudget_folder = 'budgets'")
     job = ("--algorithm", "gram", "--epsilon", 1, "--bounds", bounds, "--in-process")
 
     def run(files, out, *flags):
@@ -39,7 +41,7 @@ def test_a_table_keeps_its_account_under_another_name(spend, files, tmp_path):
     assert spend(renamed(tmp_path, tables, "new"), "b").status == 0
     outcome = spend(renamed(tmp_path, edited, "newer"), "c")
     assert outcome.status == 4
-    assert "2 of 2.5 is spent" in outcome.err
+    assert "1.45 of 1.6 is spent" in outcome.err
     assert "site0.json" in outcome.err
     assert spend(renamed(tmp_path, unlike_sites(seed=1), "other"), "d").status == 0
 
@@ -97,3 +99,31 @@ def test_a_restored_folder_does_not_release_again(spend, files, tmp_path, monkey
     heard = (tmp_path / "copy/server/ledger.jsonl").read_text()
     assert '"kind":"masked"' not in heard
     assert len(json.loads((tmp_path / "budgets/site0.json").read_text())["spent"]) == 1
+
+
+def runs_that_fit(folder, privacy, **policy):
+    policy, table = Policy(budget_folder=folder, **policy), np.eye(3)
+    for count in range(100):
+        try:
+            Budget(policy, "a", Claim(str(count), "", privacy, (table, table))).spend(bytes(32))
+        except RefusedError as error:
+            return count, str(error)
+    raise AssertionError
+
+
+@pytest.mark.parametrize(("epsilon", "budget"), [(1, 3), (0.5, 2), (3, 3), (4, 3)])
+def test_runs_add_up_in_rho(tmp_path, epsilon, budget):
+    privacy = Privacy(epsilon=epsilon, colluders=1)
+    count, refusal = runs_that_fit(tmp_path, privacy, epsilon_budget=budget)
+    assert count == int((needed_sigma(epsilon, 1e-6) / needed_sigma(budget, 1e-6)) ** 2)
+    # The line that the refusal names allows just one more.
+    named = float(refusal.split("epsilon_budget = ")[1].rstrip("."))
+    assert runs_that_fit(tmp_path, privacy, epsilon_budget=named)[0] == count + 1
+
+
+def test_a_larger_delta_cannot_stretch_a_budget_beyond_the_policys_own(tmp_path):
+    loose = Privacy(epsilon=1, delta=1e-5, colluders=1)
+    fitting = int((needed_sigma(1, 1e-5) / needed_sigma(3, 1e-5)) ** 2)
+    assert runs_that_fit(tmp_path / "a", loose)[0] == fitting
+    count, refusal = runs_that_fit(tmp_path / "b", loose, delta_budget=1e-6)
+    assert (count, "delta_budget" in refusal) == (0, True)

@@ -17,10 +17,21 @@ from fedsparse import FederatedSparsePCA
 from fedsparse.attacks.views.server import Transcript
 from fedsparse.clients.gate import Gate
 from fedsparse.clients.policy import Policy
-from fedsparse.private import clipping, noise
-from fedsparse.private.schedule import ReleaseSchedule, courses
+from fedsparse.private import clipping
+from fedsparse.private.schedule import ReleaseSchedule, sequences
 from fedsparse.protocol.job import Bound, Privacy, Range, ReleasePlan
-from fedsparse.protocol.private import Begin, SumProducts, SumRows, SumScores, SumSizes, SumSquares
+from fedsparse.protocol.private import (
+    Begin,
+    SumBuckets,
+    SumCovariances,
+    SumLevels,
+    SumProducts,
+    SumRows,
+    SumScores,
+    SumScoreSquares,
+    SumSizes,
+    SumSquares,
+)
 from fedsparse.protocol.solving import Multiply
 from fedsparse.verification.verify import verify
 from hostile import Puppets
@@ -47,18 +58,6 @@ def privacy(epsilon=1, colluders=1, **more):
     return Privacy(epsilon=epsilon, colluders=colluders, releases=ReleasePlan(), **more)
 
 
-@pytest.fixture
-def seeded(monkeypatch):
-    """OpenDP takes no seed, so NumPy stands in for it. The list holds a factor on the noise."""
-    rng, factor = np.random.default_rng(0), [1.0]
-
-    def added_to(exact, scale):
-        return exact + np.rint(rng.normal(0, factor[0] * scale, len(exact)))
-
-    monkeypatch.setattr(noise, "added_to", added_to)
-    return factor
-
-
 def kept(tables, z):
     matrix = correlation(tables)
     return np.vdot(z, matrix @ z) / np.linalg.eigvalsh(matrix)[-z.shape[1] :].sum()
@@ -72,14 +71,25 @@ def requests(draw, n=5):
     def numbers(*shape):
         return draw(arrays(float, shape, elements=hostile_numbers))
 
-    rule = {"centre": numbers(n), "scales": numbers(n)}
-    along = {"directions": numbers(n, draw(st.integers(1, 4)))}
+    places = tuple(draw(st.lists(st.integers(0, n - 1), unique=True)))
+    n, p = len(places) or n, draw(st.integers(1, 4))
+    rule = {"centre": numbers(n), "scales": numbers(n), "places": places}
+    rule["cap"] = abs(draw(hostile_numbers))
+    along = {"directions": numbers(n, p)}
+    scoring = {**along, "gains": numbers(p), "offsets": numbers(p)}
+    lowest, highest = (draw(st.integers(-167, 167)) for _ in "ab")
     kinds = [
         SumRows(**rule),
         SumSizes(**rule, squared=draw(st.booleans())),
         SumSquares(**rule),
         SumProducts(**rule, **along),
         SumScores(**rule, **along, gain=draw(hostile_numbers)),
+        SumLevels(**rule),
+        SumBuckets(**rule, lowest=lowest, highest=highest, together=draw(st.booleans())),
+        SumScoreSquares(**rule, **scoring),
+        SumCovariances(
+            **rule, **scoring, measured=draw(st.integers(1, 7)), radius=draw(hostile_numbers)
+        ),
     ]
     return draw(st.sampled_from(kinds))
 
@@ -87,7 +97,7 @@ def requests(draw, n=5):
 cells = st.floats(-1e100, 1e100) | st.floats(-3, 3) | st.just(np.nan)
 
 
-@settings(max_examples=300)
+@settings(max_examples=500)
 @given(requests(), arrays(float, (4, 5), elements=cells), st.integers(0, 3))
 def test_one_row_moves_no_release_by_more_than_its_sensitivity(query, table, row):
     def released(rows):
@@ -95,6 +105,7 @@ def test_one_row_moves_no_release_by_more_than_its_sensitivity(query, table, row
 
     whole, rest = released(table), released(np.delete(table, row, axis=0))
     assert np.array_equal(whole, np.rint(whole))
+    assert len(whole) == query.length
     assert np.array_equal(whole - rest, released(table[[row]]))
     assert sum(Fraction(step) ** 2 for step in whole - rest) <= clipping.sensitivity(query) ** 2
 
@@ -114,13 +125,26 @@ def test_the_sensitivity_is_nearly_reached_and_holds_on_the_widest_rows(square):
 @pytest.mark.parametrize(("epsilon", "sites", "colluders"), [(1, 4, 1), (3, 2, 0), (0.1, 900, 899)])
 def test_either_course_composes_to_an_independent_calculation(epsilon, sites, colluders):
     schedule = ReleaseSchedule(privacy(epsilon, colluders), sites)
-    for course in courses(ReleasePlan()):
+    for course in sequences(ReleasePlan()):
         variances = [schedule.site_noise(parts) ** 2 * (sites - colluders) for _, parts in course]
         sigma = sum(1 / variance for variance in variances) ** -0.5
         assert sigma == pytest.approx(needed_sigma(epsilon, 1e-6), rel=1e-4)
         # The exact profile of the Gaussian mechanism (Balle and Wang) confirms the guarantee.
         tails = stats.norm.cdf([0.5 / sigma - epsilon * sigma, -0.5 / sigma - epsilon * sigma])
         assert tails[0] - np.exp(epsilon) * tails[1] < 1e-6
+
+
+@pytest.mark.parametrize(("epsilon", "sites", "colluders"), [(1, 4, 1), (8, 3, 2)])
+def test_any_parts_that_a_server_picks_compose_to_the_same(epsilon, sites, colluders):
+    schedule, rng, rho = (
+        ReleaseSchedule(privacy(epsilon, colluders), sites),
+        np.random.default_rng(0),
+        0,
+    )
+    while schedule.allowed:
+        schedule.advance(taking(SQUARE[0], int(rng.integers(schedule.parts_left)) + 1))
+        rho += 1 / (2 * schedule.site_noise() ** 2 * (sites - colluders))
+    assert 1 - 1e-4 < rho * 2 * needed_sigma(epsilon, 1e-6) ** 2 < 1 + 1e-9
 
 
 def test_the_least_noise_that_a_job_can_have_still_adds_up_like_a_gaussian():
@@ -136,6 +160,7 @@ def test_the_pooled_noise_is_as_large_as_the_job_says(tmp_path):
         privacy=privacy(),
         components=1,
         mu=0,
+        max_rounds=15,
         folder=tmp_path,
     )
     drawn = Transcript(verify(tmp_path)).sums().first(SumRows).values[1:]
@@ -148,7 +173,7 @@ def test_a_planted_row_shows_no_more_than_epsilon(seeded, server):
     assert planted.lower_bound(1, server, 40) <= 1
 
 
-@pytest.mark.parametrize("server", ["hostile square", "hostile products"])
+@pytest.mark.parametrize("server", ["hostile square", "hostile products", "hostile adaptive"])
 def test_it_catches_a_tenth_of_the_noise(seeded, server):
     seeded[0] = 0.1
     assert planted.lower_bound(1, server, 100) > 1
@@ -169,6 +194,10 @@ def begun(folder=None, **policy):
     return sites
 
 
+def taking(query, parts, **more):
+    return query.model_copy(update={"parts": parts, **more})
+
+
 SQUARE, PRODUCTS = planted.hostile(square=True), planted.hostile(square=False)
 
 
@@ -181,6 +210,15 @@ SQUARE, PRODUCTS = planted.hostile(square=True), planted.hostile(square=False)
         [*PRODUCTS[:11], PRODUCTS[6]],
         [*PRODUCTS, PRODUCTS[0]],
         [SQUARE[-1]],
+        [SumLevels(centre=np.ones(3), scales=np.ones(3))],
+        [SQUARE[0], taking(SQUARE[1], 1)],
+        [taking(SQUARE[0], 1), SQUARE[1]],
+        [taking(SQUARE[0], 6000), taking(SQUARE[0], 4001)],
+        [taking(SQUARE[0], 6000), taking(SQUARE[-1], 4000), taking(SQUARE[0], 1)],
+        [taking(SQUARE[0], 1)] * 49,
+        [taking(SQUARE[0], 1, places=(0, 1, 3))],
+        [taking(SQUARE[0], 1, places=(0, 1, 1))],
+        [taking(SQUARE[0], 1, places=(0, 1))],
         [*PRODUCTS[:6], Multiply(z=np.eye(3, 1))],
     ],
 )
@@ -190,26 +228,33 @@ def test_a_release_beyond_the_schedule_is_refused(script):
     assert kinds == ["masked"] * (len(script) - 1) + ["refusal"]
 
 
-def test_it_is_charged_once_and_no_release_is_drawn_again(tmp_path):
+def test_a_site_that_allows_few_rounds_takes_only_the_fixed_schedule():
+    assert begun(max_rounds=15).one(3, SQUARE[0]).kind == "masked"
+    assert begun(max_rounds=15).one(3, taking(SQUARE[0], 1)).kind == "refusal"
+
+
+@pytest.mark.parametrize("parts", [0, 700])
+def test_it_is_charged_once_and_no_release_is_drawn_again(tmp_path, parts):
     sites = begun(tmp_path / "run", budget_folder=tmp_path, epsilon_budget=1)
+    script = [taking(query, parts) for query in SQUARE]
 
     def reopen():
         sites.gates[0].close()
         sites.gates[0] = Gate(sites.sites[0], resume=True)
 
-    first = sites.one(3, SQUARE[0])
+    first = sites.one(3, script[0])
     (spend,) = json.loads((tmp_path / "site0.json").read_text())["spent"].values()
     assert spend["epsilon"] == 1
     reopen()
-    assert np.array_equal(sites.one(3, SQUARE[0]).words, first.words)
+    assert np.array_equal(sites.one(3, script[0]).words, first.words)
     earlier = shutil.copytree(tmp_path / "run/site0", tmp_path / "copy")
-    assert sites.one(4, SQUARE[1]).kind == "masked"
+    assert sites.one(4, script[1]).kind == "masked"
     reopen()
-    assert sites.one(5, SQUARE[2]).kind == "masked"
+    assert sites.one(5, script[2]).kind == "masked"
     sites.gates[0].close()
     shutil.copytree(earlier, tmp_path / "run/site0", dirs_exist_ok=True)
     reopen()
-    assert sites.one(4, SQUARE[1]).rule == "epsilon_budget"
+    assert sites.one(4, script[1]).rule == "epsilon_budget"
     assert len(json.loads((tmp_path / "site0.json").read_text())["spent"]) == 1
 
 
@@ -219,7 +264,7 @@ def test_heart_keeps_most_of_its_variance(seeded):
         fit(heart(), algorithm="private", mu=0, privacy=privacy(bounds=bounds)) for _ in range(9)
     ]
     assert np.median([kept(heart(), draw.loadings.values) for draw in draws]) > 0.93
-    assert {draw.result.rounds for draw in draws} == {10}
+    assert {draw.result.rounds for draw in draws} == {11}
 
 
 def structured(rows, columns):
@@ -230,15 +275,17 @@ def structured(rows, columns):
     return np.split(table + 2, 4)
 
 
-@pytest.mark.parametrize(("columns", "rounds"), [(40, 10), (300, 15)])
+@pytest.mark.parametrize(("columns", "max_rounds"), [(40, 50), (300, 15), (300, 50)])
 @pytest.mark.parametrize(
     "options", [{"mu": 0}, {"mu": 0, "scale": False}, {"sparsity": 0.8}, {"nonzeros": (4,)}]
 )
-def test_real_components_are_found_and_the_rest_marked(seeded, columns, rounds, options):
+def test_real_components_are_found_and_the_rest_marked(seeded, columns, max_rounds, options):
     tables = structured(3200, columns)
-    found = fit(tables, algorithm="private", components=3, privacy=privacy(2), **options)
+    job = {"algorithm": "private", "components": 3, "max_rounds": max_rounds}
+    found = fit(tables, **job, privacy=privacy(2), **options)
     z, result = found.loadings.values, found.result
-    assert (result.rounds, result.converged, result.noise_components) == (rounds, True, (3,))
+    assert (result.converged, result.noise_components) == (True, (3,))
+    assert result.rounds <= max_rounds
     for k, block in enumerate(np.split(z, 10)[:2]):
         assert np.linalg.norm(block[:, k]) > 0.9
     if "nonzeros" in options:
@@ -252,6 +299,7 @@ def test_the_estimator_takes_bounds_in_every_form(seeded):
     tables = [pd.DataFrame(table) for table in structured(3200, 20)]
     lows, highs = np.full(20, -8), np.full(20, 12)
     for bounds in (
+        None,
         (-8, 12),
         (lows, highs),
         (-8, highs),
@@ -262,7 +310,6 @@ def test_the_estimator_takes_bounds_in_every_form(seeded):
         assert kept(tables, model.components_.T) > 0.97
         assert not model.noise_components_.any()
     for bad in (
-        {"epsilon": 1},
         {"bounds": (0, 1)},
         {"epsilon": 1, "bounds": (1, 0)},
         {"epsilon": 1, "bounds": 3},
@@ -279,12 +326,12 @@ def test_a_run_is_verified_and_attacked_beside_its_bound(cli, seeded, tmp_path, 
     files, holdout = write_sites(tmp_path, tables), write_sites(tmp_path / "other", [others])
     out = tmp_path / "out"
     assert cli("run", *files, *JOB, *flags, "--out", out).status == 0
-    assert read_run(out)[0]["format_version"] == 2
+    assert read_run(out)[0]["format_version"] in (2, 3)
     assert cli("ledger", "verify", out).status == 0
     audit = cli("audit", out, "--data", *files, "--holdout", *holdout, "--fail-on", "recovered")
     assert audit.status == 0
-    assert "more than 2.8% of the people" in audit.out
-    assert "The best test here found" in (out / "audit/report.html").read_text()
+    assert "at most 2 participants in 100" in audit.out
+    assert "The best test here picked out" in (out / "audit/report.html").read_text()
     assert Findings(out).one(adversary="server", attack="records", site=None)["records"] == 0
     assert Findings(out).one(adversary="server", attack="membership", site=None)["auc"] < 0.73
     assert cli("audit", out / "sites/site0").status == 0
@@ -293,7 +340,7 @@ def test_a_run_is_verified_and_attacked_beside_its_bound(cli, seeded, tmp_path, 
 def test_genotypes_need_no_bounds_and_too_few_rows_are_said(cli, seeded, tmp_path):
     beds = [write_bed(tmp_path / f"site{k}.bed", genotypes(60, 400, k)) for k in range(3)]
     assert "Warning: too few rows: with 180 rows" in cli("check", beds[0], "--epsilon", 1).out
-    assert "nine tenths" in cli("check", beds[0], "--epsilon", 1, "--rows", 50_000).out
+    assert "should come out well" in cli("check", beds[0], "--epsilon", 1, "--rows", 50_000).out
     outcome = cli(
         "run", *beds, "--epsilon", 1, "--nonzeros", 5, "--in-process", "--out", tmp_path / "out"
     )
@@ -301,9 +348,12 @@ def test_genotypes_need_no_bounds_and_too_few_rows_are_said(cli, seeded, tmp_pat
     assert read_run(tmp_path / "out")[0]["noise_components"] == [1, 2, 3]
 
 
-def test_a_missing_range_is_an_error_that_offers_a_blank_template(cli, files, tmp_path):
+def test_on_the_fixed_schedule_a_missing_range_is_an_error_that_offers_a_blank_template(
+    cli, files, tmp_path
+):
     run = ("run", *files, "--epsilon", 1, "--out", tmp_path / "out", "--in-process")
-    for outcome in (cli(*run), cli("check", files[0], "--epsilon", 1)):
+    fixed = ("--max-rounds", 15)
+    for outcome in (cli(*run, *fixed), cli("check", files[0], "--epsilon", 1, *fixed)):
         assert (outcome.status, "--template" in outcome.err) == (2, True)
     bounds = tmp_path / "b.csv"
     assert cli("check", files[0], "--template", bounds).status == 0

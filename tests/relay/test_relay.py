@@ -111,7 +111,7 @@ def test_where_they_are_all_the_others_the_audit_says_that_they_do(cli, tmp_path
 
 def test_private_runs_among_peers_and_is_charged_once(cli, tmp_path):
     files, policy = write_sites(tmp_path, FIVE), tmp_path / "policy.toml"
-    policy.write_text("epsilon_budget = 1.5")
+    policy.write_text("epsilon_budget = 1.4")
     job = ("run", *files, "--epsilon", 1, "--bounds", "-9:9", *RING, "--policy", policy)
     assert [cli(*job, "--out", tmp_path / name).status for name in "ab"] == [0, 4]
     assert cli("ledger", "verify", tmp_path / "a").status == 0

@@ -212,12 +212,12 @@ def test_with_many_rows_the_private_result_is_near_the_exact_one(tmp_path):
 
 def test_an_exhausted_budget_refuses_the_next_run(cli, files, tmp_path):
     bounds = write_table(tmp_path / "bounds.csv", [(f"f{j}", -9, 9) for j in range(8)])
-    (tmp_path / "policy.toml").write_text("epsilon_budget = 2.5")
+    (tmp_path / "policy.toml").write_text("epsilon_budget = 1.6")
     job = (*files, "--in-process", "--epsilon", 1, "--bounds", bounds)
     private = (*job, "--algorithm", "gram", "--policy", tmp_path / "policy.toml")
     outcomes = [cli("run", *private, "--out", tmp_path / name) for name in "abc"]
     assert [outcome.status for outcome in outcomes] == [0, 0, 4]
-    assert "2 of 2.5 is spent" in outcomes[2].err
+    assert "1.45 of 1.6 is spent" in outcomes[2].err
     assert (
         "cannot protect dssal1"
         in cli("run", *job, "--algorithm", "dssal1", "--out", tmp_path / "d").err

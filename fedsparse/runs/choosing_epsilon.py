@@ -1,0 +1,82 @@
+"""What to expect of `private` before anything is spent: the quality, the limits and the budget."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fedsparse.private import guarantee
+from fedsparse.private.outlook import Outlook
+from fedsparse.protocol.job import Job, Privacy
+
+_EPSILONS = (1.0, 3.0, 8.0, 20.0)
+HEADINGS = ("epsilon", "lost under", "kept from", "picked out", "rebuilt", "the policy needs")
+KEY = (
+    "A component that explains less of the variance than 'lost under' drowns in the noise, and one "
+    "from 'kept from' on comes out well. Both are rules of thumb. The other two figures are proved "
+    "limits. 'Picked out' is how many participants in 100 a test can find if it wrongly flags 1 "
+    "outsider in 100. 'Rebuilt' is the chance of rebuilding a record that could be guessed only "
+    "once in a billion tries beforehand."
+)
+
+
+@dataclass(frozen=True)
+class Prospect:
+    """Shares of all columns' variance."""
+
+    lost: float
+    kept: float
+
+    @classmethod
+    def of(cls, job: Job, rows: float, columns: int) -> "Prospect":
+        outlook = Outlook.of(job, rows, columns)
+        return cls(*(min((1 + each) / columns, 1) for each in (outlook.lost, outlook.kept)))
+
+
+def table(
+    job: Job, rows: int, columns: int, budget_for: Callable[[Privacy], float]
+) -> list[tuple[str, ...]]:
+    """A line for the job's epsilon and a few others. `rows` are those of all sites together."""
+    assert job.privacy is not None
+    lines: list[tuple[str, ...]] = []
+    for epsilon in sorted({*_EPSILONS, job.privacy.epsilon}):
+        privacy = job.privacy.model_copy(update={"epsilon": epsilon})
+        prospect = Prospect.of(job.model_copy(update={"privacy": privacy}), rows, columns)
+        found = f"at most {guarantee.in_100(privacy)} in 100"
+        lines.append(
+            (
+                f"{epsilon:g}{' (this job)' if epsilon == job.privacy.epsilon else ''}",
+                "all" if prospect.lost == 1 else _share(prospect.lost),
+                "none" if prospect.kept == 1 else _share(prospect.kept),
+                found if guarantee.protects_membership(privacy) else "not protected",
+                guarantee.rebuilt_once_in(privacy),
+                f"epsilon_budget = {budget_for(privacy):g}",
+            )
+        )
+    return lines
+
+
+def expectation(job: Job, rows: int, columns: int) -> tuple[str, bool]:
+    """Of `private`, on this many rows at all sites together; and whether they are too few."""
+    assert job.privacy is not None
+    prospect = Prospect.of(job, rows, columns)
+    case = f"{rows:,} rows in all, {columns:,} columns and epsilon {job.privacy.epsilon:g}"
+    # Generous for a first component: half of ten columns, a tenth of a thousand.
+    usual = 1.1 * columns ** (-1 / 3)
+    if Outlook.of(job, rows, columns).lost / columns < usual:
+        good = f" One that explains over {_share(prospect.kept)} should come out well."
+        return (
+            f"With {case}, a component that explains under about {_share(prospect.lost)} of the "
+            f"variance will be lost in the noise.{good if prospect.kept < 1 else ''}"
+        ), False
+    needed = rows
+    while Outlook.of(job, needed, columns).kept / columns > usual:
+        needed = math.ceil(1.1 * needed)
+    return (
+        f"too few rows: with {case}, expect nothing but noise. A component that explains "
+        f"{_share(usual)} of the variance would need about {float(f'{needed:.2g}'):,.0f} rows. Use "
+        "more rows, fewer --columns or a larger --epsilon."
+    ), True
+
+
+def _share(part: float) -> str:
+    return f"{float(f'{100 * part:.2g}'):g}%"
