@@ -31,6 +31,7 @@ _SHOWN_FEATURES = 40
 # A picture of a matrix made from fewer rows would come close to showing those rows.
 _FEWEST_ROWS_SHOWN = 5
 _ODD_ROWS = "gaps or unusual decimals single out a row of --data, which a better attack may rebuild"
+_UNSEEN_ROWS = "after --centre site only --data can show whether an imputed value singles out a row"
 
 
 @dataclass(frozen=True)
@@ -157,7 +158,11 @@ class Audit:
                 raise UnsettledError("no attack gave a matrix to take records from")
             self.observer.progress(f"{adversary}: rebuilding records of {listing(view.sites, 3)}")
             if totals := totals or self._totals(view):
-                rebuilt = self._rebuild(best.estimate, rule, totals)
+                centred = self.public.job.centre == "site"
+                rebuild = self._rebuild.within_sites if centred else self._rebuild
+                rebuilt = rebuild(best.estimate, rule, totals)
+                if centred and not self.truth.has(view.sites):
+                    rebuilt = replace(rebuilt, unsettled=rebuilt.unsettled or _UNSEEN_ROWS)
             else:
                 lack = "it lacks the site's own counts and sums, which an attacker might work out"
                 rebuilt = Rebuilt(np.empty((0, rule.features)), None, unsettled=lack)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from fedsparse.attacks.findings import Adversary, Finding, Target
-from fedsparse.attacks.methods import moments, records
+from fedsparse.attacks.methods import centred_rows, moments, records
 from fedsparse.attacks.views.view import Public, View
 from fedsparse.protocol.session import Centre, Count
 from fedsparse.protocol.solving import widest_block
@@ -37,11 +37,16 @@ def facts(public: Public, sites: Sequence[str], rows: Mapping[str, int]) -> Iter
     how = "It is sent the matrix." if holder == "server" else "It can ask for every column."
     whole = can_ask_for_all(public)
     yield from _matrix(holder, None, how, whole, few=rule.rows <= rule.features)
-    if job.scale and records.singled_out(rule, moments.published(public)):
+    published, centred = moments.published(public), job.centre == "site"
+    if job.scale and (
+        any(centred_rows.rare_values(published.squares, rule.rows))
+        if centred
+        else records.singled_out(rule, published)
+    ):
         note = "The averages and spreads show a column in which one person differs from all the "
         note += "others. That column of the matrix is that person's record."
         yield _fact(holder, None, "record", note).having(records=1, people=rule.rows)
-    if job.scale and records.has_a_single_gap(rule, moments.published(public)):
+    if job.scale and not centred and records.has_a_single_gap(rule, published):
         yield _fact(holder, None, "record", _SINGLE_GAP).having(records=1, people=rule.rows)
     who: Adversary = "server"
     if job.secure_aggregation:
@@ -79,7 +84,10 @@ def from_gaps(view: View) -> Iterator[Finding]:
     note = "A column has just one gap. By misstating that column's mean, it gets that person's "
     note += "record as if the gap were a rare value."
     found = _fact("active-server", site, "record", note).having(records=1, people=int(totals.rows))
-    if not (job.screen and job.secure_aggregation):
+    if job.centre == "site":
+        note = "A column has just one gap, which singles out that person. Centring may not hide it."
+        yield found.having(verdict="inconclusive", records=0, note=note)
+    elif not (job.screen and job.secure_aggregation):
         yield found
     # The screen holds the server to the true means, or nearly. That is not enough.
     elif rule and view.of_kind(Centre) and records.has_a_single_gap(rule, _set_up(view)):

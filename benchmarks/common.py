@@ -78,6 +78,11 @@ def simulated(people: int, variants: int) -> list[np.ndarray]:
     return np.split(rng.binomial(2, chosen[populations]).astype(float), 4)
 
 
+def stem_cells() -> list[np.ndarray]:
+    tables = [read_table(path) for path in _public("stemcells/*.csv")]
+    return [table.matrix(table.choose(), "error") for table in tables]
+
+
 def pbmc() -> list[np.ndarray]:
     tables = [read_table(path, FileOptions(raw=True)) for path in _public("pbmc/*.h5ad")]
     return [part for table in tables for part in np.array_split(dense(table.values), 4)]

@@ -11,12 +11,11 @@ from fedsparse.clients.releases import Releaser
 from fedsparse.clients.site import Site
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.geometry.stiefel import ORTHONORMAL, orthonormality_error
-from fedsparse.identity import members
+from fedsparse.identity import abilities, members
 from fedsparse.observer import Observer
-from fedsparse.preparation import standardise
+from fedsparse.preparation import standardise, steps
 from fedsparse.preparation.step import Objection, OwnRows
 from fedsparse.preparation.steps import SetUp
-from fedsparse.private import consent
 from fedsparse.protocol import limits
 from fedsparse.protocol.catalogue import names_of
 from fedsparse.protocol.message import Message, Query, Share, Sizes
@@ -71,7 +70,9 @@ class Conversation:
         if isinstance(request, Invite):
             member = members.enrol(self._site.identity, self._exchange_key, digest)
             if self._releaser and self._releaser.may_adapt:
-                member = consent.given_by(member)
+                member = abilities.declaring(member, abilities.ADAPTIVE_RELEASES)
+            if self._job.relayed:
+                member = abilities.declaring(member, abilities.RESULT_VERSION_3)
             return Hello(
                 site=self._site.name,
                 member=member,
@@ -116,6 +117,8 @@ class Conversation:
                 self._standardise(request)
             case Finish():
                 self.loadings = Loadings(self.columns, request.loadings)
+                if not self.objection:
+                    self._journal.judge(self._offer, self._job, self.columns, request, self.rule)
             case Query():
                 self._receive(request)
 
@@ -177,11 +180,12 @@ class Conversation:
         site.check_keys(certificates)
         self.certificates = list(certificates.values())
         site.accept_columns(job, self._offer, roster.columns)
-        self.columns, self._values = roster.columns, self._offer.values(roster.columns)
+        self.columns, self._uncentred = roster.columns, self._offer.values(roster.columns)
+        self._values = steps.as_summed(self._uncentred, job)
         self._sizes = job_sizes(len(roster.columns), len(roster.columns), job.components)
         genotypes = bool(self._offer.alleles)
         self._set_up = SetUp(
-            OwnRows(job, self._values, genotypes, site.identity, self.certificates)
+            OwnRows(job, self._values, self._uncentred, genotypes, site.identity, self.certificates)
         )
         if job.secure_aggregation:
             masker = masks.Masker(self._secret, exchange_keys, position, self._run)
@@ -224,7 +228,7 @@ class Conversation:
         if self.objection:
             self._site.observer.warning(str(self.objection))
         else:
-            warn_site(self._site.observer, self._job, self.columns, self._values, rule)
+            warn_site(self._site.observer, self._job, self.columns, self._uncentred, rule)
 
     @cached_property
     def _half(self) -> SiteHalf:

@@ -75,6 +75,9 @@ class _GossipingPeer:
             for name, theirs in network.swap(fit.finish()).items():
                 if norm(theirs.loadings - fit.loadings.values) > _SAME_LOADINGS:
                     raise ProtocolError(f"Site {name!r} ended with other loadings. Run it again.")
+        for warning in prepared.mostly_gaps(fit.loadings.values):
+            warn(warning)
+        journal.judge(offer, job, prepared.columns, fit.finish(), prepared.rule)
         return fit.costing(
             rounds=self.rounds,
             sent=self._gate.bytes_sent,
@@ -94,9 +97,12 @@ class _GossipingPeer:
         return names
 
     def _standardise(self, offer: Offer, names: tuple[str, ...]) -> tuple[Prepared, Array]:
-        job, network, values = self._job, self._network, dense(offer.values(names))
+        job, network, uncentred = self._job, self._network, offer.values(names)
+        values = dense(steps.as_summed(uncentred, job))
         network.sizes = job_sizes(len(names), len(names), job.components)
-        set_up = steps.SetUp(OwnRows(job, values, bool(offer.alleles), self._site.identity))
+        set_up = steps.SetUp(
+            OwnRows(job, values, uncentred, bool(offer.alleles), self._site.identity)
+        )
 
         def summed(query: Query[Any], /) -> Summed[Any]:
             """Each peer asks itself what a server would ask, and the answers are added up."""
@@ -109,9 +115,11 @@ class _GossipingPeer:
         pooled = steps.ask(Count(members=(), columns=names), job, summed)
         rule, variances = pooled.rule, pooled.variances
         check_feasible(job, rule.features, rule.rows)
-        warn_site(self._site.observer, job, names, values, rule)
+        warn_site(self._site.observer, job, names, dense(uncentred), rule)
         for name, theirs in network.swap(rule).items():
             if not np.allclose(theirs.scales, rule.scales, rtol=_SAME_SCALES, atol=0):
                 raise ProtocolError(f"Site {name!r} has other scales. Check its release.")
         network.sizes = job_sizes(len(names), rule.features, job.components)
-        return Prepared(names, rule, variances), standardise.standardised(values, rule)
+        return Prepared(names, rule, variances, pooled.totals.counts), standardise.standardised(
+            values, rule
+        )

@@ -1,5 +1,6 @@
 """A site's folder: its ledger, checkpoint and kept table, opened, resumed and closed together."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from fedsparse.ledger.reader import Outcome
 from fedsparse.ledger.writer import LedgerWriter, Recorder
 from fedsparse.preparation.offer import Offer
 from fedsparse.protocol.job import Job
-from fedsparse.runs import kept_table, loadings
+from fedsparse.protocol.session import Finish, Standardise
+from fedsparse.runs import kept_table, loadings, site_effects
 from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.kept_table import KeptTable
 from fedsparse.runs.loadings import Loadings
@@ -112,6 +114,26 @@ class Journal:
                     f"cannot write {self._folder / kept_table.FILE}: {error.strerror}. If this run "
                     "is interrupted, resume it before upgrading fedsparse."
                 )
+
+    def judge(
+        self,
+        offer: Offer,
+        job: Job,
+        columns: Sequence[str],
+        finish: Finish,
+        rule: Standardise | None,
+    ) -> None:
+        """Look at the result through this site's own rows. Nothing of that is sent."""
+        observer, own = self._site.observer, site_effects.own_scores(offer, job, columns, finish)
+        self.checkpoint = self.checkpoint.ending_with(own)
+        if self._folder:
+            self.checkpoint.save(self._folder)
+        # `run` has every site's figures, and so says it better.
+        if apart := site_effects.apart_from_the_others(own, job, finish, rule):
+            observer.caution(apart)
+        warn = observer.warning if self._site.name == job.sites[0] else observer.caution
+        for warning in site_effects.in_one_region(offer.as_read.loci, columns, finish.loadings):
+            warn(warning)
 
     def close(self, outcome: Outcome, found: Loadings | None = None, result: bytes = b"") -> None:
         """The seal comes before the secret is erased, so a crash between them loses nothing."""

@@ -14,7 +14,7 @@ from fedsparse.clients.site import Site
 from fedsparse.errors import InputError, LedgerError, RefusedError, ResumeError
 from fedsparse.identity import members
 from fedsparse.ledger.reader import Outcome
-from fedsparse.protocol.job import NEWER, Job
+from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import Greeting, Halt
 from fedsparse.protocol.session import Rule
 from fedsparse.runs import results
@@ -108,7 +108,9 @@ def greet(peer: Peer, gate: PeerGate, network: PeerNetwork) -> None:
         )
     certificate = site.identity.certificate.pem
     job, run = peer.job, secrets.token_hex(32)
-    study, protocol = (site.study.name, NEWER) if site.study else (None, job.protocol)
+    study, protocol = (
+        (site.study.name, job.protocol_under_a_study) if site.study else (None, job.protocol)
+    )
     greeting = Greeting(protocol=protocol, run=run, job=job, certificate=certificate, study=study)
     if gate.past and isinstance(earlier := gate.past[0].message(), Greeting):
         earlier.job.require_same(peer.job)

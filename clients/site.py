@@ -104,7 +104,8 @@ class Site:
             return table
         allowed = keys(self.policy.columns)
         kept = [column for column, name in enumerate(table.names) if key(name) in allowed]
-        self.policy.check_columns([name for name in job.columns if not span(name, len(kept))])
+        named = [name for name in job.columns if job.names_only or not span(name, len(kept))]
+        self.policy.check_columns(named)
         if not kept:
             raise refuse("columns", "it allows none of the file's columns")
         if withheld := [name for name in table.names if key(name) not in allowed]:

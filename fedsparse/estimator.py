@@ -19,12 +19,12 @@ from fedsparse.data.layout import numbered
 from fedsparse.errors import InputError
 from fedsparse.in_process import fit_arrays
 from fedsparse.observer import Observer
-from fedsparse.preparation import standardise, steps
+from fedsparse.preparation import site_centring, standardise, steps
 from fedsparse.protocol.catalogue import PRIVATE, RECOMMENDED, capabilities, names_of
 from fedsparse.protocol.job import Job, Privacy, ReleasePlan
 from fedsparse.protocol.schema import explain
 from fedsparse.runs import folders
-from fedsparse.tables.base import Values
+from fedsparse.tables.base import Compact, Values
 from fedsparse.tables.sparse import Sparse
 from fedsparse.tables.table import Table
 from fedsparse.text import listing
@@ -67,6 +67,15 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     missing : {"mean", "drop", "error"}, default="mean"
         What a missing value (NaN) does in `fit`: it takes the pooled mean, drops its row, or is an
         error. In `transform` it always takes the mean.
+    centre : {"pooled", "site"}, default="pooled"
+        Whose means are subtracted. With "site", each site is centred on its own, in `fit` and in
+        `transform` alike, so that no component can tell the sites apart.
+    max_missing : float in [0, 1], default=None
+        Features with a larger share of missing values get zero loadings.
+    min_frequency : float in [0, 0.5], default=None
+        For genotypes from 0 to 2, variants with a rarer allele than this get zero loadings.
+    top_variable : int, default=None
+        Of the features that remain, only this many of the highest variance are used.
     scale : bool, default=True
         Whether to scale each feature to unit variance.
     secure_aggregation : bool, default=True
@@ -106,8 +115,11 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     explained_variance_ratio_ : ndarray of shape (n_components,)
         The share of the variance that each score adds to those before it, so that correlated
         scores do not count twice.
+    captured_variance_ratio_ : ndarray of shape (n_components,)
+        The share of all features' variance that each score predicts, beyond those before it.
     mean_ : ndarray of shape (n_features,)
-        The pooled means, after any `count_transform`. 0 for a feature that `screen` left out.
+        The pooled means, after any `count_transform`. 0 for a feature that was left out, and
+        for all with ``centre="site"``.
     scale_ : ndarray of shape (n_features,)
         What each centred feature is divided by: its pooled standard deviation, or 1.
     mu_ : float
@@ -130,7 +142,10 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     # An estimator that an earlier release pickled lacks these.
     _fitted: tuple[Job, list[str]] | None = None
     count_transform: str | None = None
-    missing = "mean"
+    missing, centre = "mean", "pooled"
+    max_missing: float | None = None
+    min_frequency: float | None = None
+    top_variable: int | None = None
     colluders: int | None = None
     options: Mapping[str, Any] | None = None
 
@@ -145,6 +160,10 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         algorithm: str = RECOMMENDED,
         count_transform: str | None = None,
         missing: str = "mean",
+        centre: str = "pooled",
+        max_missing: float | None = None,
+        min_frequency: float | None = None,
+        top_variable: int | None = None,
         scale: bool = True,
         secure_aggregation: bool = True,
         screen: bool = False,
@@ -166,6 +185,10 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.algorithm = algorithm
         self.count_transform = count_transform
         self.missing = missing
+        self.centre = centre
+        self.max_missing = max_missing
+        self.min_frequency = min_frequency
+        self.top_variable = top_variable
         self.scale = scale
         self.secure_aggregation = secure_aggregation
         self.screen = screen
@@ -213,6 +236,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             warnings.warn(warning, UserWarning if result.converged else ConvergenceWarning, 2)
         self.components_: Array = fit.loadings.values.T
         self.explained_variance_ratio_ = np.array(result.explained_variance_ratio)
+        self.captured_variance_ratio_ = np.array(result.captured_variance_ratio)
         self.mean_, self.scale_ = np.array(result.means), np.array(result.scales)
         self.mu_, self.objective_ = result.mu, result.objective
         self.n_rounds_, self.converged_ = result.rounds, result.converged
@@ -237,15 +261,18 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             As from `transform`.
         """
         self.fit(X, sites=sites)
-        return self.transform(X)
+        return self.transform(X, sites=sites)
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Any, *, sites: Any = None) -> Array:
         """Score rows: `(x - mean_) / scale_ @ components_.T`, after any `count_transform`.
 
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features), or a list of such
-            The rows. A missing value takes the mean. A row's scores depend on no other row.
+            The rows. A missing value takes the mean. A row's scores depend on no other row,
+            unless the fit had ``centre="site"``. Each table is then centred on its own means.
+        sites : array-like of shape (n_samples,), default=None
+            With ``centre="site"``, each row's site, if `X` is one table that holds several.
 
         Returns
         -------
@@ -258,8 +285,27 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         else:
             # scikit-learn checks names that are text, and passes over all others.
             tables = [self._checked(X if hasattr(self, "feature_names_in_") else self._aligned(X))]
+        tables = [self._prepared(table) for table in tables]
+        if self._fitted and self._fitted[0].centre == "site":
+            return np.vstack([self._scores_within_sites(table, sites) for table in tables])
         rule = self.mean_, self.scale_, self.components_.T
-        return np.vstack([standardise.scores(self._prepared(table), *rule) for table in tables])
+        return np.vstack([standardise.scores(table, *rule) for table in tables])
+
+    def _scores_within_sites(self, table: Values, sites: Any) -> Array:
+        if sites is None and len(table) < site_centring.FEWEST_ROWS:
+            raise ValueError(
+                f"With centre='site' a table is centred on its own means, and {len(table)} row(s) "
+                "are too few for that. Score them together with the other rows of their site."
+            )
+        labels = np.asarray([""] * len(table) if sites is None else sites, str)
+        if labels.shape != (len(table),):
+            raise ValueError(f"`sites` needs one label for each of the {len(table)} rows.")
+        scores = np.empty((len(table), len(self.components_)))
+        for rows in (labels == label for label in np.unique(labels)):
+            own = table.keep(rows) if isinstance(table, Compact) else table[rows]
+            means = site_centring.own_means(own)
+            scores[rows] = standardise.scores(own, means, self.scale_, self.components_.T)
+        return scores
 
     def inverse_transform(self, X: Any) -> Array:
         """The rows within the components' span that have these scores.
@@ -342,7 +388,8 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         counts = () if self.n_nonzeros is None else np.atleast_1d(self.n_nonzeros).tolist()
         same = ("mu", "sparsity", "penalty", "missing", "scale", "screen", "tol", "max_rounds")
         try:
-            fields = {name: getattr(self, name) for name in same} | {
+            prepared = ("centre", "max_missing", "min_frequency", "top_variable")
+            fields = {name: getattr(self, name) for name in (*same, *prepared)} | {
                 "sites": tuple(f"site{number}" for number in range(1, len(tables) + 1)),
                 "components": self._count_components(tables, counts),
                 "algorithm": algorithm,

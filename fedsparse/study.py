@@ -38,7 +38,8 @@ COMPARE = (
 
 
 class Terms(Schema):
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 1
+    """2 if the job has an option that release 0.2 lacks."""
     purpose: Purpose
     server: Annotated[str, Field(pattern=f"^{ADDRESS}$", max_length=300)] | None = None
     """The address that the sites dial. A job of peers has none."""
@@ -87,7 +88,7 @@ class Study:
                 "signed it, or is no study. Even other line ends count. Get it again, as an "
                 "attachment."
             ) from None
-        require_known_version(fields.get("format_version"), Path(source))
+        require_known_version(fields.get("format_version"), Path(source), newest=2)
         try:
             terms = Terms.model_validate(fields)
             authority = Certificate(terms.certificates.get(AUTHORITY, ""))

@@ -42,3 +42,8 @@ def size(count: float) -> str:
 
 def counted(number: int, thing: str) -> str:
     return f"{number:,} {thing}{'s' * (number != 1)}"
+
+
+def percent(share: float) -> str:
+    """With one decimal, or two digits if it is small, so that no real share reads as 0.0%."""
+    return f"{share:.1%}" if not 1e-6 < share < 0.01 else f"{100 * share:.2g}%"

@@ -15,17 +15,17 @@ from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.arrays import from_triangle, to_triangle
 from fedsparse.data import ranges
 from fedsparse.errors import InputError, ProtocolError, RefusedError, ResumeError
-from fedsparse.identity import members
+from fedsparse.identity import abilities, members
 from fedsparse.identity.keys import Identity
 from fedsparse.observer import Observer
 from fedsparse.preparation import steps
 from fedsparse.preparation.step import Summed
-from fedsparse.private import consent, noise
+from fedsparse.private import noise
 from fedsparse.private.course import Course
 from fedsparse.private.estimation import Estimator
 from fedsparse.private.released import Released
 from fedsparse.protocol import wire
-from fedsparse.protocol.job import ADAPTIVE_ROUNDS, NEWER, Job
+from fedsparse.protocol.job import ADAPTIVE_ROUNDS, Job
 from fedsparse.protocol.message import Query, ShareT, Sizes, add
 from fedsparse.protocol.private import Begin, Clipped
 from fedsparse.protocol.session import (
@@ -125,6 +125,8 @@ class Coordinator:
         fit = Fit.of(driver.run(start), prepared, job)
         if released:
             fit = fit.marking(released)
+        for warning in prepared.mostly_gaps(fit.loadings.values):
+            observer.warning(warning)
         self._rounds.exchange(fit.finish(), Ready, {})
         return fit.costing(
             rounds=self.rounds,
@@ -138,7 +140,7 @@ class Coordinator:
         if (invite := self._rounds.on_record()) is None:
             certificate = self._server.identity.certificate.pem
             job, run = self._job, secrets.token_hex(32)
-            protocol = NEWER if study else job.protocol
+            protocol = job.protocol_under_a_study if study else job.protocol
             return Invite(protocol=protocol, run=run, job=job, certificate=certificate, study=study)
         if not isinstance(invite, Invite):
             raise ResumeError("The ledger is not a server's. Choose another --out.")
@@ -152,7 +154,7 @@ class Coordinator:
             hellos = self._rounds.exchange(self._invite, Hello, {})
         except RefusedError as error:
             if error.rule == "protocol" and self._invite.protocol != 1:
-                error.args = (f"{error} This job needs {NEWER} at every site.",)
+                error.args = (f"{error} This job needs {self._invite.protocol} at every site.",)
             raise
         except InputError as error:
             if (privacy := self._job.privacy) and not ranges.are_public(privacy, genotypes=False):
@@ -187,7 +189,7 @@ class Coordinator:
         self._rounds.exchange(rule, Ready, {})
         self._sizes = job_sizes(len(names), rule.features, self._job.components)
         self._total_variance = rule.total_variance
-        return Prepared(names, rule, variances)
+        return Prepared(names, rule, variances, pooled.totals.counts)
 
     def _release_once(
         self, roster: tuple[Member, ...], names: tuple[str, ...]
@@ -204,7 +206,7 @@ class Coordinator:
     def _release_in_turn(self, roster: tuple[Member, ...], names: tuple[str, ...]) -> Released:
         job = self._job
         assert job.privacy is not None
-        adaptive = job.may_adapt and all(map(consent.is_given, roster))
+        adaptive = job.may_adapt and not self._keeping_to_the_fixed_schedule(roster)
         public = None
         if ranges.are_public(job.privacy, genotypes=self._genotypes):
             public = ranges.ranges(job.privacy, names)
@@ -226,9 +228,12 @@ class Coordinator:
             course.absorb(query, self.ask(query))
         return course.released
 
-    def _warn_of_the_fixed_schedule(self, roster: tuple[Member, ...]) -> None:
+    def _keeping_to_the_fixed_schedule(self, roster: tuple[Member, ...]) -> list[str]:
         pairs = zip(self._job.sites, roster, strict=True)
-        unwilling = [name for name, member in pairs if not consent.is_given(member)]
+        return [name for name, own in pairs if not abilities.has(own, abilities.ADAPTIVE_RELEASES)]
+
+    def _warn_of_the_fixed_schedule(self, roster: tuple[Member, ...]) -> None:
+        unwilling = self._keeping_to_the_fixed_schedule(roster)
         if not self._job.may_adapt:
             cause = f"the job allows under {ADAPTIVE_ROUNDS} rounds (--max-rounds)"
         elif unwilling:

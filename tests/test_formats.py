@@ -151,3 +151,16 @@ def test_a_narrowed_result_of_version_3_verifies_scores_and_audits(cli, tmp_path
     assert "result.json is what the ledgers record" in cli("ledger", "verify", run).out
     assert cli("transform", run, run / "a.csv").status == 0
     assert cli("audit", run).status == 0
+
+
+def test_a_centred_and_filtered_study_of_version_2_verifies_scores_and_audits(cli, tmp_path):
+    run = shutil.copytree(ROOT / "tests/formats/3/centred", tmp_path / "run")
+    study, (result, loadings) = Study.load(run / "study.toml"), read_run(run)
+    assert (study.terms.format_version, study.job.centre, study.job.top_variable) == (2, "site", 4)
+    assert read_json(run / "app-job.json", Bundle, newest=3).job == study.job
+    assert (len(result["filtered_features"]), len(result["captured_variance_ratio"])) == (2, 1)
+    assert "result.json is what the ledgers record" in cli("ledger", "verify", run).out
+    rows = np.loadtxt(run / "a.csv", delimiter=",", skiprows=1)
+    scores = np.loadtxt(cli("transform", run / "sites/a", run / "a.csv").out.splitlines()[1:])
+    np.testing.assert_allclose(scores, (rows - rows.mean(0)) / result["scales"] @ loadings[:, 0])
+    assert (cli("audit", run).status, cli("tune", run, "--draws", 2).status) == (0, 0)

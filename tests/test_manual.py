@@ -10,7 +10,7 @@ import pytest
 
 from fedsparse.cli.main import COMMANDS, build_parser
 from fedsparse.clients.policy import Policy
-from fedsparse.demo import breast_cancer
+from fedsparse.demo import breast_cancer, laboratories
 from support import ROOT
 
 GUIDES = [ROOT / "README.md", *sorted(ROOT.glob("docs/guides/*.md"))]
@@ -45,6 +45,7 @@ def name(page):
 @pytest.mark.parametrize("page", [*GUIDES, ROOT / "docs/python.md"], ids=name)
 def test_the_examples_run(page, processes, tmp_path, monkeypatch):
     breast_cancer.load_sites().save(tmp_path / "fedsparse-demo/data")
+    laboratories.save(tmp_path / "fedsparse-demo/data/labs")
     monkeypatch.chdir(tmp_path)
     assert commands(page) or blocks(page, "python")
     for words in commands(page):

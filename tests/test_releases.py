@@ -62,7 +62,7 @@ def test_a_job_runs_between_releases_in_either_role(net, cli, either, server, al
         expected = fit(unlike_sites(), algorithm=algorithm, mu=0.2, secure_aggregation=False)
         np.testing.assert_allclose(read_run(net.out)[1], expected.loadings.values, atol=1e-9)
     assert "4 ledgers agree" in cli("ledger", "verify", net.out).out
-    if algorithm == "gram":
+    if algorithm == "gram" and server == "old":
         assert "4 ledgers agree" in net.processes.start("ledger", "verify", net.out, **either).ends(
             0
         )
@@ -140,9 +140,6 @@ def test_private_keeps_to_the_fixed_schedule_beside_the_second_release(
     assert ("'site1' joined with release 0.2" in server.ends(0)) == (behind == "site1")
     assert read_run(net.out)[0]["rounds"] == 10
     assert "4 ledgers agree" in cli("ledger", "verify", net.out).out
-    assert "4 ledgers agree" in net.processes.start(
-        "ledger", "verify", net.out, **releases[behind]
-    ).ends(0)
 
 
 @pytest.mark.slow
@@ -156,3 +153,11 @@ def test_beside_the_second_release_a_lack_of_bounds_is_named_and_costs_nothing(
     said = server.ends(2)
     assert "--bounds" in (said if behind == "site1" else clients[0].ends(2))
     assert '"kind":"masked"' not in (net.out / "server/ledger.jsonl").read_text()
+
+
+@pytest.mark.slow
+def test_a_site_of_the_second_release_is_told_which_release_an_option_needs(net, second_release):
+    server = net.server("--algorithm", "gram", "--centre", "site")
+    releases = [{"env": os.environ | second_release}, {}, {}]
+    behind, *_ = [net.client(name, **r) for name, r in zip(net.files, releases, strict=True)]
+    assert all("fedsparse 0.3 or later" in party.ends(4) for party in (server, behind))

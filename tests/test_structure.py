@@ -24,7 +24,7 @@ LAYERS = [
     "verification clients server",
     "attacks relay",
     "in_process",
-    "audits estimator",
+    "audits estimator tuning",
     "launch",
     "demo",
     "cli",

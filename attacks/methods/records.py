@@ -9,7 +9,13 @@ from functools import partial
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.attacks.methods import fractional_parts, lattice, rare_values, reduction
+from fedsparse.attacks.methods import (
+    centred_rows,
+    fractional_parts,
+    lattice,
+    rare_values,
+    reduction,
+)
 from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.methods.reduction import Basis
 from fedsparse.attacks.methods.remainder import Remainder
@@ -17,6 +23,7 @@ from fedsparse.attacks.outcomes import Estimate, UnsettledError
 from fedsparse.protocol.session import Standardise
 
 SECONDS = 15.0
+_FEW_ROWS = "with so few rows a stronger lattice reduction than this one could rebuild more"
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,27 @@ class Rebuilder:
         unsettled = unsettled or (parts.unsettled if table.rows else "")
         return Rebuilt(rows, people, roughly, unsettled, further)
 
+    def within_sites(
+        self, estimate: Estimate, rule: Standardise, moments: ColumnMoments
+    ) -> Rebuilt:
+        """For a run with --centre site."""
+        table, unsettled = centred_rows.CentredTable(estimate, rule, moments), ""
+        rows = centred_rows.by_rare_values(table)
+        try:
+            reduce = partial(self._reduce, time.monotonic() + self._seconds)
+            rows = np.vstack([rows, centred_rows.by_lattice(table, reduce)])
+        except UnsettledError as error:
+            unsettled = str(error)
+        rows = centred_rows.distinct(rows)[: table.rows]
+        if not unsettled and len(rows) < table.rows:
+            if table.rows <= len(table.usable) + 1:
+                unsettled = _FEW_ROWS
+            elif table.has_gaps.any():
+                unsettled = (
+                    "gaps can single out a row, but no attack here reads them after centring"
+                )
+        return Rebuilt(rows, table.rows, unsettled=unsettled)
+
     def _reduce(self, deadline: float, basis: Basis) -> Basis:
         key = hashlib.sha256(repr(basis).encode()).digest()
         if key not in self._reduced:
@@ -88,9 +116,7 @@ class Rebuilder:
 
 def _require_exhausted(table: Remainder) -> None:
     if table.rows <= lattice.usable(table) + 1:
-        raise UnsettledError(
-            "with so few rows a stronger lattice reduction than this one could rebuild more"
-        )
+        raise UnsettledError(_FEW_ROWS)
     if lattice.usable(table) > lattice.MOST_COLUMNS:
         raise UnsettledError(f"it reduced only {lattice.MOST_COLUMNS} of the columns")
 

@@ -40,7 +40,7 @@ def score_records(
     """With the true rows at hand, only those that match one count."""
     rows, true, roughly, basis, error = found.rows, None, found.roughly, "self-check", None
     parts = np.empty((0, rows.shape[1])) if found.parts is None else found.parts
-    claimed = len(rows) + len(parts)
+    claimed, centred = len(rows) + len(parts), view.public.job.centre == "site"
     if truth.has(view.sites) and not truth.mismatched & set(view.sites):
         rows, true, errors, roughly = _matched(rows, estimate, view, truth)
         parts, true_parts, part_errors = _matched_parts(parts, true, view, truth)
@@ -57,6 +57,8 @@ def score_records(
         verdict = "partly-recovered"
     elif roughly:
         verdict, notes = "partly-recovered", ["A row that stands far out is rebuilt roughly."]
+    if centred and len(rows):
+        notes.insert(0, "Each row is less its site's means, and has a sign that its site shares.")
     if len(parts):
         most = np.isfinite(parts).sum(axis=1).max()
         notes.insert(
@@ -114,7 +116,8 @@ def has_odd_rows(view: View, truth: Truth) -> bool:
     if rule is None or not truth.has(view.sites):
         return False
     table = truth.raw(view.sites)[:, rule.scales != 0]
-    return bool(odd_rows.by_gaps(table).rows or odd_rows.by_decimals(table).rows)
+    odd = odd_rows.by_gaps(table).rows or odd_rows.by_decimals(table).rows
+    return bool(odd or truth.with_odd_decimals & set(view.sites))
 
 
 def _matched(
@@ -130,6 +133,13 @@ def _matched(
     sizes = np.ones(len(means)) if view.public.job.scale else np.linalg.norm(table, axis=0) + TINY
     table /= sizes
     given = (rows - means) / lengths / sizes
+    if view.public.job.centre == "site":
+        # A site's rows and their negatives have one matrix. Whoever knows the columns can tell.
+        lengths_squared = np.einsum("ij,ij->i", table, table)
+        plus, minus = (
+            (lengths_squared - 2 * sign * given @ table.T).min(axis=1) for sign in (1, -1)
+        )
+        given = given * np.where(minus < plus, -1, 1)[:, None]
     nearest = (np.einsum("ij,ij->i", table, table) - 2 * given @ table.T).argmin(axis=1)
     tries = [(int(r), g, _error(g, table[r])) for r, g in zip(nearest, given, strict=True)]
     for row, column in _dominated(table):
@@ -168,6 +178,9 @@ def score_difference(
         first, second, sizes = read(view), read(views[1]), units(view.public)
         if abs(first.rows - second.rows) > 1 and not view.public.job.privacy:
             raise NotApplicableError("the runs differ by more than one record")
+        if view.public.job.centre == "site":
+            scored.finding = _by_sizes(finding, first.minus(second), sizes, truth)
+            return scored.finding
         record, check = differencing.difference(first, second, sizes)
         finding = finding.having(rounds_used=2, self_check_error=finite(check))
         rows = np.vstack(list(truth.tables.values())) if truth.tables else None
@@ -179,6 +192,21 @@ def score_difference(
         else:
             raise UnsettledError("the sums of squares do not confirm the record")
     return scored.finding.having(records=int(scored.finding.verdict == "recovered"))
+
+
+def _by_sizes(finding: Finding, change: ColumnMoments, sizes: Array, truth: Truth) -> Finding:
+    """After --centre site the sums are zero. But one more row adds to each sum of squares the
+    square of its distance from its site's mean, times one factor."""
+    if abs(change.rows) != 1:
+        raise UnsettledError("after --centre site it can read only a record that one run lacks")
+    guess = np.sqrt(np.abs(change.squares)) / sizes
+    note = "It gives each value's distance from the site's mean. The two matrices give the signs."
+    finding = finding.having(rounds_used=2, records=1, note=note, verdict="recovered")
+    for table in truth.tables.values():
+        rows = np.abs(np.nan_to_num(table)) / sizes * np.sqrt(len(table) / max(len(table) - 1, 1))
+        if (error := min(_error(guess, row) for row in rows)) <= RECOVERED:
+            return finding.having(basis="data", relative_error=error, baseline_error=1.0)
+    return finding.having(basis="protocol")
 
 
 def _by_nearest_row(

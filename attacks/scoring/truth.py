@@ -22,6 +22,8 @@ class Truth:
     """Rows that were in no site's data."""
     mismatched: set[str] = field(default_factory=set)
     """Sites whose table here is not the one that the run used."""
+    with_odd_decimals: set[str] = field(default_factory=set)
+    """Sites at which unusual decimals singled out a row before --centre site hid them."""
     _grams: dict[tuple[str, ...], Estimate] = field(default_factory=dict)
 
     def has(self, sites: Sequence[str]) -> bool:

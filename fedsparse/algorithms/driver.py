@@ -52,6 +52,8 @@ class Solution:
     """C times the loadings."""
     residual: float
     stop_reason: StopReason
+    leading: float = 0.0
+    """The most variance that any of the run's models gave as many components of plain PCA."""
 
 
 def require_rank(model: Model) -> None:
@@ -84,10 +86,21 @@ class Driver:
         self._last_round: float = job.round_limit - 2 * rounds_per_sum - 1
         self._solver = solver(self._ask, job, variances)
         self._search = sketch if self._solver.solves_alone else local
+        self._leading = 0.0
 
     def run(self, start: Array | None) -> Solution:
-        if self._job.nonzeros:
-            return self._run_counted(start)
+        solution = self._run_counted(start) if self._job.nonzeros else self._run_penalised(start)
+        if self._solver.solves_alone:
+            self._model()
+        return replace(solution, leading=self._leading)
+
+    def _model(self) -> Model:
+        """No model has larger eigenvalues than C itself, so the largest seen are the nearest."""
+        model = self._solver.model()
+        self._leading = max(self._leading, float(model.values.sum()))
+        return model
+
+    def _run_penalised(self, start: Array | None) -> Solution:
         solutions: list[Solution] = []
         try:
             self._begin(start)
@@ -150,7 +163,7 @@ class Driver:
             if self._job.mu is not None:
                 return
         self._solver.product(polar(self._latest))
-        model = self._solver.model()
+        model = self._model()
         if start is None:
             require_rank(model)
         found = []

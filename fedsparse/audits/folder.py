@@ -20,6 +20,7 @@ from fedsparse.attacks.views.server import Transcript
 from fedsparse.attacks.views.tree import TreeTranscript
 from fedsparse.attacks.views.view import Public
 from fedsparse.clients.gate import Gate
+from fedsparse.data import odd_rows
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
 from fedsparse.formats.options import FileOptions, as_flags
@@ -73,7 +74,7 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     holdout = [
         _read(source, first, record, evidence, public, observer) for source in evidence.holdout
     ]
-    truth = Truth(public, tables, np.vstack(holdout) if holdout else None)
+    truth = truth_of(public, tables, holdout)
     audit = Audit(record, truth, observer, evidence.record_seconds)
     if truth.has(sites) and all(isinstance(source, Path) for source in sources.values()):
         audit.arguments = [*(str(sources[site]) for site in sites), *as_flags(reading)]
@@ -93,6 +94,18 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     if isinstance(transcript, TreeTranscript):
         audit_relays(audit, transcript)
     return audit
+
+
+def truth_of(public: Public, tables: Mapping[str, Array], holdout: Sequence[Array]) -> Truth:
+    """Each table as it would enter the sums. After --centre site, a test of membership is thus
+    granted the means of the candidate's site."""
+    job = public.job
+    summed = {site: dense(steps.as_summed(table, job)) for site, table in tables.items()}
+    outside = [dense(steps.as_summed(table, job)) for table in holdout]
+    truth = Truth(public, summed, np.vstack(outside) if outside else None)
+    if job.centre == "site":
+        truth.with_odd_decimals = {s for s, t in tables.items() if odd_rows.by_decimals(t).rows}
+    return truth
 
 
 def transcript_of(record: Record) -> Transcript | PeerTranscript:

@@ -11,8 +11,7 @@ from fedsparse.arrays import Array
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.outsider_runs import audit_outsiders
 from fedsparse.attacks.scoring.membership import FEWEST_OUTSIDERS
-from fedsparse.attacks.scoring.truth import Truth
-from fedsparse.audits.folder import Evidence, audit_folder, transcript_of
+from fedsparse.audits.folder import Evidence, audit_folder, transcript_of, truth_of
 from fedsparse.data import odd_rows, ranges
 from fedsparse.errors import InputError
 from fedsparse.in_process import fit_arrays
@@ -70,7 +69,8 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
     fit = run(own, scratch / "all")
     audit = audit_folder(scratch / "all", Evidence(data=tables), observer)
     exposed = {names[j]: j for j in far_out.columns(own, None, scaled=True)}
-    dropped = [exposed[name] for name in fit.result.dropped_features if name in exposed]
+    unfiltered = set(fit.result.dropped_features) - set(fit.result.filtered_features)
+    dropped = [exposed[name] for name in sorted(unfiltered) if name in exposed]
     if dropped and not job.privacy:
         # Columns are dropped by all rows together, so a value that is rare only here would stay.
         alone = dict(tables)
@@ -84,7 +84,7 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
         if len(outside) >= FEWEST_OUTSIDERS:
             run(inside, scratch / "most")
             record = verify(scratch / "most")
-            truth = Truth(transcript_of(record).public, {stage.site: inside}, outside)
+            truth = truth_of(transcript_of(record).public, {stage.site: inside}, [outside])
             audit_outsiders(second := Audit(record, truth, observer), None)
             audit.findings += [f for f in second.findings if f.auc is not None]
     return Rehearsal(fit, audit, len(own), each * len(others))

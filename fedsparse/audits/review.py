@@ -87,6 +87,9 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
         leaves = disclosure.disclosures(job, found.rows, len(found.columns))
         total = stage.total_rows or found.rows * len(job.sites)
         if job.privacy and job.privacy.releases:
+            size, genotypes = (total, len(found.columns)), bool(offer.alleles)
+            if doubt := choosing_epsilon.on_finding_ranges(job, *size, genotypes=genotypes):
+                found.warning(doubt)
             needed = budget_of(site, job, offer).needed_for
             found.epsilons = choosing_epsilon.table(job, total, len(found.columns), needed)
         page.write_page(

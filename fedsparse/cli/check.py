@@ -112,6 +112,10 @@ def _help_to_choose(arguments: Namespace, site: Site, job: Job, offer: Offer) ->
     text, too_few = choosing_epsilon.expectation(job, rows, columns)
     say()
     (site.observer.warning if too_few else say)(text)
+    if doubt := choosing_epsilon.on_finding_ranges(
+        job, rows, columns, genotypes=bool(offer.alleles)
+    ):
+        site.observer.warning(doubt)
     if not arguments.rows:
         say(f"That assumes {len(job.sites)} sites of this size. --rows N gives another total.")
     needed = budget_of(site, job, offer).needed_for

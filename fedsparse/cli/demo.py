@@ -5,7 +5,8 @@ from itertools import count
 from pathlib import Path
 
 from fedsparse.cli.compare import tabulate
-from fedsparse.cli.terminal import Terminal, say, summarise
+from fedsparse.cli.summary import summarise
+from fedsparse.cli.terminal import Terminal, say
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -60,9 +60,10 @@ def execute(arguments: Namespace) -> None:
     project = {"project": {"name": "fedsparse-job", "version": "1.0.0", **about}}
     rows = dict(zip(start.features, start.values.tolist(), strict=True)) if start else None
     text = study.content.decode() if study else None
+    version = 2 if study and job.format_version == 1 else job.format_version
     write_json(
         folder / BUNDLE,
-        Bundle(format_version=2 if study else job.format_version, job=job, start=rows, study=text),
+        Bundle(format_version=version, job=job, start=rows, study=text),
     )
     write_whole(folder / "fedsparse_job.py", _MODULE.encode())
     settings_text = tomli_w.dumps({**project, "tool": {"flwr": {"app": app}}})

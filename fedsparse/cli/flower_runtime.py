@@ -14,7 +14,8 @@ from flwr.clientapp.typing import ClientAppCallable
 from flwr.serverapp import Grid, ServerApp
 
 from fedsparse.cli.local_site import only_name
-from fedsparse.cli.terminal import Terminal, summarise
+from fedsparse.cli.summary import summarise
+from fedsparse.cli.terminal import Terminal
 from fedsparse.clients.app import client_app
 from fedsparse.clients.gate import Gate
 from fedsparse.clients.policy import Policy
@@ -38,7 +39,7 @@ BUNDLE = "job.json"
 class Bundle(Schema):
     """The job as it travels inside the Flower app."""
 
-    format_version: Literal[1, 2] = 1
+    format_version: Literal[1, 2, 3] = 1
     job: Job
     start: dict[str, tuple[float, ...]] | None
     study: str | None = added(None)
@@ -57,7 +58,7 @@ def server_app_for(module: str) -> ServerApp:
     folders = []
 
     def server_for(grid: Grid, context: Context) -> Server:
-        server = _server(read_json(Path(module).with_name(BUNDLE), Bundle, newest=2), grid, context)
+        server = _server(read_json(Path(module).with_name(BUNDLE), Bundle, newest=3), grid, context)
         folders.append(server.folder)
         return server
 

@@ -5,7 +5,8 @@ from contextlib import closing
 
 from fedsparse.cli import options
 from fedsparse.cli.local_site import open_site, study_of
-from fedsparse.cli.terminal import Terminal, summarise
+from fedsparse.cli.summary import summarise
+from fedsparse.cli.terminal import Terminal
 from fedsparse.clients.peer import Peer
 from fedsparse.clients.peer_gate import BACKLOG, HaltedError, is_halt
 from fedsparse.errors import InputError, LinkError, RefusedError

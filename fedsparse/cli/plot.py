@@ -3,18 +3,26 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+import numpy as np
+
 from fedsparse.cli import options
 from fedsparse.cli.terminal import Terminal, say
 from fedsparse.cli.transform import read_as_the_run_did
 from fedsparse.errors import InputError
 from fedsparse.runs.finished import Finished
+from fedsparse.runs.folders import name_sites
 
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", type=Path, metavar="DIR", help="a finished run's folder, or one site's")
-    add("file", type=Path, nargs="?", metavar="FILE", help="a site's rows, to show their scores")
-    add("--colour", "--color", metavar="COLUMN", help="a column of FILE by which to colour them")
+    add("files", type=Path, nargs="*", metavar="FILE", help="sites' rows, to show their scores")
+    add(
+        "--colour",
+        "--color",
+        metavar="COLUMN",
+        help="a column of FILE by which to colour, not by site",
+    )
     add("--out", type=Path, metavar="PICTURE", help=".png, .svg or .pdf (default DIR/plot.png)")
     options.add_file_flags(parser)
 
@@ -22,17 +30,24 @@ def configure(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> None:
     from fedsparse.runs import picture
 
-    if arguments.colour and not arguments.file:
+    if arguments.colour and not arguments.files:
         raise InputError("--colour names a column of a site's file. Give that FILE after DIR.")
     run, people = Finished.load(arguments.folder), None
-    if arguments.file:
-        table = read_as_the_run_did(arguments)
-        labels = table.labels_in(arguments.colour) if arguments.colour else []
-        people = picture.People(run.scores(table, Terminal()), arguments.colour, labels)
+    scores, labels = [], list[object]()
+    by_site = len(arguments.files) > 1 and not arguments.colour
+    for site, file in _named(arguments.files).items():
+        table = read_as_the_run_did(arguments, file)
+        scores.append(run.scores(table, Terminal()))
+        labels += table.labels_in(arguments.colour) if arguments.colour else []
+        labels += [site] * len(table.values) if by_site else []
+    if scores:
+        people = picture.People(np.vstack(scores), "site" if by_site else arguments.colour, labels)
     path = arguments.out or arguments.folder / "plot.png"
     picture.save(path, run, people, Terminal())
     if people:
-        Terminal().warning(
-            "each dot is one row of the file, so share the picture as you would them"
-        )
+        Terminal().warning("each dot is one row of a file, so share the picture as you would them")
     say(f"Nothing has been sent. The picture is {path}")
+
+
+def _named(files: list[Path]) -> dict[str, Path]:
+    return name_sites(files) if len(files) > 1 else {file.stem: file for file in files}

@@ -4,9 +4,10 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fedsparse.cli import options
-from fedsparse.cli.terminal import Terminal, summarise
+from fedsparse.cli.summary import summarise
+from fedsparse.cli.terminal import Terminal
 from fedsparse.data import doubts
-from fedsparse.launch.local import Plan, launch
+from fedsparse.launch.local import Plan, between_sites, launch
 from fedsparse.launch.settings import Settings
 from fedsparse.runs import folders
 from fedsparse.runs.disclosure import announce
@@ -46,4 +47,4 @@ def execute(arguments: Namespace) -> int:
         if plan.job.privacy and not plan.policy:
             terminal.notice("without --policy, this run is not charged to any privacy budget")
         fit = launch(plan, terminal)
-    return summarise(fit, plan.folder)
+    return summarise(fit, plan.folder, between_sites(plan))

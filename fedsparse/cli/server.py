@@ -6,7 +6,8 @@ from pathlib import Path
 
 from fedsparse.cli import options
 from fedsparse.cli.local_site import study_of
-from fedsparse.cli.terminal import Terminal, summarise
+from fedsparse.cli.summary import summarise
+from fedsparse.cli.terminal import Terminal
 from fedsparse.errors import InputError
 from fedsparse.identity.keys import Identity
 from fedsparse.launch.settings import Settings

@@ -11,15 +11,8 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
-from fedsparse.arrays import nonzero_by_size
-from fedsparse.errors import NOT_CONVERGED
 from fedsparse.observer import Observer
-from fedsparse.private import guarantee
-from fedsparse.runs.conclude import Fit
-from fedsparse.runs.disclosure import few_rows
-from fedsparse.text import printable, size
-
-_SHOWN_FEATURES = 8
+from fedsparse.text import printable
 
 
 class Terminal(Observer):
@@ -84,36 +77,3 @@ def say_table(rows: Iterable[Sequence[object]]) -> None:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
-
-
-def summarise(fit: Fit, folder: object) -> int:
-    """Print the closing summary, and give the exit status."""
-    result = fit.result
-    for warning in fit.warnings():
-        Terminal().warning(warning)
-    if caution := few_rows(result.job, result.n_samples, result.n_features_used):
-        Terminal().warning(caution)
-    say(
-        f"{result.algorithm} {'converged' if result.converged else 'did not converge'} in "
-        f"{result.rounds} rounds on {result.n_samples} rows at {len(result.job.sites)} site(s), "
-        f"which sent {size(result.bytes_sent)}."
-    )
-    if result.job.nonzeros:
-        say(f"Together the components explain {sum(result.explained_variance_ratio):.1%}.")
-    else:
-        say(f"Objective {result.objective:.7g}, mu {result.mu:.4g}, {result.sparsity:.0%} zeros.")
-    if privacy := result.job.privacy:
-        say(f"All figures include the noise for epsilon {privacy.epsilon:g}.")
-        say(guarantee.on_membership(privacy))
-        unused = " The others have zero loadings." if result.unmeasured_features else ""
-        looked_at = f"{result.n_features_used:,} of {len(result.features):,} columns"
-        say(f"{looked_at} were looked at.{unused}")
-    for k, column in enumerate(fit.loadings.values.T):
-        used = nonzero_by_size(column)
-        terms = ", ".join(f"{result.features[j]} {column[j]:+.2f}" for j in used[:_SHOWN_FEATURES])
-        more = f" and {len(used) - _SHOWN_FEATURES} more" if len(used) > _SHOWN_FEATURES else ""
-        share = f"explains {result.explained_variance_ratio[k]:.1%}"
-        share = "cannot be told from noise" if k + 1 in result.noise_components else share
-        say(f"PC{k + 1} {share}: {terms}{more}")
-    say(f"Results and ledgers are in {folder}")
-    return 0 if result.converged else NOT_CONVERGED

@@ -12,7 +12,7 @@ from fedsparse.attacks.methods import least_squares, rare_values
 from fedsparse.attacks.report import page, summary
 from fedsparse.attacks.views.server import Transcript
 from fedsparse.audits.folder import Evidence, audit_folder
-from fedsparse.demo import breast_cancer, digits, genotypes
+from fedsparse.demo import breast_cancer, digits, genotypes, laboratories
 from fedsparse.demo.sites import Sites
 from fedsparse.in_process import fit_arrays
 from fedsparse.launch.local import Plan, launch
@@ -27,6 +27,7 @@ MAIN = "nystrom-protected"
 _SMALL, _SMALL_PRIVATE = "digits-protected", "digits-private"
 _WIDE, _WIDE_PRIVATE = "wide-protected", "wide-private"
 _EPSILONS, _DRAWS = (0.3, 0.5, 1, 3, 10), 7
+_PICTURES = 10
 _CREDIT = (
     "The records shown are public: handwritten digits, by Alpaydin and Kaynak. The wide study is "
     "simulated. The other runs use the breast cancer data of Wolberg, Street and Mangasarian."
@@ -52,6 +53,7 @@ def tell(out: Path, observer: Observer, *, overwrite: bool) -> Told:
     places = {n: out if n == MAIN else out / "runs" / n for *_, jobs in studies for n in jobs}
     for place in places.values():
         folders.prepare(place, resume=False, overwrite=overwrite)
+    laboratories.save(out / "data" / "labs")
     fits, audits = {}, {}
     for sites, folder, jobs in studies:
         files, holdout = sites.save(folder)
@@ -119,7 +121,12 @@ def _gallery(audits: Mapping[str, Audit]) -> Iterator[tuple[str, Array]]:
     (stage,) = least_squares.plain(Transcript(private.record).sums())
     noisy = private.public.rule
     assert noisy is not None
-    guesses = np.array([rare_values.guess(stage.estimate, j, noisy.rows) for j in range(2, 62, 6)])
+    # So small a study cannot bear all columns, so only some of each picture's pixels are guessed.
+    guesses = np.zeros((_PICTURES, len(noisy.means)))
+    for guess, j in zip(
+        guesses, np.linspace(0, noisy.features - 1, _PICTURES, dtype=int), strict=True
+    ):
+        guess[noisy.scales != 0] = rare_values.guess(stage.estimate, j, noisy.rows)
     rebuilt = summary.unaided(private, "records").count
     yield (
         f"Under differential privacy the same attack rebuilds {rebuilt:g}. These are its guesses.",

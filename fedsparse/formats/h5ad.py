@@ -45,7 +45,8 @@ def _table(file: Any, source: str, options: FileOptions) -> Table:
         raise InputError(f"it has no matrix {f'for {asked}' if asked else 'X'}. {remedy}")
     genes = file["raw/var" if options.raw else "var"]
     names = [" ".join(str(name).split()) for name in _column(genes[genes.attrs["_index"]])]
-    cells = len(_column(file["obs"][file["obs"].attrs["_index"]]))
+    index = file["obs"].attrs["_index"]
+    cells = len(_column(file["obs"][index]))
     values = _matrix(file[held[asked]], (cells, len(names)))
     times = Counter(map(key, names))
     odd = [j for j, name in enumerate(names) if times[key(name)] > 1 or not 0 < len(name) <= 1000]
@@ -60,6 +61,7 @@ def _table(file: Any, source: str, options: FileOptions) -> Table:
         faults=dict.fromkeys(odd, fault),
         ambiguous=frozenset(odd),
         labels={name: column for name, column in _labels(file["obs"]) if len(column) == cells},
+        identifiers=[index],
         notes=[f"using the matrix X; it also has {others}"] if others and not asked else [],
     )
 

@@ -73,6 +73,8 @@ def read(path: Path) -> Table:
         ambiguous=frozenset(faults),
         alleles={name: pair[1] for name, pair in zip(names, pairs, strict=True)},
         labels=dict(zip(_PERSON, zip(*people, strict=True), strict=True)),
+        identifiers=_PERSON[:2],
+        loci={name: _locus(variant) for name, variant in zip(names, variants, strict=True)},
     )
     if linked := sum(_chromosome(variant) in _SEX_LINKED for variant in variants):
         table.notes.append(
@@ -135,6 +137,12 @@ def _spare(people: int) -> int:
 
 def _chromosome(variant: list[str]) -> str:
     return variant[0].upper().removeprefix("CHR")
+
+
+def _locus(variant: list[str]) -> tuple[str, int]:
+    """PLINK writes 0 for a position that is not known."""
+    position = variant[3]
+    return _chromosome(variant), int(position) if position.isdecimal() and len(position) < 20 else 0
 
 
 def _place(variant: list[str]) -> tuple[int, str, int, str, str]:

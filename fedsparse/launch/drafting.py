@@ -41,6 +41,7 @@ def draft(
     certificates = {n: c.pem for n, c in {AUTHORITY: coordinator.authority, **parties}.items()}
     try:
         terms = Terms(
+            format_version=2 if job.format_version == 3 else 1,
             purpose=" ".join(purpose.split()),
             server=server and check_address(server),
             expires=expires.replace(microsecond=0),

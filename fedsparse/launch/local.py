@@ -10,6 +10,7 @@ from shlex import quote
 import tomli_w
 from threadpoolctl import threadpool_limits
 
+from fedsparse.arrays import Array
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.resuming import read_own
 from fedsparse.clients.site import Site
@@ -26,7 +27,8 @@ from fedsparse.ledger.reader import ENTRIES
 from fedsparse.observer import Labelled, Observer
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
-from fedsparse.runs import folders, results
+from fedsparse.runs import checkpoint, folders, results, site_effects
+from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
 from fedsparse.server.app import run_server
@@ -74,6 +76,16 @@ def launch(plan: Plan, observer: Observer) -> Fit:
     fit = (_in_process if plan.in_process else apart)(plan, observer)
     shutil.rmtree(plan.keys)
     return fit
+
+
+def between_sites(plan: Plan) -> Array | None:
+    """Each component's share of variance between the sites, from what each has noted of itself."""
+    if len(plan.job.sites) < 2 or plan.job.centre == "site":
+        return None
+    places = [plan.site_folder(name) for name in plan.job.sites]
+    noted = [Checkpoint.load(f).own for f in places if (f / checkpoint.FILE).exists()]
+    sites = [own for own in noted if own]
+    return site_effects.between_sites(sites) if len(sites) == len(places) else None
 
 
 def _policy(plan: Plan) -> Policy:

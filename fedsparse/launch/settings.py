@@ -13,9 +13,11 @@ from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.algorithms.registry import require_penalty_taken
 from fedsparse.data.bounds import as_range
 from fedsparse.data.bounds_file import read_bounds
+from fedsparse.data.name_lists import read_names
 from fedsparse.errors import InputError
 from fedsparse.formats.options import FileOptions
 from fedsparse.launch.topology import build_graph, is_named
+from fedsparse.protocol import limits
 from fedsparse.protocol.catalogue import (
     ALGORITHMS,
     DEFAULT,
@@ -29,9 +31,11 @@ from fedsparse.protocol.schema import explain
 from fedsparse.runs.loadings import Loadings
 from fedsparse.storage import read_toml, save_csv, write_whole
 from fedsparse.study import Study
+from fedsparse.tables.table import span
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
-_PATHS = ("start", "bounds")
+_NAME_FILES = {"columns_file": "columns", "exclude_file": "exclude"}
+_PATHS = ("start", "bounds", *_NAME_FILES)
 _LISTS = ("sites", "columns", "exclude", "na", "nonzeros", "leave_out")
 _PENALTY = {"mu", "sparsity", "nonzeros"}
 _PEERS = ("topology", "step", "schedule", "decay", "consensus_steps", "batch")
@@ -64,6 +68,7 @@ class Settings:
             # A job file's list is taken as it stands, so its names may hold commas.
             if isinstance(given[name], str):
                 given[name] = [item.strip() for item in given[name].split(",")]
+        _add_named(given)
         if isinstance(given.get("nonzeros"), int):
             given["nonzeros"] = [given["nonzeros"]]
         if given.get("delimiter") in ("tab", "\\t"):
@@ -159,6 +164,27 @@ class Settings:
         return {name: value for name, value in self.given.items() if name in names}
 
 
+def _add_named(given: dict[str, Any]) -> None:
+    """Put the names from --columns-file and --exclude-file into the lists that they extend."""
+    inline = [name for key in _NAME_FILES.values() for name in given.get(key, ())]
+    for file_key, key in _NAME_FILES.items():
+        if file_key in given:
+            names = read_names(Path(given.pop(file_key)), may_be_empty=key == "exclude")
+            given[key] = [*given.get(key, ()), *names]
+            # Entrez genes are numbers, and one that a site lacks must not be taken for a position.
+            if any(map(_is_position, names)):
+                given["names_only"] = True
+                if any(map(_is_position, inline)):
+                    raise InputError(
+                        f"--{key}-file has names that are numbers, so --columns and --exclude "
+                        "cannot take positions. Put those columns' names into the file."
+                    )
+
+
+def _is_position(name: object) -> bool:
+    return bool(span(str(name), limits.FEATURES))
+
+
 def _privacy(fields: dict[str, Any], algorithm: str, colluders: int) -> dict[str, Any]:
     if "epsilon" not in fields:
         raise InputError(f"--{next(iter(fields))} has no effect without --epsilon. Add it.")
@@ -179,6 +205,8 @@ def _read_job_file(path: Path) -> dict[str, Any]:
             if name[3:] in stored:
                 raise InputError(f"{path} sets both {name[3:]!r} and {name!r}. Delete one of them.")
             stored[name[3:]] = not stored.pop(name)
+    if "center" in stored and "centre" not in stored:
+        stored["centre"] = stored.pop("center")
     if unknown := sorted(stored.keys() - _KEYS):
         raise InputError(f"{path}: {unknown[0]!r} is not a job option. Check its spelling.")
     for name in stored.keys() & _PATHS:

@@ -10,9 +10,9 @@ from fedsparse.observer import Observer
 from fedsparse.preparation import standardise
 from fedsparse.preparation.step import Answers, Pooled, Step, SumOverSites
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.message import Query, Share
+from fedsparse.protocol.message import Query, Share, ShareT
 from fedsparse.protocol.session import Centre, Count, Standardise
-from fedsparse.secure_sum.exact_rows import Integers
+from fedsparse.secure_sum.exact_rows import ColumnSums, Integers
 from fedsparse.secure_sum.fixed_point import GenotypeRing
 from fedsparse.tables import base
 from fedsparse.tables.base import Values
@@ -33,6 +33,8 @@ class _Answers(Answers):
             self._require_narrow(query)
         if isinstance(query, Centre):
             standardise.require_possible_means(query.means)
+            if self.own.job.centre == "site" and query.means.any():
+                raise ProtocolError("the means of sites that are centred already must be zero")
             self.own.centre = query.means
 
     def _require_narrow(self, query: Count | Centre) -> None:
@@ -42,14 +44,24 @@ class _Answers(Answers):
             raise ProtocolError("it takes the columns for genotypes, or their means cannot be so")
 
     def share(self, query: Query[Any]) -> Share:
+        own = self.own
         if isinstance(query, Centre):
-            return standardise.spread(self.own.values, query.means)
-        return standardise.totals(self.own.values)
+            spread = standardise.spread(own.values, query.means)
+            return _with_zero(spread, "deviations") if own.job.centre == "site" else spread
+        totals = standardise.totals(own.values)
+        return _with_zero(totals, "sums") if own.job.centre == "site" else totals
 
     def exact_share(self, query: Query[Any]) -> Mapping[str, Integers]:
+        own = self.own
         if isinstance(query, Centre):
-            return self.own.exact_sums.spread(query.means)
-        return self.own.exact_sums.totals()
+            return own.exact_sums.spread(query.means)
+        if own.job.centre == "site" and own.job.min_frequency is not None:
+            return ColumnSums(own.uncentred).totals()
+        return own.exact_sums.totals()
+
+
+def _with_zero(share: ShareT, name: str) -> ShareT:
+    return share.model_copy(update={name: np.zeros_like(getattr(share, name))})
 
 
 class Centring(Step):
@@ -59,6 +71,9 @@ class Centring(Step):
     def ask(self, pooled: Pooled, job: Job, summed: SumOverSites) -> None:
         genotypes = pooled.first_request.genotypes
         pooled.totals = summed(pooled.first_request).total
+        pooled.means = standardise.pooled_means(pooled.totals)
+        if job.centre == "site":
+            pooled.totals = _with_zero(pooled.totals, "sums")
         means = standardise.pooled_means(pooled.totals)
         pooled.centre = GenotypeRing.rounded(means) if genotypes else means
         pooled.spread = summed(Centre(means=pooled.centre, genotypes=genotypes)).total
@@ -71,8 +86,9 @@ class Centring(Step):
         table: Values,
         rule: Standardise | None,
     ) -> None:
-        for warning in _in_other_units(names, table, rule) if rule else ():
-            observer.warning(warning)
+        if rule and job.centre == "pooled":
+            for warning in _in_other_units(names, table, rule):
+                observer.warning(warning)
 
 
 def _in_other_units(names: Sequence[str], values: Values, rule: Standardise) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from shlex import quote
 
 from fedsparse.data import doubts, ranges
@@ -24,14 +25,16 @@ class Choosing(Step):
         names = {"action": "append", "metavar": "LIST"}
         add("--columns", help="names or positions, as age,sex,5-10", **names)
         add("--exclude", help="columns to leave out", **names)
+        add("--columns-file", type=Path, metavar="FILE", help="names to use, one on each line")
+        add("--exclude-file", type=Path, metavar="FILE", help="names to leave out, likewise")
         add("--common-columns", action="store_true", help="use the columns that all sites have")
 
     def as_flags(self, job: Job) -> list[str]:
         flags = ["--common-columns"] if job.common_columns else []
         for flag, names in (("columns", job.columns), ("exclude", job.exclude)):
             if names:
-                listed = ",".join(names) if len(names) <= _MOST_LISTED else "LIST"
-                flags.append(f"--{flag}={listed}")
+                short = len(names) <= _MOST_LISTED and not job.names_only
+                flags.append(f"--{flag}={','.join(names)}" if short else f"--{flag}-file=FILE")
         return flags
 
     def prepare(self, offer: Offer, job: Job, premises: Premises) -> Offer:
@@ -40,7 +43,7 @@ class Choosing(Step):
             table.named(names)  # Raises if one is absent.
             _note_unbounded(file, names, observer)
         else:
-            chosen = table.choose(job.columns, job.exclude)
+            chosen = table.choose(_asked(table, job), job.exclude, names_only=job.names_only)
             names = tuple(table.names[j] for j in _matchable(table, chosen, job, observer))
         if job.privacy:
             _require_ranges(job, job.privacy, table, names)
@@ -51,6 +54,14 @@ class Choosing(Step):
 
     def applied_once(self) -> tuple[str, ...]:
         return "columns", "exclude"
+
+
+def _asked(table: Table, job: Job) -> Sequence[str]:
+    """With --common-columns, a site need not have every column of a shared list."""
+    if not job.common_columns:
+        return job.columns
+    rules = {"required": False, "names_only": job.names_only}
+    return [name for name in job.columns if table.find([name], **rules)] or job.columns
 
 
 def _note_unbounded(file: Table, bounded: Sequence[str], observer: Observer) -> None:

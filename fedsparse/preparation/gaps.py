@@ -24,6 +24,8 @@ class Gaps(Step):
     def prepare(self, offer: Offer, job: Job, premises: Premises) -> Offer:
         offer.table.matrix(offer.positions, job.missing)  # Raises for a cell that is unusable.
         treatment: str = job.missing
+        if job.centre == "site" and job.missing == "mean":
+            treatment = "site"
         if job.privacy and job.capabilities.noise == "one release" and job.missing == "mean":
             treatment = "middle"  # No mean is known before the one release.
         for notice in offer.table.notices(offer.positions, treatment):

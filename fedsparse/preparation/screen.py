@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError, ProtocolError
 from fedsparse.observer import Observer
-from fedsparse.preparation import far_out, screen_checks, standardise
+from fedsparse.preparation import far_out, screen_checks, site_centring, standardise
 from fedsparse.preparation.step import AddFlag, Answers, Objection, Pooled, Step, SumOverSites
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
@@ -112,6 +112,8 @@ class Screening(Step):
         table: Values,
         rule: Standardise | None,
     ) -> None:
+        if job.centre == "site":
+            table = site_centring.SiteCentring().as_summed(table)
         exposed = listing(names[j] for j in far_out.columns(table, rule, scaled=job.scale))
         if exposed and job.screen and rule is None:
             observer.notice(
@@ -185,7 +187,7 @@ def _rule_without(
 def _require_follows(rule: Standardise, stated: Screen, centre: Array, job: Job) -> None:
     """By what is public alone."""
     try:
-        due = _rule_without(np.array(rule.screened, np.intp), stated, centre, job)[0]
+        due = _rule_without(np.array(rule.dropped, np.intp), stated, centre, job)[0]
     except (InputError, IndexError):
         raise ProtocolError("the screen leaves out columns that it cannot") from None
     ours, theirs = (np.r_[r.rows, r.total_variance, r.means, r.scales] for r in (due, rule))

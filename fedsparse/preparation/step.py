@@ -66,6 +66,8 @@ class Pooled:
 
     first_request: Count
     totals: Totals = field(init=False)
+    means: Array = field(init=False)
+    """Of the sites' sums as they stated them."""
     centre: Array = field(init=False)
     """The means about which the spread was asked for."""
     spread: Spread = field(init=False)
@@ -80,6 +82,8 @@ class OwnRows:
 
     job: Job
     values: Values
+    """As they enter the sums."""
+    uncentred: Values
     genotypes: bool
     identity: Identity
     certificates: Sequence[Certificate] = ()
@@ -91,7 +95,7 @@ class OwnRows:
 
     @cached_property
     def exact_sums(self) -> ColumnSums:
-        return ColumnSums(self.values)
+        return ColumnSums(self.values, centred=self.job.centre == "site")
 
 
 @dataclass(frozen=True)
@@ -163,6 +167,11 @@ class Step:
     ) -> Offer:
         """For a run that has begun or ended: to resume it, to audit it, or to score new rows."""
         return offer
+
+    def as_summed(self, values: Values) -> Values:
+        """A last change, once the run's rows and columns are settled. Rows may bear on each other
+        here, so a private job must refuse such a step."""
+        return values
 
     def applied_once(self) -> tuple[str, ...]:
         """The options that must be cleared from a job whose tables are prepared already."""

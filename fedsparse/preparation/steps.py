@@ -7,7 +7,16 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from fedsparse.observer import Observer
-from fedsparse.preparation import centring, choosing, gaps, scaling, screen, transform
+from fedsparse.preparation import (
+    centring,
+    choosing,
+    filters,
+    gaps,
+    scaling,
+    screen,
+    site_centring,
+    transform,
+)
 from fedsparse.preparation.offer import Offer
 from fedsparse.preparation.step import (
     Answers,
@@ -21,15 +30,18 @@ from fedsparse.preparation.step import (
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query
 from fedsparse.protocol.session import Count
+from fedsparse.tables.base import Values
 from fedsparse.tables.table import Table
 
 STEPS: tuple[Step, ...] = (
     choosing.Choosing(),
     transform.Transform(),
     gaps.Gaps(),
+    site_centring.SiteCentring(),
     centring.Centring(),
     scaling.Scaling(),
     screen.Screening(),
+    filters.Filters(),
 )
 
 
@@ -53,6 +65,13 @@ def repeat(
     for step in of(job):
         offer = step.repeat(offer, job, memories, observer)
     return offer
+
+
+def as_summed(values: Values, job: Job) -> Values:
+    """A site's values on the run's rows and columns, as they enter its sums."""
+    for step in of(job):
+        values = step.as_summed(values)
+    return values
 
 
 def requests(job: Job) -> list[type[Query[Any]]]:

@@ -66,7 +66,9 @@ def _in_total(offer: Offer, job: Job) -> list[int]:
         return []
     if job.picked_by_bounds:
         return offer.table.named(job.picked_by_bounds)
-    return sorted({*offer.positions, *offer.table.choose((), job.exclude)})
+    return sorted(
+        {*offer.positions, *offer.table.choose((), job.exclude, names_only=job.names_only)}
+    )
 
 
 def _transformed(offer: Offer, job: Job, totalled: Sequence[int]) -> Offer:

@@ -87,12 +87,14 @@ class Course:
         job = self._job
         if self._must_locate:
             yield from self._locator.requests(self._purse, job.seed)
+        self._knowledge()
         usable = np.flatnonzero(self._locator.located)
         if len(usable) < job.components:
             raise InputError(
                 f"Only {len(usable)} of the {len(self._locator.low)} columns could be located "
-                "under the noise, and the privacy is spent. Give --bounds from public knowledge "
-                "next time, or use more rows or a larger --epsilon."
+                "under the noise. Give --bounds from public knowledge, or use more rows or a "
+                "larger --epsilon."
+                + ("" if job.scale else " Sizes beyond 1e40 or under 1e-40 need --scale.")
             )
         plan = Plan(job, self._knowledge(), self._purse, self._count)
         yield plan.levels(np.random.default_rng(job.seed).permutation(usable), _COUNT_SHARE)
@@ -110,7 +112,10 @@ class Course:
         return Estimator(self._job, self._locator.low[places], self._locator.high[places], worth)
 
     def _knowledge(self) -> Knowledge:
+        """The first call ends the search for ranges."""
         if self._known is None:
+            if self._must_locate:
+                self._locator.settle(self._job.components, scale=self._job.scale)
             self._known = Knowledge(self._job, self._locator.low, self._locator.high, self._count)
         return self._known
 

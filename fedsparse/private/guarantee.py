@@ -63,15 +63,16 @@ def rebuilt_once_in(privacy: Privacy) -> str:
 
 
 def on_membership(privacy: Privacy) -> str:
-    limit = (
-        f"a test that wrongly flags 1 outsider in 100 can pick out at most {in_100(privacy)} "
-        "participants in 100, on average."
-    )
-    if protects_membership(privacy):
-        return f"At epsilon {privacy.epsilon:g}, {limit}"
+    test = "a test that wrongly flags 1 outsider in 100"
+    if not protects_membership(privacy):
+        return (
+            f"At epsilon {privacy.epsilon:g}, membership is no longer protected: {test} may pick "
+            f"out as many as {in_100(privacy)} participants in 100."
+        )
     return (
-        f"At epsilon {privacy.epsilon:g}, membership is no longer protected: a test that wrongly "
-        f"flags 1 outsider in 100 may pick out as many as {in_100(privacy)} participants in 100."
+        f"At epsilon {privacy.epsilon:g}, {test} can pick out at most {in_100(privacy)} "
+        "participants in 100, on average. That holds for this run alone, and only if each person "
+        "has one row."
     )
 
 

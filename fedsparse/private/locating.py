@@ -22,16 +22,19 @@ _FIRST_SHARE, _MOST_TOGETHER = 0.005, 0.04
 _MOST_APART, _MOST_AGAIN = 0.25, 0.05
 # Even columns on one scale get their own histograms where that takes under this share.
 _CHEAP = 0.05
-# The errors that histograms aim for, as a share of the rows; and the most with which a column can
-# be located, whose two fullest neighbouring buckets hold about two thirds of its values.
-_AIMED_ERROR, _MOST_ERROR = 0.025, 0.12
+# The errors that histograms aim for, as a share of the rows; that with which nearly every column is
+# located; and that with which most are, which will do if a second try can catch the rest.
+_AIMED_ERROR, _SURE_ERROR, _MOST_ERROR = 0.025, 0.08, 0.12
 # The columns' own histograms first cover sizes from about 1e-6 to 1e10, since each bucket needs a
 # draw of noise, and is a chance for a false count.
 _USUAL_POWERS = (-10, 17)
 # The chance that noise alone makes some bucket of a histogram stand out.
 _FALSE_CHANCE = 0.002
-# A bucket next to one that stands out needs only this many errors.
-_NEIGHBOUR_ERRORS = 3
+# A bucket of about the size of one that stands out needs only this many errors. One that lies far
+# from the fullest needs that many, since a false one would make the range useless.
+_NEIGHBOUR_ERRORS, _FAR_ERRORS = 3, 6
+# Without scaling, the server's estimates hold fourth powers of a range, which must stay finite.
+_WIDEST_UNSCALED = 1e40
 # Columns are on one scale if these two quantiles of all sizes lie at most so many buckets apart.
 _QUANTILES, _ONE_SCALE = (0.15, 0.97), 2
 # Beyond this many, columns on one scale share a range however strong the run is, and others are
@@ -46,6 +49,8 @@ class Locator:
         self.sought = np.zeros(columns, bool)
         self._common: tuple[float, float] | None = None
         """The range of all columns, if they are on one scale."""
+        self._of_all: tuple[float, float] | None = None
+        """The same, whatever their scales."""
 
     def requests(self, purse: Purse, seed: int) -> Iterator[Clipped]:
         everywhere, widest = np.arange(len(self.low)), (LOWEST_POWER, HIGHEST_POWER)
@@ -57,13 +62,25 @@ class Locator:
             yield _request(sample, widest, purse.parts(share), together=True)
             if self._common:
                 return
-        bearable = min(int(_MOST_APART * (_MOST_ERROR * purse.strength) ** 2), _MOST_COLUMNS)
-        places = order[: max(bearable, 1)]
+        places = order[: max(bearable(purse.strength), 1)]
         share = min(_share_for(purse, len(places)), _MOST_APART)
         yield _request(places, _USUAL_POWERS, purse.parts(share), together=False)
         if len(missed := places[~self.located[places]][:_MOST_RETRIED]):
             share = min(_share_for(purse, len(missed)), _MOST_AGAIN)
             yield _request(missed, widest, purse.parts(share), together=False)
+
+    def settle(self, components: int, *, scale: bool) -> None:
+        """Once all requests are answered. A poor range for all is better than too few columns."""
+        if np.count_nonzero(self.located) < components and self._of_all:
+            unlocated = ~self.located
+            self.low[unlocated], self.high[unlocated] = self._of_all
+            self.located[:] = True
+        if not scale:
+            widths = self.high - self.low
+            extreme = (widths > _WIDEST_UNSCALED) | (widths < 1 / _WIDEST_UNSCALED)
+            self.sought |= extreme
+            self.located &= ~extreme
+            self.low[extreme], self.high[extreme] = -1, 1
 
     def absorb(self, reading: Reading) -> None:
         query = reading.query
@@ -89,8 +106,15 @@ class Locator:
         counts = np.where(filled, histogram, 0).clip(0)
         by_size = np.cumsum(counts[zero + 1 :] + counts[zero - 1 :: -1])
         small, large = np.searchsorted(by_size, np.array(_QUANTILES) * by_size[-1])
+        self._of_all = found
         self._common = found if large - small <= _ONE_SCALE else None
         (self.low[:], self.high[:]), self.located[:] = found, bool(self._common)
+
+
+def bearable(strength: float) -> int:
+    """How many columns a run of this strength can give histograms of their own."""
+    surely, mostly = (_MOST_APART * (error * strength) ** 2 for error in (_SURE_ERROR, _MOST_ERROR))
+    return int(min(max(surely, min(mostly, _MOST_RETRIED)), _MOST_COLUMNS))
 
 
 def _share_for(purse: Purse, columns: int) -> float:
@@ -112,14 +136,20 @@ def _request(places: Places, powers: tuple[int, int], parts: int, *, together: b
 def _filled(histogram: Array) -> np.ndarray:
     """Which buckets hold values. The counts are in units of their noise."""
     threshold = NormalDist().inv_cdf(1 - _FALSE_CHANCE / (2 * len(histogram)))
-    filled = histogram > threshold
-    # A column's values often lie on both sides of a power of four.
-    pairs = (histogram[:-1] + histogram[1:]) / math.sqrt(2)
-    if not filled.any() and pairs.max() > threshold:
+    zero, filled = len(histogram) // 2, histogram > max(threshold, _FAR_ERRORS)
+    # The fullest bucket but that for zero. A column's values often lie on both sides of a power of
+    # four, so two neighbours may stand out together.
+    sizes = np.where(np.arange(len(histogram)) == zero, 0, histogram)
+    pairs = (sizes[:-1] + sizes[1:]) / math.sqrt(2)
+    if sizes.max() > threshold:
+        filled[sizes.argmax()] = True
+    elif pairs.max() > threshold:
         filled[pairs.argmax() : pairs.argmax() + 2] = True
+    filled[zero] = histogram[zero] > threshold
     while True:
-        beside = np.convolve(filled, [1, 1, 1], "same") > 0
-        if not (more := beside & ~filled & (histogram > _NEIGHBOUR_ERRORS)).any():
+        # Values of the other sign have their buckets in the mirror image.
+        near = np.convolve(filled | filled[::-1], [1, 1, 1], "same") > 0
+        if not (more := near & ~filled & (sizes > _NEIGHBOUR_ERRORS)).any():
             return filled
         filled |= more
 

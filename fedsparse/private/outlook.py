@@ -45,7 +45,7 @@ class Outlook:
         """For the course that the server would pick."""
         if not (job.may_adapt and should_narrow(job, rows, columns)):
             return cls.whole(job, rows, columns)
-        unit = columns * math.sqrt(job.components) / _strength(job, rows)
+        unit = columns * math.sqrt(job.components) / strength(job, rows)
         return cls(False, 1.0, _NARROWED_LOST * unit, _NARROWED_KEPT * unit)
 
     @classmethod
@@ -74,14 +74,15 @@ class Outlook:
 
 def should_narrow(job: Job, rows: float, columns: int) -> bool:
     """Whether the narrowing course can be expected to do better than the whole one."""
-    strength, components = _strength(job, rows), job.components
+    own_strength, components = strength(job, rows), job.components
     if columns <= _TOO_FEW_TO_NARROW:
         return False
     if Outlook.whole(job, rows, columns).square:
-        return columns > _SQUARE_BEARS * strength * math.sqrt(components)
-    return bool(job.nonzeros) or columns * components > _PRODUCTS_BEAR * strength**2
+        return columns > _SQUARE_BEARS * own_strength * math.sqrt(components)
+    return bool(job.nonzeros) or columns * components > _PRODUCTS_BEAR * own_strength**2
 
 
-def _strength(job: Job, rows: float) -> float:
+def strength(job: Job, rows: float) -> float:
+    """As `Purse.strength`, before a run."""
     assert job.privacy is not None
     return rows / ReleaseSchedule(job.privacy, len(job.sites)).noise_for_all()

@@ -15,7 +15,7 @@ from fedsparse.arrays import Array
 from fedsparse.errors import ProtocolError
 from fedsparse.private import clipping, noise
 from fedsparse.protocol import limits
-from fedsparse.protocol.job import Privacy, ReleasePlan
+from fedsparse.protocol.job import ADAPTIVE_ROUNDS, Privacy, ReleasePlan
 from fedsparse.protocol.private import (
     ALL_PARTS,
     Clipped,
@@ -36,6 +36,8 @@ Sequence = tuple[tuple[type[Clipped], int], ...]
 
 _FIXED_KINDS = (SumRows, SumSizes, SumSquares, SumProducts, SumScores)
 _KINDS = (*_FIXED_KINDS, SumLevels, SumBuckets, SumScoreSquares, SumCovariances)
+# Two rounds set the run up, and one closes it.
+_MOST_RELEASES = ADAPTIVE_ROUNDS - 3
 # No square, and no set of histograms, has more values than this.
 _MOST_DRAWS = math.comb(limits.SQUARED_FEATURES + 2, 2)
 
@@ -107,6 +109,8 @@ class ReleaseSchedule:
         if not self.made:
             self.adaptive = query.parts > 0
         if self.adaptive:
+            if self.made == _MOST_RELEASES:
+                raise ProtocolError("that release would leave no round for the result")
             if not 0 < query.parts <= self.parts_left:
                 raise ProtocolError("that release would take more than is left of the run's rho")
             self._parts = query.parts

@@ -90,6 +90,22 @@ def adjusted_variances(covariance: Array) -> Array:
     return added
 
 
+def captured_variances(z: Array, product: Array) -> Array:
+    """How much of all features' variance each score predicts, beyond the earlier ones, given CZ.
+
+    A score with variance v and covariances c predicts |c|^2 / v by regression (Shen and Huang,
+    doi:10.1016/j.jmva.2007.06.007). For plain PCA that is its eigenvalue.
+    """
+    rest, captured = product.copy(), np.zeros(z.shape[1])
+    for k, component in enumerate(z.T):
+        covariances = rest[:, k].copy()
+        variance = float(component @ covariances)
+        if variance > _ROUNDING * float(component @ product[:, k]) > 0:
+            captured[k] = covariances @ (covariances / variance)
+            rest -= np.outer(covariances, covariances @ z / variance)
+    return captured
+
+
 def canonical(z: Array, product: Array, *, reorder: bool = True) -> tuple[Array, Array]:
     """Order Z and CZ by falling variance, and make each column's largest entry positive."""
     # Rounded, so that ties fall the same way whatever the last bits are.

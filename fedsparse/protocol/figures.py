@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.result import DROPPED_FEATURES, Result, version_of
+from fedsparse.protocol.result import DROPPED_FEATURES, Result
 from fedsparse.protocol.session import Finish, Standardise
 
 
@@ -15,7 +15,6 @@ def implied(
 ) -> dict[str, Any]:
     """By their names in the result. A private run has no `rule`."""
     figures: dict[str, Any] = {
-        "format_version": version_of(job, unmeasured=bool(finish.unmeasured)),
         "job": job,
         "algorithm": job.algorithm,
         "features": columns,
@@ -50,4 +49,6 @@ def misfits(result: Result, figures: Mapping[str, Any]) -> list[str]:
     names = [name for name, value in figures.items() if getattr(result, name) != value]
     if result.stop_reason == "stationary" and not result.converged:
         names.append("stop_reason")
+    if result.format_version != result.due_version:
+        names.append("format_version")
     return names

@@ -19,8 +19,11 @@ ADAPTIVE_ROUNDS = 50
 # Without scaling, the server's estimates hold fourth powers of a range, which must stay finite.
 _WIDEST_UNSCALED = 1e40
 
-Protocol = Literal[1, "fedsparse 0.2 or later"]
+Protocol = Literal[1, "fedsparse 0.2 or later", "fedsparse 0.3 or later"]
 NEWER: Protocol = "fedsparse 0.2 or later"
+_NEWEST: Protocol = "fedsparse 0.3 or later"
+_FILTERS = ("max_missing", "min_frequency", "top_variable")
+_SINCE_THE_NEWEST = ("names_only", "centre", *_FILTERS)
 Columns = Annotated[tuple[ColumnName, ...], Field(max_length=limits.FEATURES)]
 
 Alleles = Columns
@@ -147,12 +150,22 @@ class Job(Schema):
     """Columns to use, by name or position. If empty, all that hold measurements."""
     exclude: Columns = ()
     """Columns to leave out."""
+    names_only: bool = added(False)
+    """Take no entry of those two lists for a position, as in a file of numbered genes."""
     common_columns: bool = False
     """Where sites' columns differ, use those that all have."""
     transform: Literal["log1p", "log-cpm"] | None = added(None)
     """Applied to each row at its site, before anything else."""
     missing: Literal["mean", "drop", "error"] = "mean"
     """What to do about a missing value."""
+    centre: Literal["pooled", "site"] = added("pooled")
+    """Whose means are subtracted: the pooled ones, or at each site its own."""
+    max_missing: Annotated[float, Field(ge=0, le=1)] | None = added(None)
+    """Leave out every column with a larger pooled share of gaps."""
+    min_frequency: Annotated[float, Field(ge=0, le=0.5)] | None = added(None)
+    """Leave out every variant whose rarer allele has a lower pooled frequency."""
+    top_variable: Annotated[int, Field(ge=1)] | None = added(None)
+    """Of the columns that remain, use this many of the highest pooled variance."""
     scale: bool = True
     """Scale each column to unit variance."""
     screen: bool = added(False)
@@ -207,6 +220,30 @@ class Job(Schema):
         return self
 
     @model_validator(mode="after")
+    def _prepared(self) -> Self:
+        if self.privacy and self.centre == "site":
+            raise ValueError(
+                "--centre site would let one person move all of a site's rows, which the proof for "
+                "--epsilon does not cover; drop one of the two"
+            )
+        if self.privacy and self.filters:
+            raise ValueError(
+                f"--{next(iter(self.filters)).replace('_', '-')} needs exact sums, which --epsilon "
+                "does not release. On a wide table the run picks promising columns by itself; or "
+                "give --columns-file a list from public data"
+            )
+        if self.max_missing is not None and self.missing != "mean":
+            raise ValueError(f"--missing {self.missing} leaves no gaps for --max-missing; drop one")
+        if self.centre == "site" and self.min_frequency is not None and not self.secure_aggregation:
+            raise ValueError(
+                "--min-frequency needs each site's means, which --centre site sends only under "
+                "secure aggregation; drop one of them, or use --columns-file"
+            )
+        if self.top_variable and self.top_variable < self.components:
+            raise ValueError(f"--top-variable must be at least the {self.components} components")
+        return self
+
+    @model_validator(mode="after")
     def _private(self) -> Self:
         noise = self.capabilities.noise
         if self.privacy is None:
@@ -250,6 +287,11 @@ class Job(Schema):
     @property
     def capabilities(self) -> catalogue.Algorithm:
         return catalogue.capabilities(self.algorithm)
+
+    @property
+    def filters(self) -> dict[str, float]:
+        """Those of the pooled filters that are set."""
+        return {name: getattr(self, name) for name in _FILTERS if getattr(self, name) is not None}
 
     @property
     def picked_by_bounds(self) -> tuple[str, ...]:
@@ -298,6 +340,8 @@ class Job(Schema):
     @property
     def protocol(self) -> Protocol:
         """What its parties must run. An earlier release quotes this text when it refuses."""
+        if any(getattr(self, name) != Job.model_fields[name].default for name in _SINCE_THE_NEWEST):
+            return _NEWEST
         fields = Job.model_fields.items()
         added_option = any(f.exclude_if and getattr(self, name) != f.default for name, f in fields)
         added_noise = self.privacy and (self.privacy.releases or not self.privacy.bounds)
@@ -306,9 +350,13 @@ class Job(Schema):
         return 1
 
     @property
-    def format_version(self) -> Literal[1, 2]:
+    def protocol_under_a_study(self) -> Protocol:
+        return NEWER if self.protocol == 1 else self.protocol
+
+    @property
+    def format_version(self) -> Literal[1, 2, 3]:
         """Of a file that holds this job: the first that has all its options."""
-        return 1 if self.protocol == 1 else 2
+        return 1 if self.protocol == 1 else 2 if self.protocol == NEWER else 3
 
     def differences(self, other: "Job") -> str:
         return ", ".join(name for name, value in self if value != getattr(other, name))

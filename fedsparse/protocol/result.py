@@ -1,19 +1,22 @@
 """What a run finds, as stored in result.json."""
 
-from typing import Literal
+from typing import Literal, Self
 
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import Schema, added
 
 StopReason = Literal["stationary", "max-rounds", "stalled", "diverged"]
-DROPPED_FEATURES = ("screened_features", "unmeasured_features")
+DROPPED_FEATURES = ("screened_features", "filtered_features", "unmeasured_features")
 """The keys that list what was left out, although it may vary."""
-NEWEST = 3
+NEWEST: Literal[3] = 3
 
 
-def version_of(job: Job, *, unmeasured: bool) -> Literal[1, 2, 3]:
-    """The first format that can hold the result, so that earlier releases read what they can."""
-    return 3 if unmeasured else job.format_version
+_SINCE_VERSION_3 = (
+    "filtered_features",
+    "unmeasured_features",
+    "captured_variance_ratio",
+    "plain_pca_variance_ratio",
+)
 
 
 class Result(Schema):
@@ -30,9 +33,12 @@ class Result(Schema):
     features: tuple[str, ...]
     constant_features: tuple[str, ...]
     screened_features: tuple[str, ...] = added(())
+    filtered_features: tuple[str, ...] = added(())
     unmeasured_features: tuple[str, ...] = added(())
     unlocated_features: tuple[str, ...] = added(())
     explained_variance_ratio: tuple[float, ...]
+    captured_variance_ratio: tuple[float, ...] = added(())
+    plain_pca_variance_ratio: float = added(0.0)
     noise_components: tuple[int, ...] = added(())
     bytes_sent: int
     bytes_received: int
@@ -40,6 +46,17 @@ class Result(Schema):
     means: tuple[float, ...]
     scales: tuple[float, ...]
     job: Job
+
+    @property
+    def due_version(self) -> Literal[1, 2, 3]:
+        """The first format that has all of its keys."""
+        return 3 if any(getattr(self, key) for key in _SINCE_VERSION_3) else self.job.format_version
+
+    def for_the_second_release(self) -> Self:
+        """Without the figures that a peer of release 0.2 would refuse."""
+        plain = {"captured_variance_ratio": (), "plain_pca_variance_ratio": 0.0}
+        result = self.model_copy(update=plain)
+        return result.model_copy(update={"format_version": result.due_version})
 
     @property
     def dropped_features(self) -> tuple[str, ...]:

@@ -214,6 +214,8 @@ class Standardise(Message):
     """The places of the columns that the screen leaves out. Their means and scales are 0."""
     attestations: Annotated[tuple[Attestation, ...], Field(max_length=limits.SITES)] = added(())
     """After a screen by secure sum, every site's checks, in the job's order."""
+    filtered: Places = added(())
+    """The places of the columns that the pooled filters leave out. Their means and scales are 0."""
     unmeasured: Places = added(())
     """Never sent. In the server's own notes of `private`, the columns that it did not measure."""
 
@@ -225,7 +227,7 @@ class Standardise(Message):
     @property
     def dropped(self) -> tuple[int, ...]:
         """The places of the columns that are left out, although they may vary."""
-        return (*self.screened, *self.unmeasured)
+        return (*self.screened, *self.filtered, *self.unmeasured)
 
     def left_out(self, names: Sequence[str]) -> dict[str, tuple[str, ...]]:
         """The names of the columns with no scale, under the keys that a result has for them."""
@@ -234,10 +236,13 @@ class Standardise(Message):
         return {
             "constant_features": tuple(names[j] for j in unused if j not in dropped),
             "screened_features": tuple(names[j] for j in unused if j in screened),
+            "filtered_features": tuple(names[j] for j in self.filtered if j < len(names)),
             "unmeasured_features": tuple(names[j] for j in self.unmeasured),
         }
 
     def require_only_steps_of(self, job: Job) -> None:
+        if self.filtered and not job.filters:
+            raise ProtocolError("the job has no filter")
         if self.unmeasured:
             raise ProtocolError("a run without noise measures every column")
         if not job.screen and (self.screened or self.attestations):

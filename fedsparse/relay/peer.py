@@ -18,7 +18,7 @@ from fedsparse.clients.peer import Peer, UnspokenError, greet, run_peer
 from fedsparse.clients.peer_gate import HaltedError, PeerGate
 from fedsparse.clients.peer_network import PeerNetwork
 from fedsparse.errors import InputError, ProtocolError, RefusedError, ResumeError
-from fedsparse.identity import receipts
+from fedsparse.identity import abilities, receipts
 from fedsparse.protocol.message import Message, Query, Sizes
 from fedsparse.protocol.peers import Hellos, Probe, Signed, Summary, Verify
 from fedsparse.protocol.session import Count, Finish, Hello, Invite, Roster, Standardise
@@ -88,6 +88,10 @@ class _RelayingPeer:
             if self._solving and not isinstance(error, ResumeError):
                 self._probe()
             raise
+        if not all(
+            abilities.has(hello.member, abilities.RESULT_VERSION_3) for hello in self._hellos
+        ):
+            fit = Fit(fit.result.for_the_second_release(), fit.loadings)
         if isinstance(earlier := self.tree.on_record(), Summary):
             fit = Fit(earlier.result, fit.loadings)
         return self._conclude(fit, self.tree.summary(fit.result))

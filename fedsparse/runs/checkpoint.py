@@ -18,9 +18,19 @@ from fedsparse.tables.table import Table
 FILE = "checkpoint.json"
 
 
+class OwnScores(Schema):
+    """A finished run's scores of this site's own rows, in sum."""
+
+    rows: int
+    score_means: tuple[float, ...]
+    score_variances: tuple[float, ...]
+    column_means: dict[str, float]
+    """After --centre site, those of the listed features, so that one new row can be scored."""
+
+
 class Checkpoint(Schema):
     format_version: Literal[1, 2, 3] = 1
-    """The first that has all it holds: 3 with `complete_in`, 2 with anything else that is added."""
+    """The first that has all it holds: 3 with the last two fields, 2 with any other added one."""
     reading: FileOptions
     """How the site's file was read, so that an audit can read it the same way."""
     token: Hex32
@@ -33,6 +43,7 @@ class Checkpoint(Schema):
     """With log-cpm, the columns in each row's total, so that later scores take the same."""
     complete_in: tuple[str, ...] = added(())
     """The columns in which a gap drops a row, if those are not simply the run's columns."""
+    own: OwnScores | None = added(None)
 
     @classmethod
     def create(cls, table: Table, reading: FileOptions, secret: str) -> Self:
@@ -58,6 +69,9 @@ class Checkpoint(Schema):
         version = max(self.format_version, 3 if complete_in else 2 if totalled else 1)
         change = {"format_version": version, "totalled": totalled, "complete_in": complete_in}
         return self.model_copy(update=change)
+
+    def ending_with(self, own: OwnScores) -> Self:
+        return self.model_copy(update={"format_version": 3, "own": own})
 
     def erased(self) -> Self:
         return self.model_copy(update={"secret": None, "data": None})

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fedsparse.private import guarantee
-from fedsparse.private.outlook import Outlook
+from fedsparse.data import ranges
+from fedsparse.private import guarantee, locating
+from fedsparse.private.outlook import Outlook, strength
 from fedsparse.protocol.job import Job, Privacy
 
 _EPSILONS = (1.0, 3.0, 8.0, 20.0)
@@ -13,7 +14,8 @@ HEADINGS = ("epsilon", "lost under", "kept from", "picked out", "rebuilt", "the 
 KEY = (
     "A component that explains less of the variance than 'lost under' drowns in the noise, and one "
     "from 'kept from' on comes out well. Both are rules of thumb. The other two figures are proved "
-    "limits. 'Picked out' is how many participants in 100 a test can find if it wrongly flags 1 "
+    "limits for one run, if each person has one row; the policy's line counts earlier runs too. "
+    "'Picked out' is how many participants in 100 a test can find if it wrongly flags 1 "
     "outsider in 100. 'Rebuilt' is the chance of rebuilding a record that could be guessed only "
     "once in a billion tries beforehand."
 )
@@ -55,6 +57,19 @@ def table(
     return lines
 
 
+def on_finding_ranges(job: Job, rows: int, columns: int, *, genotypes: bool) -> str | None:
+    """A warning, if the run would have to find more ranges than it can."""
+    assert job.privacy is not None
+    most = locating.bearable(strength(job, rows))
+    if ranges.are_public(job.privacy, genotypes=genotypes) or most >= columns:
+        return None
+    return (
+        f"with so few rows, the run can find the ranges of only about {most:,} of the {columns:,} "
+        "columns one by one. That is no loss if they are all on one scale. If they have unlike "
+        "units, give --bounds, or the others are left out."
+    )
+
+
 def expectation(job: Job, rows: int, columns: int) -> tuple[str, bool]:
     """Of `private`, on this many rows at all sites together; and whether they are too few."""
     assert job.privacy is not None
@@ -66,7 +81,8 @@ def expectation(job: Job, rows: int, columns: int) -> tuple[str, bool]:
         good = f" One that explains over {_share(prospect.kept)} should come out well."
         return (
             f"With {case}, a component that explains under about {_share(prospect.lost)} of the "
-            f"variance will be lost in the noise.{good if prospect.kept < 1 else ''}"
+            f"variance will be lost in the noise.{good if prospect.kept < 1 else ''} Loose or "
+            "missing --bounds cost a little more."
         ), False
     needed = rows
     while Outlook.of(job, needed, columns).kept / columns > usual:

@@ -10,9 +10,14 @@ from fedsparse.algorithms.driver import SPARSITY_SLACK, Solution
 from fedsparse.geometry.stiefel import symmetric
 from fedsparse.preparation import steps
 from fedsparse.private.released import Released
-from fedsparse.problems.sparse_pca import adjusted_variances, canonical, sparsity
+from fedsparse.problems.sparse_pca import (
+    adjusted_variances,
+    canonical,
+    captured_variances,
+    sparsity,
+)
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.result import Result, version_of
+from fedsparse.protocol.result import NEWEST, Result
 from fedsparse.protocol.session import Finish
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared
@@ -36,9 +41,10 @@ class Fit:
         z, product = canonical(z, product, reorder=not job.nonzeros)
         values = np.zeros((len(prepared.columns), job.components))
         values[rule.scales != 0] = z
+        captured = captured_variances(z, product) / rule.total_variance
         left_out: dict[str, Any] = rule.left_out(prepared.columns)
         result = Result(
-            format_version=version_of(job, unmeasured=bool(rule.unmeasured)),
+            format_version=NEWEST,
             algorithm=job.algorithm,
             converged=solution.stop_reason == "stationary",
             stop_reason=solution.stop_reason,
@@ -50,6 +56,8 @@ class Fit:
             n_samples=rule.rows,
             features=prepared.columns,
             explained_variance_ratio=tuple(adjusted_variances(z.T @ product) / rule.total_variance),
+            captured_variance_ratio=tuple(captured),
+            plain_pca_variance_ratio=max(solution.leading / rule.total_variance, captured.sum()),
             bytes_sent=0,
             bytes_received=0,
             seconds=0,
@@ -70,7 +78,11 @@ class Fit:
         """With all that the releases say of the columns, and with what the noise has cost."""
         rule = released.rule
         measured = self.loadings.values[rule.scales != 0]
+        model = released.model(measured.shape[1])
+        captured = captured_variances(measured, model.multiply(measured)) / rule.total_variance
         marks = {
+            "captured_variance_ratio": tuple(captured.tolist()),
+            "plain_pca_variance_ratio": float(model.values.sum() / rule.total_variance),
             **rule.left_out(self.result.features),
             "scales": tuple(np.where(rule.scales == 0, 1.0, rule.scales)),
             "noise_components": released.noise_components(measured),
@@ -141,8 +153,8 @@ class Fit:
         if result.unlocated_features:
             found.append(
                 f"the noise hid the range of {listing(result.unlocated_features)}, "
-                "which got zero loadings. Such a column may be mostly gaps or zeros, or be spread "
-                "over many sizes. --bounds with a file would give it a range."
+                "which got zero loadings. The rows may be too few, or such a column mostly gaps or "
+                "zeros. --bounds with a file would give it a range."
             )
         found += self._about_the_penalty()
         target = result.job.sparsity

@@ -1,6 +1,6 @@
 """A finished run as any of its parties holds it, and the scores that it gives a table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -12,17 +12,21 @@ from fedsparse.errors import InputError
 from fedsparse.formats.options import FileOptions
 from fedsparse.ledger.reader import ENTRIES, Ledger
 from fedsparse.observer import Observer
-from fedsparse.preparation import standardise, steps
+from fedsparse.preparation import site_centring, steps
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import ColumnList
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import Finish, Hello, Invite
-from fedsparse.runs import checkpoint, loadings, results
+from fedsparse.runs import checkpoint, loadings, results, scoring
 from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
+from fedsparse.tables.base import Values
 from fedsparse.tables.columns import key
 from fedsparse.tables.table import Table
+from fedsparse.text import counted, listing
+
+_NAMED_ROWS = 12
 
 
 @dataclass(frozen=True)
@@ -53,18 +57,57 @@ class Finished:
         )
 
     def scores(self, table: Table, observer: Observer) -> Array:
-        """One row for each of the table's. A feature that no component uses need not be in it."""
-        finish = self.finish
-        used = np.flatnonzero(finish.loadings.any(axis=1))
+        """One row for each of the table's, with NaN where it has no value to go by."""
+        finish, used = self.finish, self._held_by(table, observer)
         names = [self.features[j] for j in used]
         chosen = table.named(names)
         table.require_alleles(chosen, alleles_of(self.folder) if table.alleles else {})
         offer = steps.repeat(table, names, self.job, list(_checkpoints(self.folder)), observer)
-        values = offer.every_row(names)
-        for notice in offer.table.notices(chosen, "mean"):
+        values, means = offer.every_row(names), finish.means[used]
+        if self.job.centre == "site":
+            means = self._site_means(table.source, names, values, observer)
+        for notice in offer.table.notices(chosen, "site" if self.job.centre == "site" else "mean"):
             observer.notice(notice)
-        rule = finish.means[used], finish.scales[used], finish.loadings[used]
-        return standardise.scores(values, *rule)
+        found, thin = scoring.scores(values, means, finish.scales[used], finish.loadings[used])
+        if thin:
+            places = ", ".join(str(table.place(row)) for row in thin[:_NAMED_ROWS])
+            observer.warning(
+                f"{table.source}: {counted(len(thin), table.sample_word)} ({places}"
+                f"{' and more' * (len(thin) > _NAMED_ROWS)}) lack over half of the listed "
+                "features' values. So that their scores do not shrink towards the average, they "
+                "are fitted on the values that are there, which makes them uncertain. A score "
+                "with no value to go by is left empty."
+            )
+        return found
+
+    def _held_by(self, table: Table, observer: Observer) -> list[int]:
+        """The places of the listed features that this table has."""
+        listed = np.flatnonzero(self.finish.loadings.any(axis=1)).tolist()
+        held = [j for j in listed if table.holds(self.features[j])]
+        if not held:
+            table.named([self.features[j] for j in listed])  # Raises, and names them.
+        if len(held) < len(listed):
+            absent = (self.features[j] for j in sorted({*listed} - {*held}))
+            weights = (self.finish.loadings[held] ** 2).sum(axis=0)
+            tell = observer.warning if weights.min() < scoring.MOSTLY else observer.notice
+            tell(
+                f"{table.source} lacks {len(listed) - len(held)} of the {len(listed)} listed "
+                f"features: {listing(absent)}. The scores are fitted on the others, which hold "
+                f"{weights.min():.0%} of the weight of PC{weights.argmin() + 1}."
+            )
+        return held
+
+    def _site_means(
+        self, source: str, names: Sequence[str], values: Values, observer: Observer
+    ) -> Array:
+        if (self.folder / checkpoint.FILE).exists() and (own := Checkpoint.load(self.folder).own):
+            if not own.column_means.keys() >= set(names):
+                raise InputError(f"{self.folder / checkpoint.FILE} is damaged. Restore it.")
+            return np.array([own.column_means[name] for name in names])
+        remedy = "Give the folder of the site that they come from, such as DIR/sites/NAME."
+        site_centring.require_enough_rows(len(values), source, remedy)
+        observer.notice(f"{source} is centred on its own means, as each site was in the run")
+        return site_centring.own_means(values)
 
 
 def reading_of(folder: Path, file: Path) -> FileOptions:

@@ -24,7 +24,7 @@ from fedsparse.text import printable
 
 _GREY = "#b0b0b0"
 _MOST_GROUPS, _TOP_FEATURES, _ACROSS, _MOST_COMPONENTS = 14, 10, 5, 20
-_STYLE = {
+STYLE = {
     # Names are users' text, so a dollar sign must not start a formula.
     "text.parse_math": False,
     "text.usetex": False,
@@ -48,7 +48,7 @@ def save(path: Path, run: Finished, people: People | None, observer: Observer) -
     kind = path.suffix.lower()[1:]
     if kind not in ("png", "svg", "pdf"):
         raise InputError(f"{path} does not end in .png, .svg or .pdf. Give --out such a name.")
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(record=True) as caught:  # type: ignore[arg-type]
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings(record=True) as caught:  # type: ignore[arg-type]
         warnings.simplefilter("always")
         _figure(run, people).savefig(content := io.BytesIO(), format=kind, dpi=130)
     write_whole(path, content.getvalue())
@@ -88,7 +88,7 @@ def _features(axes: Axes, run: Finished, k: int) -> None:
     top = used[:_TOP_FEATURES]
     colours = [COLOURS[int(column[j] < 0)] for j in top]
     axes.barh(range(len(top)), column[top], color=colours)
-    axes.set_yticks(range(len(top)), [_short(run.features[j]) for j in top])
+    axes.set_yticks(range(len(top)), [short(run.features[j]) for j in top])
     axes.axvline(0, color="black", linewidth=0.6)
     which = f"top {len(top)} of {len(used)}" if len(used) > len(top) else f"all {len(used)}"
     which = "may be noise" if k + 1 in run.finish.noise_components else which
@@ -104,19 +104,19 @@ def _scores(figure: SubFigure, panels: dict[tuple[int, int], Axes], people: Peop
         single = up == scores.shape[1]
         x, y = scores[:, across], np.arange(1, len(scores) + 1) if single else scores[:, up]
         axes.set(xlabel=f"PC{across + 1}", ylabel="row" if single else f"PC{up + 1}")
-        axes.set_title(f"Scores of this file's {len(scores)} rows")
+        axes.set_title(f"Scores of {len(scores):,} rows")
         for rows, colour, marker in groups.values():
             colour = colour if numbers is None else _GREY
             axes.scatter(x[rows], y[rows], size, colour, marker=marker, alpha=0.8, linewidths=0)
         if numbers is not None:
             dots = axes.scatter(x, y, size, numbers, cmap="viridis", linewidths=0)
-    title = _short(people.coloured_by or "")
+    title = short(people.coloured_by or "")
     if numbers is not None:
         figure.colorbar(dots, ax=axes, label=title)
     elif people.labels:
         keys = [Line2D([], [], color=c, marker=m, linestyle="") for _, c, m in groups.values()]
         # Padded, as a legend leaves out names that start with an underscore.
-        names = [f" {_short(name)}" for name in groups]
+        names = [f" {short(name)}" for name in groups]
         axes.legend(
             keys, names, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
         )
@@ -143,6 +143,6 @@ def _groups(labels: Sequence[object], rows: int) -> dict[str, tuple[np.ndarray, 
     return groups
 
 
-def _short(name: str) -> str:
+def short(name: str) -> str:
     name = printable(name)
     return name if len(name) <= 28 else f"{name[:27]}…"

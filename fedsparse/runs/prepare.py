@@ -12,7 +12,7 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Standardise
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.message_sizes import check_stacked_shares
-from fedsparse.text import size
+from fedsparse.text import listing, size
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,21 @@ class Prepared:
     rule: Standardise
     variances: Array
     """The diagonal of the pooled matrix, for the columns that vary."""
+    counts: Array | None = None
+    """How many values each column has. A private run does not know."""
+
+    def mostly_gaps(self, loadings: Array) -> list[str]:
+        """A warning, if such a column is listed."""
+        if self.counts is None or loadings[self.rule.scales != 0].all():
+            return []
+        thin = np.flatnonzero(loadings.any(axis=1) & (self.counts < self.rule.rows / 2))
+        if not len(thin):
+            return []
+        return [
+            f"listed although over half of the values are gaps: "
+            f"{listing(self.columns[j] for j in thin)}. Such a loading rests on few rows. "
+            "--max-missing 0.5 leaves these columns out."
+        ]
 
 
 def check_feasible(

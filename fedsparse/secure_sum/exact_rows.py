@@ -34,11 +34,15 @@ def as_integers(values: Array) -> Integers:
 class ColumnSums:
     """Each column's count, sum and sum of squares, with no rounding."""
 
-    def __init__(self, table: Values) -> None:
+    def __init__(self, table: Values, *, centred: bool = False) -> None:
+        """A table that is `centred` on its own means has sums of zero. Its sums of squares depend
+        on which rows share the site in any case, so they are rounded."""
         self._rows = len(table)
         self._counts = base.counts(table).astype(np.int64).astype(object)
         self._sums, self._squares = np.zeros((2, table.shape[1]), object)
-        if isinstance(table, Packed):
+        if centred:
+            self._squares = as_integers(base.total(table, lambda values, _: values * values))
+        elif isinstance(table, Packed):
             _, ones, twos = table.tally.astype(np.int64)
             self._sums = (ones + 2 * twos).astype(object) << _PLACES
             self._squares = (ones + 4 * twos).astype(object) << 2 * _PLACES

@@ -17,6 +17,7 @@ from fedsparse.tables.columns import key, keys
 from fedsparse.text import listing
 
 _POSITIONS = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
+_FILLERS = {"middle": "the middle of their bounds", "site": "the site's own mean"}
 
 
 def span(text: str, columns: int) -> range:
@@ -45,7 +46,11 @@ class Table:
     alleles: Mapping[str, str] = field(default_factory=dict)
     """For each variant's name, the allele that is not counted."""
     labels: Mapping[str, Iterable[object]] = field(default_factory=dict)
-    """What else the file says of each sample. It is only ever used to colour a picture."""
+    """What else the file says of each sample. It is never sent."""
+    identifiers: Sequence[str] = ()
+    """The labels that name a sample, where the format says which do."""
+    loci: Mapping[str, tuple[str, int]] = field(default_factory=dict)
+    """For each variant's name, its chromosome and position."""
     mixed: Sequence[Iterable[object]] = ()
     """The cells of some columns of numbers that may also hold words."""
     dropped: Sequence[str] = ()
@@ -61,11 +66,14 @@ class Table:
     """With --epsilon, the IDs of variants that lack an allele, by position. One carrier would
     change such a variant's name, so no choice of columns that turns on that name is made."""
 
-    def choose(self, columns: Sequence[str] = (), exclude: Sequence[str] = ()) -> list[int]:
+    def choose(
+        self, columns: Sequence[str] = (), exclude: Sequence[str] = (), *, names_only: bool = False
+    ) -> list[int]:
         """The positions of the columns asked for, or else of all that hold measurements."""
-        wanted = self.find(columns) or [j for j in range(len(self.names)) if j not in self.unsuited]
+        wanted = self.find(columns, names_only=names_only)
+        wanted = wanted or [j for j in range(len(self.names)) if j not in self.unsuited]
         # A site may simply not have a column that others must leave out.
-        unwanted = set(self.find(exclude, required=False))
+        unwanted = set(self.find(exclude, required=False, names_only=names_only))
         chosen = [j for j in wanted if j not in unwanted]
         if self.unsettled:
             asked, by_id = set(wanted), keys(exclude)
@@ -99,14 +107,16 @@ class Table:
         """These columns, or else all, read so that no row has a say in how another is read."""
         return self.reread(names) if self.reread else self
 
-    def find(self, wanted: Sequence[str], *, required: bool = True) -> list[int]:
+    def find(
+        self, wanted: Sequence[str], *, required: bool = True, names_only: bool = False
+    ) -> list[int]:
         """By name or, failing that, by position or range of positions, counted from 1."""
         found: list[int] = []
         absent = []
         for name in wanted:
             if known := self._index.get(key(name)) or self._variants.get(key(name)):
                 found += known
-            elif positions := span(name, len(self.names)):
+            elif not names_only and (positions := span(name, len(self.names))):
                 found += positions
             else:
                 absent.append(name)
@@ -150,6 +160,10 @@ class Table:
                 f"it lacks the column(s) {listing(absent)}. Add them, or check the header."
             )
         return self.find(names)
+
+    def holds(self, name: str) -> bool:
+        """By its name alone."""
+        return key(name) in self._index
 
     def labels_in(self, name: str) -> list[object]:
         """Each sample's entry in a column of any kind."""
@@ -210,7 +224,7 @@ class Table:
             worst = [k for k in np.argsort(-counts, kind="stable") if counts[k]]
             detail = ", ".join(f"{counts[k]} in {self.names[chosen[k]]!r}" for k in worst[:8])
             more = f" and {len(worst) - 8} more columns" if len(worst) > 8 else ""
-            filler = "the middle of their bounds" if missing == "middle" else "the pooled mean"
+            filler = _FILLERS.get(missing, "the pooled mean")
             notices.append(f"{counts.sum()} missing values get {filler}: {detail}{more}")
         return notices
 

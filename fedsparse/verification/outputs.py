@@ -26,6 +26,8 @@ _BYTES = ("bytes_sent", "bytes_received")
 _OF_THE_SOLUTION = (
     "converged",
     "explained_variance_ratio",
+    "captured_variance_ratio",
+    "plain_pca_variance_ratio",
     "noise_components",
     "unlocated_features",
 )
@@ -114,7 +116,7 @@ def _check_result(
         known = {name: value for name, value in known.items() if name not in agreement.STATED}
         if not set_up.is_confirmed(record):
             known = {name: value for name, value in known.items() if name not in _OF_THE_SET_UP}
-    if unchecked := [name for name in Result.model_fields if name not in known]:
+    if unchecked := [n for n in result.model_dump() if n not in known and n != "format_version"]:
         return f"{path}: no ledger here holds a copy, so {', '.join(unchecked)} are NOT checked."
     return f"{path} is what the ledgers record. {_whose_word(result, author, record, endings)}"
 

@@ -157,7 +157,7 @@ def test_scores_depend_on_neither_batch_nor_column_order(run, cli, files, tmp_pa
     np.testing.assert_array_equal(scores(cli, outcome.folder, one), whole[3])
     np.testing.assert_array_equal(scores(cli, outcome.folder / "sites/site2", files[1]), whole)
     assert (
-        "lacks the column"
+        "lacks 6 of the 8 listed features"
         in cli("transform", outcome.folder, write_table(one, table[:, :2], NAMES[:2])).err
     )
 

@@ -181,7 +181,7 @@ def test_counts_are_transformed_before_columns_are_chosen(cli, run, tmp_path, na
     run(files, "--transform", name, "--columns", "1-6", "--exclude", 9)
     result, loadings = read_run(out := tmp_path / "out")
     tables = [change(counts[:, :8])[:, :6] for counts in COUNTS]
-    assert result["format_version"] == 2
+    assert result["format_version"] == 3
     assert eigenspace_gap(correlation(tables), loadings) < 1e-7
     expected = (tables[0] - result["means"]) / result["scales"] @ loadings
     np.testing.assert_allclose(scores(cli, out / "sites/site1", files[0]), expected, atol=1e-12)
@@ -219,7 +219,7 @@ def test_a_layer_is_picked_by_name_and_remembered(cli, run, tmp_path):
     result, loadings = read_run(out := tmp_path / "out")
     expected = (COUNTS[0] - np.vstack(COUNTS).mean(axis=0)) / result["scales"] @ loadings
     np.testing.assert_allclose(scores(cli, out, files[0]), expected, atol=1e-12)
-    assert json.loads((out / "sites/site0/checkpoint.json").read_text())["format_version"] == 2
+    assert json.loads((out / "sites/site0/checkpoint.json").read_text())["format_version"] == 3
 
 
 def test_a_damaged_h5ad_is_refused_with_the_cause(cli, tmp_path):

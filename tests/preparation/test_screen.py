@@ -40,7 +40,7 @@ def test_the_result_is_that_of_the_other_columns(cli, tmp_path, flags):
     (result, screened), (_, excluded) = read_run(tmp_path / "a"), read_run(tmp_path / "b")
     assert "left out by the screen, as one row stands far out in each: 'f8'" in outcome.err
     assert (result["screened_features"], result["constant_features"]) == (["f8"], [])
-    assert (result["means"][8], result["format_version"]) == (0, 2)
+    assert (result["means"][8], result["format_version"]) == (0, 3)
     np.testing.assert_allclose(screened, np.vstack([excluded, np.zeros(3)]), atol=1e-7)
     assert cli("ledger", "verify", tmp_path / "a").status == 0
     assert cli("transform", tmp_path / "a", files[0]).status == 0

@@ -215,7 +215,7 @@ SQUARE, PRODUCTS = planted.hostile(square=True), planted.hostile(square=False)
         [taking(SQUARE[0], 1), SQUARE[1]],
         [taking(SQUARE[0], 6000), taking(SQUARE[0], 4001)],
         [taking(SQUARE[0], 6000), taking(SQUARE[-1], 4000), taking(SQUARE[0], 1)],
-        [taking(SQUARE[0], 1)] * 49,
+        [taking(SQUARE[0], 1)] * 48,
         [taking(SQUARE[0], 1, places=(0, 1, 3))],
         [taking(SQUARE[0], 1, places=(0, 1, 1))],
         [taking(SQUARE[0], 1, places=(0, 1))],
@@ -326,7 +326,7 @@ def test_a_run_is_verified_and_attacked_beside_its_bound(cli, seeded, tmp_path, 
     files, holdout = write_sites(tmp_path, tables), write_sites(tmp_path / "other", [others])
     out = tmp_path / "out"
     assert cli("run", *files, *JOB, *flags, "--out", out).status == 0
-    assert read_run(out)[0]["format_version"] in (2, 3)
+    assert read_run(out)[0]["format_version"] == 3
     assert cli("ledger", "verify", out).status == 0
     audit = cli("audit", out, "--data", *files, "--holdout", *holdout, "--fail-on", "recovered")
     assert audit.status == 0

@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fedsparse.private import guarantee
+from fedsparse.errors import InputError
+from fedsparse.private import clipping, guarantee
+from fedsparse.private.locating import Locator
+from fedsparse.private.reading import Reading
 from fedsparse.protocol.job import Privacy, Range, ReleasePlan
+from fedsparse.protocol.private import SumBuckets
 from support import Findings, correlation, fit, needed_sigma, read_run, tissue, write_sites
 
 
@@ -123,3 +127,30 @@ def test_check_helps_to_choose_epsilon_and_its_policy_line_works(cli, files, tmp
     assert (outcome.status, "at most 29 in 100" in lines[2]) == (4, True)
     (policy := tmp_path / "policy.toml").write_text(lines[3][lines[3].index("epsilon_budget") :])
     assert cli("check", files[0], "--epsilon", 20, "--policy", policy).status == 0
+
+
+def test_a_bucket_that_noise_alone_has_filled_does_not_set_a_range():
+    locator, rng = Locator(2000), np.random.default_rng(0)
+    query = SumBuckets(
+        centre=np.zeros(2000), scales=np.ones(2000), lowest=-10, highest=17, together=False
+    )
+    table = rng.uniform(20, 60, (30, 2000))
+    counts = clipping.exact_sum(table, -np.inf, np.inf, query) / clipping.bucket_weight(2000)
+    locator.absorb(Reading(query, rng.normal(counts), 1.0))
+    assert locator.located.all()
+    assert 60 < locator.high.min() <= locator.high.max() < 1e4
+
+
+@pytest.mark.parametrize("size", [1e90, 1e-90])
+def test_extreme_sizes_without_scaling_or_bounds_are_a_clear_error(seeded, size):
+    with pytest.raises(InputError, match="--scale"):
+        run(size * planted(600, 30), 3, mu=0, scale=False)
+
+
+def test_check_says_when_the_rows_are_too_few_to_find_each_range(cli, files):
+    job = ("check", files[0], "--epsilon", 1)
+    assert "can find the ranges of only" in cli(*job).out
+    assert (
+        "can find the ranges"
+        not in cli(*job, "--rows", 5000).out + cli(*job, "--bounds", "0:1").out
+    )

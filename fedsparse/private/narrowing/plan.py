@@ -38,7 +38,7 @@ Spends = Generator[Clipped, None, float]
 """Requests, and at their end the share that they took."""
 
 # The seed's share, and its columns: a multiple of the strength, within limits.
-_SEED_SHARE, _SEED_COLUMNS, _LEAST_SEED, _MOST_SEED = 0.13, 0.14, 16, 100
+_SEED_SHARE, _SEED_COLUMNS, _LEAST_SEED, _MOST_SEED = 0.13, 0.14, 16, 72
 _SEED_PER_COMPONENT, _SEED_RADIUS = 4, 0.9
 # Of the seed's share, this goes to its first means.
 _FIRST_MEANS = 0.2

@@ -1,0 +1,179 @@
+"""Rows from the matrix of a run with --centre site. docs/threat-model.md derives it.
+
+Each row comes out less its site's means, and up to a sign that a whole site shares. The other
+attacks on records rest on the matrix being whole numbers, which it no longer is. These two rest on
+one fact instead: if a combination of the columns is 1 in one row of a site of n rows and 0 in all
+others, then its centred sum of squares is 1 - 1/n, and its products with the columns are that row.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedsparse.arrays import TINY, Array
+from fedsparse.attacks.methods import lattice
+from fedsparse.attacks.methods.moments import ColumnMoments
+from fedsparse.attacks.methods.reduction import Basis
+from fedsparse.attacks.methods.remainder import off_whole
+from fedsparse.attacks.outcomes import Estimate
+from fedsparse.protocol.session import Standardise
+
+# The data may be in whole units, or have up to three decimals.
+_STEPS = (1, 10, 100, 1000)
+# A column of the matrix is known if its diagonal entry is right to this share.
+_KNOWN = 1e-6
+# How near to a whole number a rare value's size, and a site's size from a lattice, must come.
+_RARE_MISS, _SIZE_MISS = 1e-10, 1e-5
+# A rare value is sought up to this many steps. Beyond one, so many other columns must confirm it.
+_LARGEST_RARE_VALUE, _CONFIRMING = 1000, 5
+# Every combination that is not zero has a squared length of at least a half.
+_SHORTEST = 0.4
+_MOST_CANDIDATES = 2**22
+# As in `lattice.py`. The decimals are not known here, so the weights reach further.
+_WEIGHTS, _SPARE_COLUMNS, _ROUNDING = (1e4, 1e6, 1e7, 1e8), 25, 1e-13
+
+
+class CentredTable:
+    """A site-centred table as its matrix and its moments describe it, on the columns that vary."""
+
+    def __init__(self, estimate: Estimate, rule: Standardise, moments: ColumnMoments) -> None:
+        varies = rule.scales != 0
+        self._estimate, self._lengths = estimate, rule.scales[varies] * np.sqrt(rule.rows - 1)
+        self.rows, self.squares = round(moments.rows), moments.squares[varies]
+        self.has_gaps = moments.rows - moments.counts[varies] > 0.5
+        short = np.abs(estimate.diagonal() * self._lengths**2 - self.squares)
+        usable = (short <= _KNOWN * self.squares) & (self.squares > 0) & ~self.has_gaps
+        self.usable = np.flatnonzero(usable)
+
+    def products(self, columns: NDArray[np.intp]) -> Array:
+        """Every column's products with these, in the data's units."""
+        block = self._estimate.left @ self._estimate.right[columns].T
+        block[columns, np.arange(len(columns))] += self._estimate.shift
+        return np.asarray(block * np.outer(self._lengths, self._lengths[columns]))
+
+
+def rare_values(squares: Array, rows: int, most_steps: int = 1) -> Iterator[tuple[int, float, int]]:
+    """The columns in which one row alone may differ from its site, by how much, and its size.
+
+    A difference d at a site of n rows gives the sum of squares d^2 (1 - 1/n), so each n is tried.
+    Several ordinary values can mimic that, unless d is a single step.
+    """
+    sizes = np.arange(2, min(rows, _MOST_CANDIDATES) + 1)
+    smallest = np.argsort(squares, kind="stable")[: max(_MOST_CANDIDATES // max(len(sizes), 1), 1)]
+    for column in smallest[squares[smallest] > 0].tolist():
+        differences = np.sqrt(squares[column] * sizes / (sizes - 1))
+        for step in _STEPS:
+            counted = differences * step
+            fits = (
+                (off_whole(counted) < _RARE_MISS) & (counted > 0.5) & (counted < most_steps + 0.5)
+            )
+            if fits.any():
+                yield column, float(differences[fits][0]), int(sizes[fits][0])
+                break
+
+
+def by_rare_values(table: CentredTable) -> Array:
+    squares, found = table.squares[table.usable], []
+    certain = {column for column, *_ in rare_values(squares, table.rows)}
+    for column, difference, size in rare_values(squares, table.rows, _LARGEST_RARE_VALUE):
+        row = table.products(table.usable[[column]])[:, 0] / difference
+        # A true row is whole in every column once it is multiplied by its site's size.
+        others = np.delete(row[table.usable], column) * size
+        whole = np.any([off_whole(others * step) < _SIZE_MISS for step in _STEPS[:-1]], axis=0)
+        if column in certain or (len(others) >= _CONFIRMING and whole.all()):
+            found.append(row)
+    return np.reshape(found, (-1, len(table.squares)))
+
+
+def by_lattice(table: CentredTable, reduce: Callable[[Basis], Basis]) -> Array:
+    """Such combinations are short vectors of a lattice, as in `lattice.py`."""
+    order = table.usable[np.argsort(table.squares[table.usable], kind="stable")]
+    columns = order[: min(table.rows + _SPARE_COLUMNS, lattice.MOST_COLUMNS)]
+    products = table.products(columns)
+    if not len(columns):
+        return products.T
+    values, vectors = np.linalg.eigh((products[columns] + products[columns].T) / 2)
+    kept = values > _ROUNDING * len(columns) * values[-1]
+    if kept.all():
+        # With as many rows as columns, or more, no whole combination is likely to pick one row.
+        return np.empty((0, len(products)))
+    root = vectors[:, kept] * np.sqrt(values[kept])
+    best = np.empty((0, root.shape[1]))
+    for weight in _WEIGHTS:
+        scaled = np.rint(weight * root)
+        if np.abs(scaled).max(initial=0) > 2**52:
+            break
+        images = _combinations(scaled, reduce) @ root
+        for step in _STEPS:
+            # With too few decimals, some combinations would be shorter than whole ones can be.
+            lengths = np.sum((images * step) ** 2, axis=1)
+            if ((lengths > _SIZE_MISS) & (lengths < _SHORTEST)).any():
+                continue
+            if len(picks := _single_rows(images * step, table.rows)):
+                best = max(best, _with_the_rest(picks, images * step, table.rows, reduce), key=len)
+        if len(best) >= len(root.T):
+            break
+    return np.asarray(best @ (root / values[kept]).T @ products.T)
+
+
+def _combinations(scaled: Array, reduce: Callable[[Basis], Basis]) -> Array:
+    """Whole combinations of these rows that are short, and from which the rows can be had back."""
+    basis = reduce(np.c_[scaled, np.eye(len(scaled))].astype(np.int64).tolist())
+    return np.array(basis, np.float64)[:, -len(scaled) :]
+
+
+def _with_the_rest(
+    picks: Array, images: Array, rows: int, reduce: Callable[[Basis], Basis]
+) -> Array:
+    """Each row that is found makes the lattice of the others smaller, and easier to reduce."""
+    images = images[np.sum(images**2, axis=1) > _SHORTEST]
+    while len(picks) < rows:
+        # A site's rows add up to zero, so one of each whole site is spare.
+        known = _independent(picks)
+        inverse = np.linalg.pinv(known)
+        rest = images - images @ inverse @ known
+        images = _combinations(np.rint(_WEIGHTS[0] * rest), reduce) @ images
+        # With two rows of a site left, these are all halves, and must be rounded the same way.
+        images -= np.rint(images @ inverse + _SIZE_MISS) @ known
+        images = images[np.sum(images**2, axis=1) > _SHORTEST]
+        more = _single_rows(distinct(np.vstack([known, images])), rows)
+        if len(more) <= len(picks) or not len(images):
+            return more if len(more) > len(picks) else picks
+        picks = more
+    return picks
+
+
+def _independent(vectors: Array) -> Array:
+    """Without those that are combinations of the ones before them."""
+    kept = vectors[:1]
+    for vector in vectors[1:]:
+        outside = vector - np.linalg.lstsq(kept.T, vector)[0] @ kept
+        kept = np.vstack([kept, vector]) if outside @ outside > _SIZE_MISS else kept
+    return kept
+
+
+def _single_rows(images: Array, rows: int) -> Array:
+    """Those of squared length 1 - 1/n, and the last row of each site that lacks only one.
+
+    Two rows of one site have the product -1/n, which gives their signs, and rows of two sites 0.
+    """
+    sizes = 1 / np.maximum(1 - np.sum(images**2, axis=1), TINY)
+    single = (off_whole(sizes) < _SIZE_MISS) & (sizes > 1.5) & (sizes < rows + 0.5)
+    images, sizes, found = images[single], np.rint(sizes[single]), []
+    while len(images):
+        overlaps = images @ images[0] * sizes[0]
+        same_site = np.abs(overlaps) > 0.5
+        signs = -np.sign(overlaps)
+        signs[0] = 1
+        site = images[same_site] * signs[same_site, None]
+        found += [*site, *([-site.sum(axis=0)] if len(site) == sizes[0] - 1 else [])]
+        images, sizes = images[~same_site], sizes[~same_site]
+    return np.array(found)
+
+
+def distinct(rows: Array) -> Array:
+    """Without those that repeat another, whatever their signs."""
+    units = rows / np.maximum(np.abs(rows).max(axis=0, initial=0), TINY)
+    units /= np.maximum(np.linalg.norm(units, axis=1, keepdims=True), TINY)
+    return np.asarray(rows[~np.triu(np.abs(units @ units.T) > 1 - _KNOWN, 1).any(axis=0)])

@@ -1,0 +1,77 @@
+"""What is printed when a run has ended."""
+
+from fedsparse.arrays import Array, nonzero_by_size
+from fedsparse.cli.terminal import Terminal, say
+from fedsparse.errors import NOT_CONVERGED
+from fedsparse.private import guarantee
+from fedsparse.protocol.result import Result
+from fedsparse.runs import site_effects
+from fedsparse.runs.conclude import Fit
+from fedsparse.runs.disclosure import few_rows
+from fedsparse.text import percent, size
+
+_SHOWN_FEATURES = 8
+
+
+def summarise(fit: Fit, folder: object, between_sites: Array | None = None) -> int:
+    """Gives the exit status. `between_sites` is each component's share that lies between them."""
+    result, job = fit.result, fit.result.job
+    warnings = [*fit.warnings(), few_rows(job, result.n_samples, result.n_features_used)]
+    if between_sites is not None:
+        warnings.append(site_effects.between_sites_warning(between_sites, job))
+    for warning in filter(None, warnings):
+        Terminal().warning(warning)
+    say(
+        f"{result.algorithm} {'converged' if result.converged else 'did not converge'} in "
+        f"{result.rounds} rounds on {result.n_samples} rows at {len(job.sites)} site(s), "
+        f"which sent {size(result.bytes_sent)}."
+    )
+    if not job.nonzeros:
+        say(f"Objective {result.objective:.7g}, mu {result.mu:.4g}, {result.sparsity:.0%} zeros.")
+    _say_columns(result)
+    _say_shares(result)
+    for k, column in enumerate(fit.loadings.values.T):
+        used = nonzero_by_size(column)
+        terms = ", ".join(f"{result.features[j]} {column[j]:+.2f}" for j in used[:_SHOWN_FEATURES])
+        more = f" and {len(used) - _SHOWN_FEATURES} more" if len(used) > _SHOWN_FEATURES else ""
+        say(f"PC{k + 1} {_worth(result, k)}: {terms}{more}")
+        if _is_sparse(result) and k + 1 not in result.noise_components:
+            captured, beyond = percent(result.captured_variance_ratio[k]), "a further " * bool(k)
+            say(f"    Its score predicts {beyond}{captured} of all columns' variance.")
+    if between_sites is not None:
+        shares = ", ".join(f"PC{k} {share:.0%}" for k, share in enumerate(between_sites, 1))
+        say(f"The share of each component's variance that lies between sites: {shares}.")
+    say(f"Results and ledgers are in {folder}")
+    return 0 if result.converged else NOT_CONVERGED
+
+
+def _say_columns(result: Result) -> None:
+    used = f"{result.n_features_used:,} of {len(result.features):,} columns"
+    if result.job.filters:
+        say(f"After the filters, {used} were used.")
+    if privacy := result.job.privacy:
+        say(f"All figures include the noise for epsilon {privacy.epsilon:g}.")
+        say(guarantee.on_membership(privacy))
+        others = " The others have zero loadings." if result.unmeasured_features else ""
+        say(f"{used} were looked at.{others}")
+
+
+def _say_shares(result: Result) -> None:
+    text = f"Together the components explain {percent(sum(result.explained_variance_ratio))}."
+    if _is_sparse(result):
+        text += (
+            f" Their scores predict {percent(sum(result.captured_variance_ratio))} of all "
+            f"columns' variance, and plain PCA's about {percent(result.plain_pca_variance_ratio)}."
+        )
+    say(text)
+
+
+def _is_sparse(result: Result) -> bool:
+    """For plain PCA, what a score predicts is what it explains. Earlier results do not say."""
+    return bool(result.captured_variance_ratio and (result.mu or result.job.nonzeros))
+
+
+def _worth(result: Result, k: int) -> str:
+    if k + 1 in result.noise_components:
+        return "cannot be told from noise"
+    return f"explains {percent(result.explained_variance_ratio[k])}"

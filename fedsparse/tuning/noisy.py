@@ -1,0 +1,62 @@
+"""A private run again, on made-up rows. NumPy draws the noise, since there is nobody to protect."""
+
+import numpy as np
+
+from fedsparse.algorithms.model import Model
+from fedsparse.arrays import TINY, Array, to_triangle
+from fedsparse.data import ranges
+from fedsparse.private import clipping, noise
+from fedsparse.private.course import Course
+from fedsparse.private.estimation import Estimator
+from fedsparse.private.schedule import ReleaseSchedule
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.private import Noisy
+from fedsparse.protocol.result import Result
+from fedsparse.protocol.session import Moments
+from fedsparse.tables.base import Mask
+
+# Where the run found its own ranges, they are taken to reach this many spreads from the mean.
+_RANGE = 6
+_SET_UP_AND_CLOSING_ROUNDS = 3
+
+
+def run_again(rows: Array, result: Result, rng: np.random.Generator) -> tuple[Model, Mask]:
+    """The matrix that the server would get, and the columns that it is about.
+
+    `rows` are standardised, on the columns that the run measured. They stand for all of its rows.
+    """
+    job, used = result.job, ~np.isin(result.features, result.dropped_features)
+    assert job.privacy is not None
+    names = [name for name, is_used in zip(result.features, used, strict=True) if is_used]
+    means = np.array(result.means)[used]
+    table, weight = rows * np.array(result.scales)[used] + means, result.n_samples / len(rows)
+    if not job.privacy.releases:
+        return _released_once(table, weight, names, job, rng), np.ones(len(names), bool)
+    spreads = np.maximum(table.std(axis=0), TINY)
+    low, high = means - _RANGE * spreads, means + _RANGE * spreads
+    if ranges.are_public(job.privacy, genotypes=False):
+        low, high = ranges.ranges(job.privacy, names)
+    # An adaptive run has a release for its count, so it has neither of the fixed runs' lengths.
+    plan = job.privacy.releases
+    fixed = len(plan.sums) + 1, len(plan.sums) + len(plan.products) + 1
+    adaptive = result.rounds - _SET_UP_AND_CLOSING_ROUNDS not in fixed
+    course = Course(job, len(names), (low, high)) if adaptive else Estimator(job, low, high)
+    schedule, endless = ReleaseSchedule(job.privacy, len(job.sites)), np.full(len(names), np.inf)
+    while course.released is None:
+        schedule.advance(query := course.next_query())
+        exact = weight * clipping.exact_sum(table, -endless, endless, query)
+        scale = schedule.pooled_noise() * clipping.sensitivity(query)
+        course.absorb(query, Noisy(values=rng.normal(exact, scale)))
+    return course.released.model(job.components), course.released.rule.scales != 0
+
+
+def _released_once(
+    table: Array, weight: float, names: list[str], job: Job, rng: np.random.Generator
+) -> Model:
+    assert job.privacy is not None
+    privacy, sites = ranges.listed(job.privacy, names), len(job.sites)
+    rows = noise.on_grid(table, privacy)
+    scale = noise.site_scale(privacy, sites) * np.sqrt(sites)
+    total = Moments(moments=rng.normal(weight * to_triangle(rows.T @ rows), scale))
+    matrix = noise.interpret(total, privacy, sites, scale=job.scale)[1]
+    return Model.from_matrix(matrix, job.components)
