@@ -25,8 +25,9 @@ _STEPS = (1, 10, 100, 1000)
 _KNOWN = 1e-6
 # How near to a whole number a rare value's size, and a site's size from a lattice, must come.
 _RARE_MISS, _SIZE_MISS = 1e-10, 1e-5
-# A rare value is sought up to this many steps. Beyond one, so many other columns must confirm it.
-_LARGEST_RARE_VALUE, _CONFIRMING = 1000, 5
+# A rare value is sought up to this many steps. Beyond one, so many other columns must confirm it,
+# at a site of so many rows. Smaller sites' fractions are whole at some decimal by chance.
+_LARGEST_RARE_VALUE, _CONFIRMING, _SMALLEST_SITE = 1000, 5, 11
 # Every combination that is not zero has a squared length of at least a half.
 _SHORTEST = 0.4
 _MOST_CANDIDATES = 2**22
@@ -81,7 +82,8 @@ def by_rare_values(table: CentredTable) -> Array:
         # A true row is whole in every column once it is multiplied by its site's size.
         others = np.delete(row[table.usable], column) * size
         whole = np.any([off_whole(others * step) < _SIZE_MISS for step in _STEPS[:-1]], axis=0)
-        if column in certain or (len(others) >= _CONFIRMING and whole.all()):
+        confirmed = size >= _SMALLEST_SITE and len(others) >= _CONFIRMING and whole.all()
+        if column in certain or confirmed:
             found.append(row)
     return np.reshape(found, (-1, len(table.squares)))
 
