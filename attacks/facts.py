@@ -14,6 +14,10 @@ _SPAN = (
     "It gets a matrix with fewer rows behind it than columns. A record lies in its range just if "
     "it is one of those rows, or a combination of them."
 )
+_SITE_MEANS = (
+    "After --centre site, the last digits of the published spreads can give each site's size and "
+    "its exact means, where values have few decimals, as genotypes do. No attack here tries that."
+)
 _SINGLE_GAP = (
     "A column has just one gap, or one imputed mean. The fractional parts of that column of the "
     "matrix give that person's other values."
@@ -27,6 +31,10 @@ def facts(public: Public, sites: Sequence[str], rows: Mapping[str, int]) -> Iter
         return
     told = "Every party is told the pooled row count, averages and spreads."
     yield from (_fact(who, None, "moments", told) for who in ("site", "reader"))
+    if job.centre == "site":
+        for anyone in ("site", "reader"):
+            doubts = (_fact(anyone, site, "moments", _SITE_MEANS) for site in sites)
+            yield from (each.having(verdict="inconclusive") for each in doubts)
     if len(job.sites) == 2:
         note = "With two sites, each can subtract its own part from what it is told about both."
         yield from (_fact("site", site, "moments", note) for site in sites)

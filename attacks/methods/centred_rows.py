@@ -97,9 +97,6 @@ def by_lattice(table: CentredTable, reduce: Callable[[Basis], Basis]) -> Array:
         return products.T
     values, vectors = np.linalg.eigh((products[columns] + products[columns].T) / 2)
     kept = values > _ROUNDING * len(columns) * values[-1]
-    if kept.all():
-        # With as many rows as columns, or more, no whole combination is likely to pick one row.
-        return np.empty((0, len(products)))
     root = vectors[:, kept] * np.sqrt(values[kept])
     best = np.empty((0, root.shape[1]))
     for weight in _WEIGHTS:
@@ -114,7 +111,8 @@ def by_lattice(table: CentredTable, reduce: Callable[[Basis], Basis]) -> Array:
                 continue
             if len(picks := _single_rows(images * step, table.rows)):
                 best = max(best, _with_the_rest(picks, images * step, table.rows, reduce), key=len)
-        if len(best) >= len(root.T):
+        # Weights matter only where some combination is zero, which makes the lattice lopsided.
+        if len(best) >= len(root.T) or kept.all():
             break
     return np.asarray(best @ (root / values[kept]).T @ products.T)
 

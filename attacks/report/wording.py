@@ -155,6 +155,7 @@ def _command(audit: Audit, *changes: str) -> str:
     flags = [word for k, v in kept.items() if v is not None for word in (f"--{k}", f"{v:g}")]
     flags += ["--nonzeros", ",".join(map(str, job.nonzeros))] if job.nonzeros else []
     flags += ["--penalty", job.penalty] if job.penalty != "l1" else []
-    flags += [flag for step in steps.of(job) for flag in step.as_flags(job)]
+    taken = [step for step in steps.of(job) if step.goes_with_noise or "--epsilon" not in changes]
+    flags += [flag for step in taken for flag in step.as_flags(job)]
     given = audit.arguments if 0 < len(shlex.join(audit.arguments)) <= 160 else ["FILE..."]
     return shlex.join(["fedsparse", "run", *given, *changes, *flags, "--out", "NEW"])

@@ -142,9 +142,17 @@ def _matched(
         given = given * np.where(minus < plus, -1, 1)[:, None]
     nearest = (np.einsum("ij,ij->i", table, table) - 2 * given @ table.T).argmin(axis=1)
     tries = [(int(r), g, _error(g, table[r])) for r, g in zip(nearest, given, strict=True)]
+    # After --centre site an attacker can try each size for the row's site, so it is granted that.
+    own_sizes = [len(truth.tables[site]) for site in view.sites]
+    by_site = view.public.job.centre == "site"
+    centred_among = np.repeat(own_sizes if by_site else [rule.rows] * len(own_sizes), own_sizes)
     for row, column in _dominated(table):
         # Some row is near any guess, so a guess is held against the row that dominates its column.
-        guess = rare_values.guess(estimate, column, rule.rows) / sizes * np.sign(table[row, column])
+        guess = (
+            rare_values.guess(estimate, column, int(centred_among[row]))
+            / sizes
+            * np.sign(table[row, column])
+        )
         tries.append((row, guess, _error(np.delete(guess, column), np.delete(table[row], column))))
     right = {row: (guess, error) for row, guess, error in tries[::-1] if error <= RECOVERED}
     rebuilt = np.array([guess for guess, _ in right.values()]).reshape(-1, len(means))

@@ -15,8 +15,7 @@ def of(table: Table) -> dict[str, list[str]]:
         distinct = kind != "dates" and len(set(texts)) == len(texts)
         if distinct or named.get(position) == "identifiers":
             found[name] = texts
-    rows = range(len(table.values))
-    return found or {table.sample_word: [str(table.place(row)) for row in rows]}
+    return found or {"row": [str(row + 1) for row in range(len(table.values))]}
 
 
 def _texts(table: Table, name: str) -> list[str]:

@@ -31,6 +31,7 @@ class _Answers(Answers):
 class SiteCentring(Step):
     option = "centre"
     answers = _Answers
+    goes_with_noise = False
 
     def is_on(self, job: Job) -> bool:
         return job.centre == "site"
@@ -51,8 +52,9 @@ class SiteCentring(Step):
 
     def disclosures(self, job: Job) -> list[str]:
         return [
-            "The site's own means are not sent. But the matrix now depends on how the rows are "
-            "divided, and its last digits can tell something of each site's size and means."
+            "The site's own means are not sent. But where values have few decimals, as genotypes "
+            "do, anyone who reads the result may work out each site's size and exact means from "
+            "the last digits of the pooled spreads."
         ]
 
 

@@ -142,6 +142,8 @@ class Step:
     answers: ClassVar[type[Answers]] = Answers
     protection: ClassVar[str] = ""
     """What a report calls it, if it is meant to make attacks harder."""
+    goes_with_noise: ClassVar[bool] = True
+    """If not, `Job` refuses it with --epsilon, and a suggested private run leaves it out."""
 
     def is_on(self, job: Job) -> bool:
         return self.option is None or bool(getattr(job, self.option))

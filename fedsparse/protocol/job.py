@@ -239,6 +239,10 @@ class Job(Schema):
                 "--min-frequency needs each site's means, which --centre site sends only under "
                 "secure aggregation; drop one of them, or use --columns-file"
             )
+        if self.min_frequency is not None and self.transform:
+            raise ValueError(
+                "--min-frequency is for genotypes, and --transform for counts; drop one"
+            )
         if self.top_variable and self.top_variable < self.components:
             raise ValueError(f"--top-variable must be at least the {self.components} components")
         return self

@@ -99,6 +99,7 @@ def test_later_rounds_carry_only_the_columns_that_remain():
             ("--min-frequency", 0.1, "--centre", "site", "--no-secure-aggregation"),
             "each site's means",
         ),
+        (("--min-frequency", 0.1, "--transform", "log1p"), "drop one"),
         (("--columns-file", "absent.txt"), "Cannot read"),
     ],
 )

@@ -232,3 +232,24 @@ def test_two_centred_runs_give_the_row_by_which_they_differ(cli, tmp_path):
     found = Findings(tmp_path / "a/out").one(adversary="reader", attack="differencing")
     assert (found["verdict"], found["basis"]) == ("recovered", "data")
     assert json.loads((tmp_path / "a/out/result.json").read_text())["job"]["centre"] == "site"
+
+
+def test_a_row_that_two_columns_single_out_is_rebuilt_from_many(cli, tmp_path):
+    tables = [genotypes(40 + 10 * k, 10, k) for k in range(3)]
+    for table in tables:
+        table[:, 9] = table[:, 8]
+    tables[0][3, 9] = 1 + (tables[0][3, 8] == 1)
+    assert audited(cli, tmp_path, write_sites(tmp_path, tables))["records"] == 1
+    doubt = Findings(tmp_path / "out").one(adversary="reader", site="site1", target="moments")
+    assert (doubt["verdict"], "exact means" in doubt["note"]) == ("inconclusive", True)
+
+
+def test_a_rare_value_of_any_size_is_rebuilt_and_the_advice_runs(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tables = with_rare_value(unlike_sites())
+    tables[1][3, -1] = np.log(2)
+    files = [path.name for path in write_sites(tmp_path, tables)]
+    assert audited(cli, tmp_path, files, "--top-variable", 9)["records"] == 1
+    said = cli("audit", "out", "--data", *files).out
+    (advice,) = (line.split() for line in said.splitlines() if "--epsilon 3" in line)
+    assert cli(*advice[1:], "--in-process").status == 0

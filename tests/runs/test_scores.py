@@ -44,7 +44,7 @@ def test_identifiers_come_before_the_scores_and_stay_text(cli, out, files, tmp_p
     plain, with_ids = (lines(cli("transform", out, named, *flag)) for flag in ((), ("--ids",)))
     assert (plain[0], with_ids[0]) == (["PC1", "PC2"], ["who", "id", "PC1", "PC2"])
     assert with_ids[2] == ["'=p1", "103", *plain[2]]
-    assert [line[0] for line in lines(cli("transform", out, files[0], "--ids"))[:2]] == ["row", "2"]
+    assert [line[0] for line in lines(cli("transform", out, files[0], "--ids"))[:2]] == ["row", "1"]
 
 
 def test_plink2_takes_the_scores_as_covariates(cli, tmp_path):
