@@ -87,7 +87,9 @@ class _GossipingPeer:
 
     def _agree_columns(self, offer: Offer) -> tuple[str, ...]:
         def common(parts: dict[str, ColumnList]) -> ColumnList:
-            names = columns.agree(parts, common=self._job.common_columns)
+            names = columns.agree(
+                parts, common=self._job.common_columns, notice=self._site.observer.notice
+            )
             return ColumnList(columns=names, alleles=columns.other_alleles(parts.values(), names))
 
         own = ColumnList(columns=offer.columns, alleles=offer.alleles)

@@ -87,7 +87,7 @@ class Journal:
     def _offer_again(self, job: Job, columns: tuple[str, ...]) -> Offer:
         site, own = self._site, self.checkpoint
         try:
-            return site.offer_again(job, self._table, columns, own)
+            return site.offer_again(job, self._table, columns, own, kept=bool(self._kept))
         except InputError as error:
             # Release 0.1 read for --epsilon as for any job, and so took files that are now refused.
             could_be_first = job.privacy and job.protocol == 1 and not site.study

@@ -61,6 +61,8 @@ def recognise(
     """The table that has the checkpoint's digest, given today's reading of the file."""
     if own.matches(table):
         return table
+    if table.as_read_before and (earlier := _with_fewer_left_out(own, table.as_read_before())):
+        return earlier
     # Release 0.1 had no sparse or packed tables, and their files may be huge.
     is_dense = not isinstance(table.values, Compact)
     if file and is_dense and (first := by_first_release(own, file, reading)):

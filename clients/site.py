@@ -9,7 +9,7 @@ from fedsparse.errors import ProtocolError, ResumeError
 from fedsparse.formats.options import FileOptions
 from fedsparse.identity.keys import Certificate, Identity
 from fedsparse.observer import Observer
-from fedsparse.preparation import steps
+from fedsparse.preparation import steps, transform
 from fedsparse.preparation.offer import Offer
 from fedsparse.preparation.step import Memory, Premises
 from fedsparse.protocol.job import Job
@@ -53,17 +53,22 @@ class Site:
         self._check_policy(job)
         premises = Premises(self.observer, self.table, under_study=self.study is not None)
         offer = steps.prepare(self._usable_part(job), job, premises)
-        self.policy.check_rows(offer.count_rows())
+        self._check_rows(job, offer, offer.count_rows())
         return offer
 
-    def offer_again(self, job: Job, table: Table, columns: Sequence[str], memory: Memory) -> Offer:
-        """For resuming, where nothing is chosen anew."""
+    def offer_again(
+        self, job: Job, table: Table, columns: Sequence[str], memory: Memory, *, kept: bool = False
+    ) -> Offer:
+        """For resuming, where nothing is chosen anew. A `kept` table has the job's names."""
         self._check_policy(job)
-        self.policy.check_columns([*columns, *memory.totalled])
         table = table.row_by_row(job.picked_by_bounds) if job.privacy else table
+        if not job.dictionary:
+            self.policy.check_columns([*columns, *memory.totalled])
+        elif not kept:
+            table = steps.renamed(self._allowed(table, job), job, Observer())
         offer = steps.repeat(table, columns, job, [memory], Observer())
         # This also raises for an unusable cell, while the caller can still try another reader.
-        self.policy.check_rows(len(offer.values(columns)))
+        self._check_rows(job, offer, len(offer.values(columns)))
         return offer
 
     def accept_columns(self, job: Job, offer: Offer, asked: Sequence[str]) -> None:
@@ -83,9 +88,22 @@ class Site:
             f"the run leaves out {left_out}, as --common-columns allows if another site lacks "
             "them. This site cannot check that one does."
         )
+        if (share := transform.share_of_totals_beyond(offer, asked)) > transform.NOTABLE_SHARE:
+            self.observer.warning(
+                f"the columns that the run leaves out make up {share:.0%} of this site's counts, "
+                "and stay in its rows' totals. That lowers all its other values against those of "
+                "sites that lack them. If they are of another kind, such as antibody tags, pass "
+                "--exclude for them."
+            )
         if job.missing == "drop" and not offer.complete_in:
             rows = len(offer.values(asked))
             self.observer.notice(f"gaps in those columns drop no row, so {rows} rows are used")
+
+    def _check_rows(self, job: Job, offer: Offer, usable: int) -> None:
+        # A refusal is not noisy. It must not tell how many rows lie in ranges that the server set.
+        self.policy.check_rows(
+            len(offer.table.values) if job.privacy and job.dictionary else usable
+        )
 
     def _check_policy(self, job: Job) -> None:
         self.policy.check_study(self.study.pins if self.study else None)
@@ -105,7 +123,7 @@ class Site:
         allowed = keys(self.policy.columns)
         kept = [column for column, name in enumerate(table.names) if key(name) in allowed]
         named = [name for name in job.columns if job.names_only or not span(name, len(kept))]
-        self.policy.check_columns(named)
+        self.policy.check_columns([] if job.dictionary else named)
         if not kept:
             raise refuse("columns", "it allows none of the file's columns")
         if withheld := [name for name in table.names if key(name) not in allowed]:

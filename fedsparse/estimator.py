@@ -36,7 +36,7 @@ _CHECKS: dict[str, Any] = {
 }
 _USUAL_COMPONENTS = 3
 # The caller picks the columns, and all sites are in this process.
-_NOT_FOR_ARRAYS = {"columns", "exclude", "common_columns", "peers"}
+_NOT_FOR_ARRAYS = {"dictionary", "columns", "exclude", "common_columns", "peers"}
 
 
 class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]

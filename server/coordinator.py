@@ -36,6 +36,7 @@ from fedsparse.protocol.session import (
     Member,
     Ready,
     Release,
+    Roster,
 )
 from fedsparse.protocol.solving import Multiply, job_sizes
 from fedsparse.runs.conclude import Fit
@@ -176,7 +177,12 @@ class Coordinator:
                     self._server.observer.warning(f"site {name!r} joined without --study")
             offers[name] = hello
         self._genotypes = all(hello.alleles for hello in hellos)
-        names = columns.agree(offers, common=self._job.common_columns)
+        if isinstance(earlier := self._rounds.on_record(), Roster):
+            # What was asked before stands, however this release would match the names.
+            names = earlier.columns
+        else:
+            notice = self._server.observer.notice
+            names = columns.agree(offers, common=self._job.common_columns, notice=notice)
         if len(names) < max(len(hello.columns) for hello in hellos):
             self._server.observer.notice(f"using the {len(names)} columns that all sites have")
         return tuple(hello.member for hello in hellos), names

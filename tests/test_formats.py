@@ -164,3 +164,16 @@ def test_a_centred_and_filtered_study_of_version_2_verifies_scores_and_audits(cl
     scores = np.loadtxt(cli("transform", run / "sites/a", run / "a.csv").out.splitlines()[1:])
     np.testing.assert_allclose(scores, (rows - rows.mean(0)) / result["scales"] @ loadings[:, 0])
     assert (cli("audit", run).status, cli("tune", run, "--draws", 2).status) == (0, 0)
+
+
+def test_a_study_with_a_dictionary_and_a_sites_own_codes_still_opens(cli, tmp_path):
+    run = shutil.copytree(ROOT / "tests/formats/3/dictionary", tmp_path / "run")
+    result, loadings = read_run(run)
+    assert list(Study.load(run / "study.toml").job.labels) == result["features"]
+    assert Checkpoint.load(run / "sites/b").reading.recode == ("sex:2=0",)
+    assert "result.json is what the ledgers record" in cli("ledger", "verify", run).out
+    rows = np.loadtxt(run / "b.csv", delimiter=",", skiprows=1)
+    rows = np.c_[rows[:, 0], rows[:, 1] == 1, rows[:, 2:] == [1, 2, 3]]
+    scores = np.loadtxt(cli("transform", run / "sites/b", run / "b.csv").out.splitlines()[1:])
+    np.testing.assert_allclose(scores, (rows - result["means"]) / result["scales"] @ loadings[:, 0])
+    assert cli("audit", run).status == 0

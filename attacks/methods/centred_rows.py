@@ -16,7 +16,7 @@ from fedsparse.attacks.methods import lattice
 from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.methods.reduction import Basis
 from fedsparse.attacks.methods.remainder import off_whole
-from fedsparse.attacks.outcomes import Estimate
+from fedsparse.attacks.outcomes import Estimate, UnsettledError
 from fedsparse.protocol.session import Standardise
 
 # The data may be in whole units, or have up to three decimals.
@@ -25,6 +25,8 @@ _STEPS = (1, 10, 100, 1000)
 _KNOWN = 1e-6
 # How near to a whole number a rare value's size, and a site's size from a lattice, must come.
 _RARE_MISS, _SIZE_MISS = 1e-10, 1e-5
+# A length's rounding error grows with the square of the size that it gives, up to this much.
+_WIDEST_MISS = 0.05
 # A rare value is sought up to this many steps. Beyond one, so many other columns must confirm it,
 # at a site of so many rows. Smaller sites' fractions are whole at some decimal by chance.
 _LARGEST_RARE_VALUE, _CONFIRMING, _SMALLEST_SITE = 1000, 5, 11
@@ -98,7 +100,7 @@ def by_lattice(table: CentredTable, reduce: Callable[[Basis], Basis]) -> Array:
     values, vectors = np.linalg.eigh((products[columns] + products[columns].T) / 2)
     kept = values > _ROUNDING * len(columns) * values[-1]
     root = vectors[:, kept] * np.sqrt(values[kept])
-    best = np.empty((0, root.shape[1]))
+    best, too_short = np.empty((0, root.shape[1])), False
     for weight in _WEIGHTS:
         scaled = np.rint(weight * root)
         if np.abs(scaled).max(initial=0) > 2**52:
@@ -109,11 +111,14 @@ def by_lattice(table: CentredTable, reduce: Callable[[Basis], Basis]) -> Array:
             lengths = np.sum((images * step) ** 2, axis=1)
             if ((lengths > _SIZE_MISS) & (lengths < _SHORTEST)).any():
                 continue
+            too_short |= bool(((lengths > _SHORTEST) & (lengths < 1 - 0.5 / table.rows)).any())
             if len(picks := _single_rows(images * step, table.rows)):
                 best = max(best, _with_the_rest(picks, images * step, table.rows, reduce), key=len)
         # Weights matter only where some combination is zero, which makes the lattice lopsided.
         if len(best) >= len(root.T) or kept.all():
             break
+    if too_short and not len(best):
+        raise UnsettledError("some columns seem to single out a row, which it cannot confirm")
     return np.asarray(best @ (root / values[kept]).T @ products.T)
 
 
@@ -159,7 +164,11 @@ def _single_rows(images: Array, rows: int) -> Array:
     Two rows of one site have the product -1/n, which gives their signs, and rows of two sites 0.
     """
     sizes = 1 / np.maximum(1 - np.sum(images**2, axis=1), TINY)
-    single = (off_whole(sizes) < _SIZE_MISS) & (sizes > 1.5) & (sizes < rows + 0.5)
+    single = (
+        (off_whole(sizes) < np.minimum(_SIZE_MISS * sizes**2, _WIDEST_MISS))
+        & (sizes > 1.5)
+        & (sizes < rows + 0.5)
+    )
     images, sizes, found = images[single], np.rint(sizes[single]), []
     while len(images):
         overlaps = images @ images[0] * sizes[0]

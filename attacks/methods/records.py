@@ -23,6 +23,7 @@ from fedsparse.attacks.outcomes import Estimate, UnsettledError
 from fedsparse.protocol.session import Standardise
 
 SECONDS = 15.0
+_SOME_COLUMNS = f"it reduced only {lattice.MOST_COLUMNS} of the columns"
 _FEW_ROWS = "with so few rows a stronger lattice reduction than this one could rebuild more"
 
 
@@ -96,6 +97,8 @@ class Rebuilder:
         if not unsettled and len(rows) < table.rows:
             if table.rows <= len(table.usable) + 1:
                 unsettled = _FEW_ROWS
+            elif len(table.usable) > lattice.MOST_COLUMNS:
+                unsettled = _SOME_COLUMNS
             elif table.has_gaps.any():
                 unsettled = (
                     "gaps can single out a row, but no attack here reads them after centring"
@@ -118,7 +121,7 @@ def _require_exhausted(table: Remainder) -> None:
     if table.rows <= lattice.usable(table) + 1:
         raise UnsettledError(_FEW_ROWS)
     if lattice.usable(table) > lattice.MOST_COLUMNS:
-        raise UnsettledError(f"it reduced only {lattice.MOST_COLUMNS} of the columns")
+        raise UnsettledError(_SOME_COLUMNS)
 
 
 def singled_out(rule: Standardise, moments: ColumnMoments) -> bool:

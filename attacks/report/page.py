@@ -230,12 +230,18 @@ def _charts(audit: Audit) -> Iterator[dict[str, Any]]:
         yield {"title": title, "image": image, "series": series}
 
 
+def _labels(audit: Audit) -> list[str]:
+    known = audit.public.job.labels
+    return [known.get(name, name) for name in audit.public.columns]
+
+
 def _sample(audit: Audit) -> dict[str, Any] | None:
     """Of the attack that rebuilt most."""
     sample = max(audit.samples, key=lambda each: each.finding.records or 0, default=None)
     if sample is None or audit.public.rule is None:
         return None
-    names = [audit.public.columns[j] for j in np.flatnonzero(audit.public.rule.scales)]
+    labels = _labels(audit)
+    names = [labels[j] for j in np.flatnonzero(audit.public.rule.scales)]
     rows = [
         (label, table[k, :_SHOWN_COLUMNS])
         for k in range(min(len(sample.rebuilt), _SHOWN_RECORDS))
@@ -270,10 +276,10 @@ def _pictures(audit: Audit, shown: Shown) -> Iterator[dict[str, Any]]:
 
 
 def _components(audit: Audit) -> Iterator[dict[str, Any]]:
-    finish = audit.public.finish
+    finish, labels = audit.public.finish, _labels(audit)
     if finish is None:
         return
     for column, share in zip(finish.loadings.T, finish.explained_variance_ratio, strict=True):
         used = nonzero_by_size(column)
-        terms = [(audit.public.columns[j], float(column[j])) for j in used[:_SHOWN_LOADINGS]]
+        terms = [(labels[j], float(column[j])) for j in used[:_SHOWN_LOADINGS]]
         yield {"share": float(share), "terms": terms, "used": len(used), "of": len(column)}

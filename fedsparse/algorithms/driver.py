@@ -60,8 +60,8 @@ def require_rank(model: Model) -> None:
     if model.rank < len(model.values):
         raise InputError(
             f"The data vary in only {model.rank} independent direction(s), fewer than the "
-            f"{len(model.values)} components asked for. Pass --components {model.rank} or fewer, "
-            "or drop --no-scale if one column dwarfs the rest."
+            f"{len(model.values)} components asked for. Pass --components {model.rank} or fewer. "
+            "In a job with --no-scale, one column may also dwarf the rest."
         )
 
 

@@ -163,6 +163,7 @@ def _read(
     own, reading = _checkpoint(site, record), _reading(site, record, evidence)
     if isinstance(source, Path):
         table = read_table(source, reading)
+        table = steps.renamed(table, public.job, Observer(), partly=True)
     elif source.ndim == 2 and source.shape[1] == len(public.columns):
         table = Table("The array", list(public.columns), source)
     else:

@@ -54,6 +54,7 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
     if (stage.folder / FILE).is_file():
         (stage.folder / FILE).unlink()
     study.require_current()
+    labels = study.job.labels
     job, found = study.job, Review(study, Path(table.source).name)
     site = Site(Authority.create().issue(stage.site), table, policy, None, study=study)
     try:
@@ -71,6 +72,7 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
     used = keys(offer.columns)
     found.totalled = tuple(name for name in offer.totalled if key(name) not in used)
     used |= keys(offer.totalled)
+    used |= keys(name for each in job.dictionary for name in (each.name, *each.aliases))
     found.unused = tuple(name for name in table.names if key(name) not in used)
     with stage.scratch() as scratch:
         rehearsal, failure = None, ""
@@ -98,6 +100,7 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
             review=found,
             study=study,
             compare=COMPARE,
+            labelled=[labels.get(name, name) for name in found.columns],
             asked=disclosure.describe(job),
             cautions=disclosure.cautions(job),
             leaves=[line.replace("the server", "the coordinator") for line in leaves],

@@ -11,12 +11,14 @@ from fedsparse.cli.terminal import say, say_table
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.clients.trial import budget_of, try_job
+from fedsparse.data.dictionary_file import as_rows
 from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.identity.authority import Authority
 from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.preparation.offer import Offer
+from fedsparse.protocol.dictionary import Variable
 from fedsparse.protocol.job import Job
 from fedsparse.runs import choosing_epsilon, traffic
 from fedsparse.runs.disclosure import disclosures, warn_site
@@ -46,7 +48,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="N",
         help="with --epsilon: the rows at all sites together",
     )
-    add("--template", type=Path, metavar="NEW", help="only write a bounds file to fill in")
+    add("--template", type=Path, metavar="NEW", help="only write a dictionary to fill in")
     options.add_job_flags(parser)
     options.add_file_flags(parser)
 
@@ -129,7 +131,8 @@ def _write_template(arguments: Namespace, settings: Settings) -> None:
         raise InputError(f"{arguments.template} exists. Give --template a new name.")
     table = read_table(arguments.file, settings.reading())
     chosen = table.choose(settings.given.get("columns", ()), settings.given.get("exclude", ()))
-    save_csv(
-        arguments.template, [("column", "low", "high"), *((table.names[j], "", "") for j in chosen)]
+    save_csv(arguments.template, as_rows([Variable(name=table.names[j]) for j in chosen]))
+    say(
+        f"Wrote {arguments.template}, which can serve as --dictionary or as --bounds. Fill in what "
+        "all sites agree on. Take any range from public knowledge, not from the data."
     )
-    say(f"Wrote {arguments.template}. Fill in each range from public knowledge, not from the data.")

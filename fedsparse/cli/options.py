@@ -62,6 +62,9 @@ def add_file_flags(parser: ArgumentParser) -> None:
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--layer", metavar="NAME", help="the layer of an .h5ad file, in place of X")
     add("--raw", action=BooleanOptionalAction, help="the raw matrix of an .h5ad file")
+    add("--gene-names", metavar="COLUMN", help="the column that names the genes of such a file")
+    add("--alleles-from", metavar="BIM", help="a .bim file that has the alleles which this lacks")
+    add("--recode", action="append", metavar="LIST", help="this file's own codes, as sex:2=0")
     add("--skip-rows", type=int, metavar="N", help="rows to pass over at the top")
     add("--na", action="append", metavar="LIST", help="more missing codes, as --na=-9,x or chol:0")
 

@@ -20,6 +20,8 @@ def configure(parser: ArgumentParser) -> None:
     options.add_run_flags(parser)
     add("--in-process", action="store_true", help="start no child processes")
     add("--policy", type=Path, metavar="FILE", help="rules for every site, in TOML")
+    meaning = "a layout option for one site's file, as south:layer=counts or north:transpose"
+    add("--for", action="append", default=[], dest="for_one", metavar="SITE:OPTION", help=meaning)
     options.add_job_flags(parser)
     options.add_file_flags(parser)
 
@@ -38,6 +40,7 @@ def execute(arguments: Namespace) -> int:
         in_process=arguments.in_process,
         resume=arguments.resume,
         entry=arguments.entry,
+        own_readings=settings.readings_for(arguments.for_one, files),
     )
     folders.prepare(plan.folder, resume=plan.resume, overwrite=arguments.overwrite)
     with Terminal() as terminal:

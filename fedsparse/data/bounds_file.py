@@ -130,7 +130,7 @@ def _check_beside_the_bounds(rows: Sequence[Row], layout: _Layout) -> None:
         notes = {number: cells[place] if place < len(cells) else "" for number, cells in rows}
         for_numbers = place not in layout.notes and all(map(numbers.readings, notes.values()))
         for number, note in notes.items():
-            if _GROUP_OF_DIGITS.match(note) or (note.isdigit() and not for_numbers):
+            if _GROUP_OF_DIGITS.match(note) or (numbers.readings(note) and not for_numbers):
                 raise _spilled(note, number)
     for number, cells in rows:
         if _LEADING_ZERO.match(cell := cells[max(layout.low, layout.high)]):

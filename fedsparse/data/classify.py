@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,12 +12,18 @@ from fedsparse.formats import numbers
 from fedsparse.formats.draft import Draft
 from fedsparse.formats.numbers import Cells, Parsed
 from fedsparse.formats.options import FileOptions
+from fedsparse.tables.columns import key
 from fedsparse.tables.table import Table
 
 _FEATURE_LABEL = re.compile(
     r"(gene|probe|feature|transcript|protein|symbol|ensembl|id_ref).*", re.I
 )
 _SERIAL = re.compile(r"(.*?)\d+")
+# The IDs of Affymetrix's and Illumina's probes, and of Ensembl's genes.
+_FEATURE_ID = re.compile(r".*_[as]t|ILMN_\d+|cg\d{8}|ENS[A-Z]*[GT]\d{11}.*|A_\d+_P\d+")
+# What public repositories and instruments call a sample.
+_SAMPLE_NAME = re.compile(r"(GSM|SRR|ERR|TCGA-|GTEX-)\w.*|.*\.(CEL|bam)", re.I)
+_FEWEST_IDENTIFIERS = 5
 _HINT = "if each row is a feature, as in a genes-by-samples file, pass --transpose"
 
 
@@ -47,10 +54,13 @@ def build(draft: Draft, options: FileOptions) -> Table:
             mark = decimal_mark(found, options.decimal, marks, draft.delimiter)
             values[:, j] = found.values[mark or "."]
             _judge_text(table, j, texts[j], found, mark)
+            note_gap_words(table, j, texts[j], values[:, j], codes[j])
         else:
             values[:, j] = numbers.without(column, codes[j])
         if kind := _non_measurement(named.get(j), values[:, j]):
             table.unsuited.setdefault(j, kind)
+        elif _identifies(draft, j, values[:, j]):
+            table.unsuited.setdefault(j, "identifiers")
         if len(table.names[j]) > 1000:
             table.faults[j] = f"the name of column {j + 1} is over 1000 characters. Shorten it."
     table.labels = {table.names[j]: texts[j] for j in texts.keys() & table.unsuited.keys()}
@@ -91,6 +101,8 @@ def _judge_text(table: Table, position: int, texts: Cells, found: Parsed, mark: 
     cells = texts.tolist()
     readable = np.count_nonzero(~np.isnan(found.values[mark or "."]))
     with_units = sum(numbers.has_unit(cells[row]) for row in found.words)
+    if mark and len(misfits) == len(found.words):
+        table.worded[position] = only(texts, found.words)
     if misfits:
         row = min(misfits)
         table.faults[position] = (
@@ -105,6 +117,26 @@ def _judge_text(table: Table, position: int, texts: Cells, found: Parsed, mark: 
     if readable + with_units < len(found.words) - with_units:
         dated = numbers.is_date(cells[found.words[0]])
         table.unsuited[position] = "dates" if dated else "text"
+
+
+def note_gap_words(
+    table: Table, position: int, texts: Cells, values: Array, codes: Sequence[str]
+) -> None:
+    gaps = np.flatnonzero(np.isnan(values))
+    cells = texts[gaps]
+    for word in set(cells.tolist()).difference(codes):
+        if word.isalpha() and key(word) in numbers.MISSING:
+            known = table.gap_words.setdefault(position, {})
+            known[key(word)] = [*known.get(key(word), ()), *gaps[cells == word].tolist()]
+
+
+def only(cells: Cells, rows: list[int]) -> Cells:
+    """With all other rows empty."""
+    if len(rows) == len(cells):
+        return cells
+    kept: Cells = np.full(len(cells), "", numbers.TEXT)
+    kept[rows] = cells[rows]
+    return kept
 
 
 def _non_measurement(named: str | None, values: Array) -> str | None:
@@ -122,16 +154,29 @@ def _non_measurement(named: str | None, values: Array) -> str | None:
     return None
 
 
+def _identifies(draft: Draft, position: int, values: Array) -> bool:
+    """Whole numbers that are all different, as pandas' index or under a word such as `patient`."""
+    if not (position in draft.index or headers.may_name_a_person(draft.headers[position])):
+        return False
+    whole = len(values) >= _FEWEST_IDENTIFIERS and bool((values == np.rint(values)).all())
+    return whole and len(np.unique(values)) == len(values)
+
+
 def _add_hints(table: Table, first: Cells | None) -> None:
     if first is None or len(table.names) < 3:
         return
     labels = first[:500].tolist()
-    if len(set(labels)) < 0.9 * len(labels) or table.unsuited.get(0) != "text":
+    if len(set(labels)) < 0.9 * len(labels) or 0 not in table.faults.keys() & table.unsuited.keys():
         return
     stems = {match[1] if (match := _SERIAL.fullmatch(n)) else None for n in table.names[1:]}
     numbered_columns = None not in stems and len(stems) <= len(table.names) / 2
-    if _FEATURE_LABEL.fullmatch(table.names[0]) or (
-        numbered_columns and len(first) > len(table.names)
+    features = sum(bool(_FEATURE_ID.fullmatch(label)) for label in labels) > len(labels) / 2
+    samples = all(_SAMPLE_NAME.fullmatch(name) for name in table.names[1:])
+    if (
+        features
+        or samples
+        or _FEATURE_LABEL.fullmatch(table.names[0])
+        or (numbered_columns and len(first) > len(table.names))
     ):
         table.notes.append(_HINT)
         table.faults = {j: f"{fault} Or, {_HINT}." for j, fault in table.faults.items()}

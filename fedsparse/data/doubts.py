@@ -23,16 +23,18 @@ _COMPARED_NAMES, _COMPARED_BYTES = 50_000, 2**22
 
 def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
     private = job.privacy is not None
-    yield from _unknown_names(table, job.exclude)
+    yield from table.doubts
+    agreed = keys([*job.labels, *(each.name for each in job.dictionary)])
+    yield from _unknown_names(table, [name for name in job.exclude if key(name) not in agreed])
     yield from _idle_codes(table)
-    if not isinstance(table.values, Compact):
+    if chosen and not isinstance(table.values, Compact):
         yield from _missing_codes(table, chosen)
         yield from _summaries(table, chosen, private=private)
     yield from _repeated_people(table, private=private)
     if coded := [table.names[j] for j in chosen if _holds_categories(table, j)]:
         yield (
             f"the file gives each value of {listing(coded)} a label. If the numbers only stand "
-            "for categories, pass --exclude."
+            "for categories, give their levels in a --dictionary, or pass --exclude."
         )
 
 
@@ -132,7 +134,7 @@ def _repeated_people(table: Table, *, private: bool) -> Iterator[str]:
 def copies(files: Sequence[Path]) -> Iterator[str]:
     """Files with the same lines, in whatever order. Of large ones, the start decides."""
     seen: dict[bytes, Path] = {}
-    for path in files:
+    for path in filter(Path.is_file, files):
         with path.open("rb") as file:
             lines = sorted(filter(None, file.read(_COMPARED_BYTES).splitlines()))
         first = seen.setdefault(hashlib.sha256(b"\n".join(lines)).digest(), path)

@@ -17,6 +17,7 @@ _IS_PERSON = re.compile(
     r"환자번호|номер пациента",
     re.I,
 )
+_MAY_BE_PERSON = re.compile(rf"{_PERSON}|[psu]id|ptid|sample|specimen|barcode|accession", re.I)
 _IDENTIFIER = re.compile(
     rf"(?i:(.*[\W_])?(id|mrn|uuid|eid|ssn)|id[\W_].*|#?[fi]id|({_GROUP})[\W_]?({_NUMBER})|"
     r"lfd[\W_]*nr\.?|номер|.*(nummer|编号|編號|序号|番号|번호))|.*[a-z](ID|Id)"
@@ -70,6 +71,11 @@ def _kind(header: str) -> str | None:
 
 def names_a_person(header: str) -> bool:
     return _IS_PERSON.fullmatch(header) is not None
+
+
+def may_name_a_person(header: str) -> bool:
+    """It could be a measurement too, so its values must decide."""
+    return _MAY_BE_PERSON.fullmatch(header.strip()) is not None
 
 
 def is_annotation(header: str) -> bool:

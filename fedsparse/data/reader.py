@@ -9,8 +9,10 @@ from itertools import islice
 from pathlib import Path
 
 from fedsparse.data import classify, layout, margins, rowwise
+from fedsparse.data.recoding import recode
 from fedsparse.errors import InputError
 from fedsparse.formats import (
+    cell_ranger,
     delimited,
     h5ad,
     npy,
@@ -29,6 +31,7 @@ from fedsparse.storage import read_bytes
 from fedsparse.tables.table import Table
 
 _EMPTY = "it is empty. Give a table with one sample a row."
+_FOR_ONE_SITE = "Drop the option, or in `run` give it to the other sites alone with --for."
 _GZIP = b"\x1f\x8b"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -42,18 +45,18 @@ def read_table(path: Path, options: FileOptions | None = None) -> Table:
     content = read_bytes(path)
     with _naming(path):
         draft = _draft(_unzipped(content), str(path), options, None)
-        table = classify.build(draft, options)
+        table = recode(classify.build(draft, options), options.recode)
     table.reread = partial(_read_row_by_row, path, options, draft.summaries)
     return table
 
 
-def read_cells(content: bytes) -> tuple[list[Row], str | None]:
+def read_cells(content: bytes, delimiter: str | None = None) -> tuple[list[Row], str | None]:
     """Every row of a small text file or workbook, for files of settings; and any delimiter."""
-    content, delimiter = _unzipped(content), None
+    content = _unzipped(content)
     if content.startswith(_WORKBOOKS):
-        rows = workbook.read(content, None, [], guess=False)
+        rows, delimiter = workbook.read(content, None, [], guess=False), None
     else:
-        rows, delimiter = delimited.read(content, FileOptions(), [])
+        rows, delimiter = delimited.read(content, FileOptions(delimiter=delimiter), [])
     return [(number, [cell.strip() for cell in cells]) for number, cells in rows], delimiter
 
 
@@ -68,23 +71,46 @@ def _read_row_by_row(
         )
     content = read_bytes(path)
     with _naming(path):
-        return rowwise.build(_draft(_unzipped(content), str(path), options, names), options, names)
+        table = rowwise.build(_draft(_unzipped(content), str(path), options, names), options, names)
+        return recode(table, options.recode, partly=True)
 
 
 def _omics(path: Path, options: FileOptions) -> Table | None:
     """These are read from the disk in place, and nothing in them is guessed from the rows."""
+    path = _matrix_of(path) if path.is_dir() else path
     head, zipped = _head(path)
     plink.refuse_relatives(path, head)
-    cells = head.startswith(h5ad.MAGIC)
+    cells, market = head.startswith(h5ad.MAGIC), head.startswith(cell_ranger.MAGIC)
+    genotypes = head.startswith(plink.MAGIC)
     if not cells and (options.layer or options.raw):
-        raise InputError("--layer and --raw are for .h5ad files. Drop them.")
-    if not (cells or head.startswith(plink.MAGIC)):
+        raise InputError(f"--layer and --raw are for .h5ad files. {_FOR_ONE_SITE}")
+    if options.gene_names and not (cells or market):
+        raise InputError(f"--gene-names is for files of single cells. {_FOR_ONE_SITE}")
+    if options.alleles_from and not genotypes:
+        raise InputError(f"--alleles-from is for .bed files. {_FOR_ONE_SITE}")
+    if not (cells or market or genotypes):
         return None
-    if zipped:
+    if zipped and not market:
         raise InputError("this format cannot be read gzipped. Unpack it with gunzip.")
-    if options.transpose or options.na:
-        raise InputError("its format fixes its layout and its gaps. Drop --transpose and --na.")
-    return h5ad.read(path, options) if cells else plink.read(path)
+    if options.transpose or options.na or options.recode:
+        raise InputError(
+            "its format fixes its layout, its gaps and its codes, so --transpose, --na and "
+            f"--recode do not apply. {_FOR_ONE_SITE}"
+        )
+    if market:
+        return cell_ranger.read_market(path, options.gene_names)
+    return h5ad.read(path, options) if cells else plink.read(path, options.alleles_from)
+
+
+def _matrix_of(folder: Path) -> Path:
+    if any((folder / name).exists() for name in (".zgroup", "zarr.json")):
+        raise InputError(
+            "it is a Zarr store. Convert it in Python with "
+            f"anndata.read_zarr({str(folder)!r}).write_h5ad('cells.h5ad'), and give that file."
+        )
+    if not (matrix := cell_ranger.matrix_in(folder)):
+        raise InputError("it is a folder, and holds no single matrix.mtx. Give the table's file.")
+    return matrix
 
 
 def _head(path: Path) -> tuple[bytes, bool]:
@@ -170,6 +196,6 @@ def _check_size(columns: int, rows: int) -> None:
         raise InputError(_EMPTY)
     if columns > limits.FEATURES:
         raise InputError(
-            f"it has {columns} columns, and the limit is {limits.FEATURES}. Keep fewer, or pass "
-            "--transpose if its columns are samples."
+            f"it has {columns} columns, and the limit is {limits.FEATURES}. Keep fewer. Only if "
+            "it is a text file whose columns are samples would --transpose help."
         )

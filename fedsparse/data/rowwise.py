@@ -15,7 +15,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.data import headers, layout
+from fedsparse.data import classify, headers, layout
 from fedsparse.errors import InputError
 from fedsparse.formats import delimited, numbers
 from fedsparse.formats.delimited import DIRECTIVE, Row
@@ -347,7 +347,9 @@ def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
             table.faults[position] = foreign.fault
         codes = options.missing_codes.of_column(draft.names[j])
         if column.dtype.kind == "T":
-            column = _read(table, position, column.tolist(), codes, options, draft.delimiter)
+            texts = column
+            column = _read(table, position, texts.tolist(), codes, options, draft.delimiter)
+            classify.note_gap_words(table, position, texts, column, codes)
         values[:, position] = numbers.without(column, codes)
     return table
 
@@ -368,6 +370,7 @@ def _read(
     delimiter: str | None,
 ) -> Array:
     values, mark = np.full(len(cells), np.nan), options.decimal or "."
+    words = []
     for row, cell in enumerate(cells):
         if cell.casefold() in numbers.MISSING or cell in codes:
             continue
@@ -376,6 +379,10 @@ def _read(
         if mark in found and (options.decimal or not doubtful):
             values[row] = found[mark]
             continue
+        words.append(row)
+        # The first fault is the one to tell, but words may yet prove to be a dictionary's.
+        if position in table.faults and not found:
+            continue
         place = f"{numbers.shown(cell)!r:.60} in {table.locate(row, position)}"
         table.faults[position] = (
             f"{place} depends on the decimal mark. {WHY} Pass --decimal . or --decimal , to say."
@@ -383,5 +390,8 @@ def _read(
             else f"{place} is not a number with the decimal mark {mark!r}. Correct it, mark it "
             "as missing with --na, or leave the column out with --exclude."
         )
-        break
+        if found:
+            return values
+    if words:
+        table.worded[position] = classify.only(np.array(cells, numbers.TEXT), words)
     return values

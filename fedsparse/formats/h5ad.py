@@ -1,6 +1,5 @@
 """AnnData's .h5ad files, as written by its release 0.7 and later."""
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -9,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from fedsparse.errors import InputError
+from fedsparse.formats import cell_ranger, genes, hdf5_trial
 from fedsparse.formats.options import FileOptions
 from fedsparse.tables.base import Values
-from fedsparse.tables.columns import key
 from fedsparse.tables.sparse import Sparse
 from fedsparse.tables.table import Table
 from fedsparse.text import listing
@@ -25,8 +24,14 @@ _AGAIN = "Copy it again, or open it in anndata and save it with write_h5ad."
 def read(path: Path, options: FileOptions) -> Table:
     import h5py
 
+    if not hdf5_trial.survives(path):
+        raise InputError("it is damaged, so that reading it never ends or crashes. Copy it again.")
     try:
         with h5py.File(path, "r", locking=False) as file:
+            if cell_ranger.holds_counts(file):
+                if options.layer or options.raw:
+                    raise InputError("it has just one matrix. Drop --layer and --raw for it.")
+                return cell_ranger.read_h5(file, str(path), options.gene_names)
             return _table(file, str(path), options)
     except _DAMAGE as error:
         raise InputError(f"it is cut off, or is no AnnData file ({error}). {_AGAIN}") from None
@@ -39,37 +44,45 @@ def _table(file: Any, source: str, options: FileOptions) -> Table:
     held |= {f"--layer {name}": f"layers/{name}" for name in file.get("layers", ())}
     held = {flag: place for flag, place in held.items() if place in file}
     asked = f"--layer {options.layer}" if options.layer else "--raw" * options.raw
-    others = listing(flag or "neither option" for flag in held if flag != asked)
+    others = listing(flag for flag in held if flag and flag != asked)
     if asked not in held:
-        remedy = f"Pass {others}." if held else _AGAIN
-        raise InputError(f"it has no matrix {f'for {asked}' if asked else 'X'}. {remedy}")
-    genes = file["raw/var" if options.raw else "var"]
-    names = [" ".join(str(name).split()) for name in _column(genes[genes.attrs["_index"]])]
-    index = file["obs"].attrs["_index"]
-    cells = len(_column(file["obs"][index]))
+        raise InputError(
+            f"it has no matrix {f'for {asked}' if asked else 'X'}. {_remedy(held, others)}"
+        )
+    var = file["raw/var" if options.raw else "var"]
+    # Files that were converted from Seurat have the column, but no attribute that points to it.
+    usual, index = (_attribute(frame, "_index") or "_index" for frame in (var, file["obs"]))
+    names, cells = _column(var[usual]), len(_column(file["obs"][index]))
+    annotations = {name: column for name, column in _labels(var) if len(column) == len(names)}
     values = _matrix(file[held[asked]], (cells, len(names)))
-    times = Counter(map(key, names))
-    odd = [j for j, name in enumerate(names) if times[key(name)] > 1 or not 0 < len(name) <= 1000]
-    fault = (
-        f"the names {listing(dict.fromkeys(names[j][:60] for j in odd))} are duplicates, empty or "
-        "too long. Pass --common-columns to leave them out, or rename them."
+    table = genes.table(source, values, annotations, usual, options.gene_names)
+    table.labels = {name: column for name, column in _labels(file["obs"]) if len(column) == cells}
+    table.identifiers = [index]
+    table.notes += [f"using the matrix X; it also has {others}"] if others and not asked else []
+    return table
+
+
+def _remedy(held: dict[str, str], others: str) -> str:
+    if not held:
+        return _AGAIN
+    choices = filter(None, ["X, which needs no option" * ("" in held), others])
+    return (
+        f"It has {' and '.join(choices)}. All sites must give the same kind of values. If they "
+        "keep those in different places, give the option to one site of a `run`, as in "
+        "--for SITE:layer=NAME."
     )
-    return Table(
-        source,
-        names,
-        values,
-        faults=dict.fromkeys(odd, fault),
-        ambiguous=frozenset(odd),
-        labels={name: column for name, column in _labels(file["obs"]) if len(column) == cells},
-        identifiers=[index],
-        notes=[f"using the matrix X; it also has {others}"] if others and not asked else [],
-    )
+
+
+def _attribute(node: Any, name: str) -> str:
+    """Programs in R store these as strings of a fixed length, or as an array of one."""
+    value = np.ravel(node.attrs.get(name, ""))[0]
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _matrix(node: Any, shape: tuple[int, int]) -> Values:
     from scipy import sparse
 
-    layout = node.attrs.get("encoding-type")
+    layout = _attribute(node, "encoding-type")
     compressed = layout in ("csr_matrix", "csc_matrix")
     found = tuple(map(int, node.attrs["shape"] if compressed else node.shape))
     if found != shape:
@@ -100,7 +113,7 @@ def _labels(frame: Any) -> Iterator[tuple[str, list[object]]]:
 
 
 def _column(node: Any) -> list[object]:
-    layout = node.attrs.get("encoding-type", "")
+    layout = _attribute(node, "encoding-type")
     if layout == "categorical" or "categories" in node.attrs:
         grouped = layout == "categorical"
         names = _column(node["categories"] if grouped else node.file[node.attrs["categories"]])

@@ -23,6 +23,17 @@ class FileOptions(Schema):
     """Columns of a file that is to be transposed. No job can set it, as they may be people."""
     layer: str | None = added(None)
     raw: bool = added(False)
+    gene_names: str | None = added(None)
+    recode: tuple[str, ...] = added(())
+    alleles_from: str | None = added(None)
+    """The path of a .bim file."""
+
+    @property
+    def format_version(self) -> Literal[1, 2, 3]:
+        """Of a checkpoint that holds these."""
+        if self.gene_names or self.recode or self.alleles_from:
+            return 3
+        return 2 if self.layer or self.raw or self.leave_out else 1
 
     @property
     def sample_word(self) -> str:

@@ -26,6 +26,9 @@ _PERSON = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO")
 _SEX_LINKED = {"X", "Y", "XY", "MT", "M", "23", "24", "25", "26"}
 # How programs write an allele that they never saw.
 _UNSEEN = frozenset("0.N")
+_COMPLETE = (
+    "Pass --alleles-from with a .bim file that has both, such as the array's or another site's."
+)
 _SET = "Give the three files that plink2 --make-bed wrote together."
 
 
@@ -53,8 +56,15 @@ def refuse_relatives(path: Path, head: bytes) -> None:
     )
 
 
-def read(path: Path) -> Table:
+def read(path: Path, alleles_from: str | None = None, *, as_before: bool = False) -> Table:
+    """Release 0.2, `as_before`, gave no name to a variant without an ID."""
     variants, people = (_lines(path.with_suffix(suffix)) for suffix in (".bim", ".fam"))
+    if alleles_from:
+        _complete(variants, _lines(Path(alleles_from), asked_for=True))
+    unnamed = [] if as_before else [variant for variant in variants if variant[1] == "."]
+    for variant in unnamed:
+        alleles = sorted(allele.upper() for allele in variant[4:6])
+        variant[1] = ":".join([_chromosome(variant), variant[3], *alleles])
     data = _genotypes(path, len(variants), len(people))
     pairs = [[variant[4].upper(), variant[5].upper()] for variant in variants]
     swapped = np.flatnonzero([first > second for first, second in pairs])
@@ -69,6 +79,11 @@ def read(path: Path) -> Table:
         str(path),
         names,
         Packed(data, len(people), np.array(order)),
+        unsuited={
+            j: "excluded by a negative position"
+            for j, v in enumerate(variants)
+            if v[3].startswith("-")
+        },
         faults=faults,
         ambiguous=frozenset(faults),
         alleles={name: pair[1] for name, pair in zip(names, pairs, strict=True)},
@@ -76,6 +91,15 @@ def read(path: Path) -> Table:
         identifiers=_PERSON[:2],
         loci={name: _locus(variant) for name, variant in zip(names, variants, strict=True)},
     )
+    if unnamed:
+        table.notes.append(f"{len(unnamed)} variants have no ID, and go by their place and alleles")
+        table.as_read_before = partial(read, path, as_before=True)
+    if lacking := sum(not {"0", "."}.isdisjoint(pair) for pair in pairs):
+        table.doubts.append(
+            f"{lacking} variant(s) lack an allele in the .bim file, as nobody here carries it. "
+            "Those are the very ones in which this site may differ from others, so leaving them "
+            f"out hides such differences. {_COMPLETE}"
+        )
     if linked := sum(_chromosome(variant) in _SEX_LINKED for variant in variants):
         table.notes.append(
             f"{linked} variants on X, Y or MT are used like the rest, and may separate the sexes; "
@@ -91,6 +115,18 @@ def read(path: Path) -> Table:
     return table
 
 
+def _complete(variants: list[list[str]], reference: list[list[str]]) -> None:
+    """Fill in each allele that is unseen, where the other one fits the reference's pair."""
+    pairs = {key(line[1]): {line[4].upper(), line[5].upper()} for line in reference}
+    for variant in variants:
+        unseen = [place for place in (4, 5) if variant[place] in ("0", ".")]
+        seen = {variant[place].upper() for place in (4, 5) if place not in unseen}
+        others = sorted(pairs.get(key(variant[1]), set()) - seen - {"0", "."})
+        if variant[1] != "." and len(others) == len(unseen) == 2 - len(seen):
+            for place, allele in zip(unseen, others, strict=True):
+                variant[place] = allele
+
+
 def _row_by_row(table: Table, names: Sequence[str]) -> Table:
     """Where a bounds file names the variants, an unsettled one still shows in their alleles."""
     if names:
@@ -98,8 +134,8 @@ def _row_by_row(table: Table, names: Sequence[str]) -> Table:
     return table
 
 
-def _lines(path: Path) -> list[list[str]]:
-    if not path.exists():
+def _lines(path: Path, *, asked_for: bool = False) -> list[list[str]]:
+    if not (path.exists() or asked_for):
         raise InputError(f"{path.name} is not beside it. {_SET}")
     lines = read_bytes(path).decode("utf-8-sig", "replace").split("\n")
     rows = [(number, cells) for number, line in enumerate(lines, 1) if (cells := line.split())]
@@ -153,14 +189,14 @@ def _place(variant: list[str]) -> tuple[int, str, int, str, str]:
 
 
 def _faults(variants: list[list[str]], pairs: list[list[str]]) -> dict[int, str]:
-    times = Counter(key(variant[1]) for variant in variants)
+    times = Counter(key(variant[1]) for variant in variants if not variant[3].startswith("-"))
     kinds: dict[str, list[int]] = {}
     for row, (variant, (first, second)) in enumerate(zip(variants, pairs, strict=True)):
         if variant[1] == ".":
             kinds.setdefault("have no ID", []).append(row)
         elif times[key(variant[1])] > 1:
             kinds.setdefault("have a duplicate ID", []).append(row)
-        elif first in ("0", ".") or first == second:
+        elif first == second or not {"0", "."}.isdisjoint((first, second)):
             kinds.setdefault("do not name two alleles", []).append(row)
         elif len(variant[1]) + max(len(first), len(second)) >= 1000:
             kinds.setdefault("have a name of over 1000 characters", []).append(row)
@@ -170,5 +206,8 @@ def _faults(variants: list[list[str]], pairs: list[list[str]]) -> dict[int, str]
             f"{v[0]}:{v[3]}" if v[1] == "." else v[1][:60] for v in (variants[r] for r in rows)
         )
         said.append(f"{len(rows)} variant(s) {kind}: {listing(dict.fromkeys(names))}")
-    fault = f"{'; '.join(said)}. Pass --common-columns to leave them out, or mend the .bim file."
+    remedy = "Pass --common-columns to leave them out, or mend the .bim file."
+    if "do not name two alleles" in kinds:
+        remedy = f"{_COMPLETE} --common-columns would leave them out."
+    fault = f"{'; '.join(said)}. {remedy}"
     return {row: fault for rows in kinds.values() for row in rows}

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -51,6 +52,11 @@ class Plan:
     resume: bool = False
     entry: Entry | None = None
     """Runs a command in this process. Given only where that has not yet used gRPC."""
+    own_readings: Mapping[str, FileOptions] = field(default_factory=dict)
+    """For the sites whose files are laid out otherwise than `reading` says."""
+
+    def reading_of(self, site: str) -> FileOptions:
+        return self.own_readings.get(site, self.reading)
 
     @property
     def keys(self) -> Path:
@@ -122,7 +128,7 @@ def _server(plan: Plan, observer: Observer) -> Server:
 
 def _in_process(plan: Plan, observer: Observer) -> Fit:
     tables = {
-        name: read_own(path, plan.reading, plan.site_folder(name), resume=plan.resume)
+        name: read_own(path, plan.reading_of(name), plan.site_folder(name), resume=plan.resume)
         for name, path in plan.files.items()
     }
     policy = _policy(plan)
@@ -133,7 +139,7 @@ def _in_process(plan: Plan, observer: Observer) -> Fit:
             table,
             policy,
             plan.site_folder(name),
-            plan.reading,
+            plan.reading_of(name),
             Labelled(observer, name),
             file=plan.files[name],
         )
@@ -206,7 +212,7 @@ def _site_flags(plan: Plan, name: str) -> list[str]:
         f"--timeout={plan.patience.timeout}",
         f"--reconnect={plan.patience.reconnect}",
         *(["--resume"] if plan.resume else []),
-        *as_flags(plan.reading),
+        *as_flags(plan.reading_of(name)),
         "--",
         str(plan.files[name]),
     ]

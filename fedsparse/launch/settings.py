@@ -13,6 +13,7 @@ from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.algorithms.registry import require_penalty_taken
 from fedsparse.data.bounds import as_range
 from fedsparse.data.bounds_file import read_bounds
+from fedsparse.data.dictionary_file import as_rows, read_dictionary
 from fedsparse.data.name_lists import read_names
 from fedsparse.errors import InputError
 from fedsparse.formats.options import FileOptions
@@ -26,17 +27,19 @@ from fedsparse.protocol.catalogue import (
     capabilities,
     names_of,
 )
-from fedsparse.protocol.job import Job, ReleasePlan
+from fedsparse.protocol.dictionary import Variable
+from fedsparse.protocol.job import Bound, Job, ReleasePlan
 from fedsparse.protocol.schema import explain
 from fedsparse.runs.loadings import Loadings
 from fedsparse.storage import read_toml, save_csv, write_whole
 from fedsparse.study import Study
 from fedsparse.tables.table import span
+from fedsparse.text import listing
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
 _NAME_FILES = {"columns_file": "columns", "exclude_file": "exclude"}
-_PATHS = ("start", "bounds", *_NAME_FILES)
-_LISTS = ("sites", "columns", "exclude", "na", "nonzeros", "leave_out")
+_PATHS = ("start", "bounds", "dictionary", "alleles_from", *_NAME_FILES)
+_LISTS = ("sites", "columns", "exclude", "na", "nonzeros", "leave_out", "recode")
 _PENALTY = {"mu", "sparsity", "nonzeros"}
 _PEERS = ("topology", "step", "schedule", "decay", "consensus_steps", "batch")
 _KEYS = {*Job.model_fields, *FileOptions.model_fields, *_PRIVACY, *_PATHS, *_PEERS}
@@ -92,6 +95,9 @@ class Settings:
 
     def reading(self) -> FileOptions:
         fields = self._only(FileOptions.model_fields)
+        if "alleles_from" in fields:
+            # A resumed run, or an audit, may start in another folder.
+            fields["alleles_from"] = str(Path(fields["alleles_from"]).absolute())
         # Whoever gives both holds the file, and may mean the file's own columns.
         if fields.get("transpose") and isinstance(exclude := self.given.get("exclude"), list):
             fields["leave_out"] = [*fields.get("leave_out", ()), *exclude]
@@ -99,6 +105,45 @@ class Settings:
             return FileOptions.model_validate(fields)
         except ValidationError as error:
             raise InputError(f"{explain(error, flags=True)}.") from None
+
+    def readings_for(
+        self, entries: Sequence[str], files: Mapping[str, Path]
+    ) -> dict[str, FileOptions]:
+        """By site, for those that an entry SITE:OPTION or SITE:OPTION=VALUE of --for names."""
+        spellings = {str(path): site for site, path in files.items()} | {
+            site: site for site in files
+        }
+        own: dict[str, dict[str, Any]] = {}
+        for entry in entries:
+            named = max(
+                (each for each in spellings if entry.startswith(f"{each}:")), key=len, default=""
+            )
+            option, has_value, value = entry[len(named) + 1 :].lstrip("-").partition("=")
+            name = option.replace("-", "_")
+            setting: object = value if has_value else not name.startswith("no_")
+            name = name.removeprefix("no_")
+            if not named or name not in FileOptions.model_fields:
+                raise InputError(
+                    f"--for {entry!r} must be SITE:OPTION or SITE:OPTION=VALUE, as in "
+                    f"{next(iter(files))}:delimiter=tab. The sites are {listing(files)}, and the "
+                    "options are those of a file's layout."
+                )
+            given = own.setdefault(spellings[named], {})
+            given[name] = (
+                f"{given[name]},{setting}" if name in given and name in _LISTS else setting
+            )
+        return {site: self._with_layout(given).reading() for site, given in own.items()}
+
+    def _with_layout(self, fields: Mapping[str, Any]) -> "Settings":
+        own, shared = Settings.of_mapping(fields).given, dict(self.given)
+        if own.keys() & {"layer", "raw"}:
+            shared = {name: value for name, value in shared.items() if name not in ("layer", "raw")}
+        lists = {
+            n: [*shared.get(n, ()), *own[n]]
+            for n in own.keys() & _LISTS
+            if isinstance(own[n], list)
+        }
+        return Settings(shared | own | lists)
 
     def start(self) -> Loadings | None:
         return Loadings.load(self.given["start"]) if "start" in self.given else None
@@ -118,6 +163,8 @@ class Settings:
             fields["sites"] = sites
         if not isinstance(fields.get("sites"), list | tuple):
             raise InputError("The job names no sites. Pass --sites A,B,C.")
+        if "dictionary" in fields:
+            fields["dictionary"] = read_dictionary(Path(fields["dictionary"]))
         counts = fields.get("nonzeros")
         if isinstance(counts, list) and len(counts) > 1:
             fields.setdefault("components", len(counts))
@@ -141,6 +188,9 @@ class Settings:
         secure = fields.setdefault("secure_aggregation", others > 0 and not algorithm.gossips)
         if privacy := self._only(_PRIVACY):
             fields["privacy"] = _privacy(privacy, fields["algorithm"], 1 if secure else others)
+            # A transform changes the values, so that the dictionary's ranges no longer hold.
+            if "bounds" not in privacy and "dictionary" in fields and not fields.get("transform"):
+                fields["privacy"]["bounds"] = _bounds_in(fields["dictionary"])
         try:
             return Job.model_validate(fields)
         except ValidationError as error:
@@ -183,6 +233,17 @@ def _add_named(given: dict[str, Any]) -> None:
 
 def _is_position(name: object) -> bool:
     return bool(span(str(name), limits.FEATURES))
+
+
+def _bounds_in(dictionary: Sequence[Variable]) -> list[Bound]:
+    """Unless every column has its range, all ranges are found privately."""
+    bounds = []
+    for each in dictionary:
+        low, high = (0, 1) if each.levels else (each.low, each.high)
+        if low is None or high is None:
+            return []
+        bounds += [Bound(column=name, low=low, high=high) for name in each.features]
+    return bounds
 
 
 def _privacy(fields: dict[str, Any], algorithm: str, colluders: int) -> dict[str, Any]:
@@ -235,6 +296,9 @@ def write_job_file(path: Path, job: Job, start: Loadings | None) -> None:
         fields["bounds"] = "bounds.csv"
         rows = [(bound.column, bound.low, bound.high) for bound in job.privacy.bounds]
         save_csv(path.with_name("bounds.csv"), [("column", "low", "high"), *rows])
+    if job.dictionary:
+        fields["dictionary"] = "dictionary.csv"
+        save_csv(path.with_name("dictionary.csv"), as_rows(job.dictionary))
     if start:
         fields["start"] = "start.csv"
         start.save(path.with_name("start.csv"))

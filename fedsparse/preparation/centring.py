@@ -1,29 +1,20 @@
 """The pooled means, and each column's scatter about them, in two rounds of sums."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fedsparse.errors import ProtocolError
 from fedsparse.observer import Observer
-from fedsparse.preparation import standardise
+from fedsparse.preparation import standardise, unlike_sites
 from fedsparse.preparation.step import Answers, Pooled, Step, SumOverSites
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query, Share, ShareT
 from fedsparse.protocol.session import Centre, Count, Standardise
 from fedsparse.secure_sum.exact_rows import ColumnSums, Integers
 from fedsparse.secure_sum.fixed_point import GenotypeRing
-from fedsparse.tables import base
 from fedsparse.tables.base import Values
-from fedsparse.text import listing
-
-# A column seems to be in other units if its mean is this many times the other sites', or the
-# reverse, and this many of its own standard deviations away. Sites do differ by smaller factors.
-_UNIT_RATIO, _UNIT_DEVIATIONS = 8, 3
-_FEWEST_VALUES = 5
-# Below this share of the mean, a spread is only rounding.
-_CONSTANT = 1e-9
 
 
 class _Answers(Answers):
@@ -87,27 +78,5 @@ class Centring(Step):
         rule: Standardise | None,
     ) -> None:
         if rule and job.centre == "pooled":
-            for warning in _in_other_units(names, table, rule):
+            for warning in unlike_sites.warnings(names, table, rule, scaled=job.scale):
                 observer.warning(warning)
-
-
-def _in_other_units(names: Sequence[str], values: Values, rule: Standardise) -> Iterator[str]:
-    """By the other sites' means, which follow from the pooled ones."""
-    totals, others = standardise.totals(values), rule.rows - len(values)
-    if others <= 0:
-        return
-    own = standardise.pooled_means(totals)
-    spreads = np.sqrt(standardise.spread(values, own).squares / np.maximum(totals.counts, 1))
-    theirs = rule.means + (rule.means - own) * totals.counts / others
-    positive = (base.extremes(values)[0] > 0) & (theirs > 0)
-    varies = (totals.counts >= _FEWEST_VALUES) & (spreads > _CONSTANT * own) & (rule.scales != 0)
-    far = (own > _UNIT_RATIO * theirs) | (theirs > _UNIT_RATIO * own)
-    far &= np.abs(own - theirs) > _UNIT_DEVIATIONS * spreads
-    if found := np.flatnonzero(positive & varies & far).tolist():
-        first = found[0]
-        yield (
-            f"this site's values of {listing(names[j] for j in found)} lie far from the other "
-            f"sites': in {names[first]!r} the mean is {own[first]:.3g} here and "
-            f"{theirs[first]:.3g} there. If some site uses other units, convert them or "
-            "pass --exclude."
-        )

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from shlex import quote
 
-from fedsparse.data import doubts, ranges
+from fedsparse.data import doubts, ranges, value_doubts
 from fedsparse.errors import InputError
 from fedsparse.observer import Observer
 from fedsparse.preparation.offer import Offer
@@ -48,7 +48,10 @@ class Choosing(Step):
         if job.privacy:
             _require_ranges(job, job.privacy, table, names)
         # The usual reading knows the identifiers too. These warnings stay at the site.
-        for doubt in doubts.about(file, file.find(names, required=False), job):
+        found = [
+            *doubts.about(file, [] if job.dictionary else file.find(names, required=False), job)
+        ]
+        for doubt in [*found, *value_doubts.about(table, table.named(names), job)]:
             observer.warning(doubt)
         return replace(offer, columns=names)
 
@@ -74,6 +77,9 @@ def _note_unbounded(file: Table, bounded: Sequence[str], observer: Observer) -> 
 def _matchable(table: Table, chosen: list[int], job: Job, observer: Observer) -> list[int]:
     """With --common-columns, without the columns whose names are ambiguous."""
     kept = [column for column in chosen if column not in table.ambiguous]
+    if job.common_columns and not kept:
+        fault = table.faults[chosen[0]].partition(". Pass")[0]
+        raise InputError(f"{table.source}: no column can be matched across sites, as {fault}.")
     if not (job.common_columns and 0 < len(kept) < len(chosen)):
         return chosen
     names = dict.fromkeys(table.names[j] for j in chosen if j in table.ambiguous)

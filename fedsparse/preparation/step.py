@@ -160,6 +160,10 @@ class Step:
 
     # At a site, before anything is sent. With --epsilon, no row may bear on another.
 
+    def renamed(self, table: Table, job: Job, observer: Observer, *, partly: bool) -> Table:
+        """The table under the job's names for its columns. With `partly`, it may lack some."""
+        return table
+
     def prepare(self, offer: Offer, job: Job, premises: Premises) -> Offer:
         """For a new run."""
         return self.repeat(offer, job, (), premises.observer)

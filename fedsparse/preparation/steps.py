@@ -10,6 +10,7 @@ from fedsparse.observer import Observer
 from fedsparse.preparation import (
     centring,
     choosing,
+    dictionary,
     filters,
     gaps,
     scaling,
@@ -34,6 +35,7 @@ from fedsparse.tables.base import Values
 from fedsparse.tables.table import Table
 
 STEPS: tuple[Step, ...] = (
+    dictionary.Dictionary(),
     choosing.Choosing(),
     transform.Transform(),
     gaps.Gaps(),
@@ -49,8 +51,16 @@ def of(job: Job) -> list[Step]:
     return [step for step in STEPS if step.is_on(job)]
 
 
+def renamed(table: Table, job: Job, observer: Observer, *, partly: bool = False) -> Table:
+    """A file's table under the job's names. `repeat` takes such a table."""
+    for step in of(job):
+        table = step.renamed(table, job, observer, partly=partly)
+    return table
+
+
 def prepare(table: Table, job: Job, premises: Premises) -> Offer:
     """A site's offer for a new run."""
+    table = renamed(table, job, premises.observer)
     offer = Offer((), table, as_read=table)
     for step in of(job):
         offer = step.prepare(offer, job, premises)

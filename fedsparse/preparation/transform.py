@@ -19,6 +19,8 @@ from fedsparse.tables.sparse import Sparse
 from fedsparse.tables.table import Table
 from fedsparse.text import listing
 
+NOTABLE_SHARE = 0.2
+"""Of a row's total, in columns that other sites lack."""
 _MILLION = 1e6
 # Keeps a million over a row's total finite, where that total is zero.
 _SMALLEST_TOTAL = 1e-290
@@ -58,6 +60,18 @@ class Transform(Step):
 
     def summary(self, job: Job) -> str:
         return f"after the transform {job.transform}"
+
+
+def share_of_totals_beyond(offer: Offer, used: Sequence[str]) -> float:
+    """With log-cpm, the part of all counts in offered columns that the run leaves out."""
+    if not offer.totalled:
+        return 0.0
+    table, kept = offer.as_read, keys(used)
+    counts = base.total(table.values, lambda values, _: np.maximum(values, 0))
+    unused = table.named([name for name in offer.columns if key(name) not in kept])
+    return float(
+        counts[unused].sum() / max(counts[table.named(offer.totalled)].sum(), _SMALLEST_TOTAL)
+    )
 
 
 def _in_total(offer: Offer, job: Job) -> list[int]:

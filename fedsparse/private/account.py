@@ -216,7 +216,7 @@ def has_account(policy: Allowance, sites: Sequence[str]) -> bool:
 def _row_hashes(table: Values) -> NDArray[np.int64]:
     """Of the distinct rows, sorted. The order of rows and columns does not enter."""
     cells = ((np.nan_to_num(block) + 0.0).view(np.uint64) for block in blocks(table, 2**16))
-    hashes = np.concatenate([_mix(block).sum(axis=1) for block in cells])
+    hashes = np.concatenate([np.empty(0, np.uint64), *(_mix(block).sum(axis=1) for block in cells)])
     # Cut to 53 bits, which every reader of JSON keeps exactly.
     return np.unique(_mix(hashes) >> np.uint64(11)).view(np.int64)
 

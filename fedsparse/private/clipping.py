@@ -71,7 +71,8 @@ def exact_sum(table: Values, low: Array, high: Array, query: Clipped) -> Array:
     cells = _SQUARED_BLOCK_CELLS if isinstance(query, SumSquares) else _BLOCK_CELLS
     total: Array | float = 0.0
     with np.errstate(all="ignore"):
-        for block in blocks(table, cells):
+        # A site whose rows were all dropped must answer like any other.
+        for block in blocks(table, cells) if len(table) else [np.empty((0, table.shape[1]))]:
             rows = block.clip(low, high)
             rows -= query.centre
             rows /= query.scales
@@ -148,7 +149,7 @@ def _histograms(rows: Array, query: SumBuckets) -> Array:
     buckets = zero + signs * (powers - query.lowest + 1).clip(1, zero)
     if query.together:
         cells = (buckets + query.buckets * np.arange(len(rows))[:, None])[signs != 0]
-        counts = np.bincount(cells, minlength=len(rows) * query.buckets).reshape(len(rows), -1)
+        counts = np.bincount(cells, minlength=len(rows) * query.buckets).reshape(-1, query.buckets)
         whole = counts.astype(np.float64)
         return np.asarray(_shortened(whole, ROW, _lengths(whole)).sum(axis=0))
     cells = (buckets + query.buckets * np.arange(rows.shape[1]))[np.isfinite(rows)]

@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from fedsparse.errors import ResumeError
 from fedsparse.protocol import catalogue, limits
+from fedsparse.protocol.dictionary import Variable
 from fedsparse.protocol.schema import ColumnName, Schema, SiteName, added
 
 # The invitation, two rounds of sums and the rule.
@@ -23,7 +24,7 @@ Protocol = Literal[1, "fedsparse 0.2 or later", "fedsparse 0.3 or later"]
 NEWER: Protocol = "fedsparse 0.2 or later"
 _NEWEST: Protocol = "fedsparse 0.3 or later"
 _FILTERS = ("max_missing", "min_frequency", "top_variable")
-_SINCE_THE_NEWEST = ("names_only", "centre", *_FILTERS)
+_SINCE_THE_NEWEST = ("dictionary", "names_only", "centre", *_FILTERS)
 Columns = Annotated[tuple[ColumnName, ...], Field(max_length=limits.FEATURES)]
 
 Alleles = Columns
@@ -146,6 +147,8 @@ class Job(Schema):
     """The stationarity residual at which the run has converged."""
     max_rounds: Annotated[int, Field(ge=1, le=10**7)] = 10_000
     """The most exchanges, set-up included."""
+    dictionary: Annotated[tuple[Variable, ...], Field(max_length=limits.FEATURES)] = added(())
+    """The agreed columns. If there are any, the next two lists choose among their features."""
     columns: Columns = ()
     """Columns to use, by name or position. If empty, all that hold measurements."""
     exclude: Columns = ()
@@ -293,6 +296,11 @@ class Job(Schema):
         return catalogue.capabilities(self.algorithm)
 
     @property
+    def labels(self) -> dict[str, str]:
+        """What pages and pictures call each of the dictionary's features."""
+        return {n: label for each in self.dictionary for n, label in each.features.items()}
+
+    @property
     def filters(self) -> dict[str, float]:
         """Those of the pooled filters that are set."""
         return {name: getattr(self, name) for name in _FILTERS if getattr(self, name) is not None}
@@ -300,7 +308,7 @@ class Job(Schema):
     @property
     def picked_by_bounds(self) -> tuple[str, ...]:
         """The columns of a private job, if its bounds are what names them."""
-        if self.privacy is None or self.columns or self.exclude:
+        if self.privacy is None or self.columns or self.exclude or self.dictionary:
             return ()
         return tuple(bound.column for bound in self.privacy.bounds)
 

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Iterator
 
 from fedsparse.protocol import wire
+from fedsparse.protocol.dictionary import Level, Variable
 from fedsparse.protocol.job import Bound, Job, Peers, Privacy, Range, ReleasePlan
 from fedsparse.protocol.message import KINDS, Message, Query, array_fields
 from fedsparse.protocol.schema import Schema, meanings
@@ -34,7 +35,19 @@ def render() -> str:
             if schema.__module__ == module.__name__:
                 lines += _section(f"`{kind}`", schema)
     lines += ["## Parts of messages", ""]
-    for part in (Job, Peers, Privacy, Bound, Range, ReleasePlan, Member, Attestation, StudyName):
+    for part in (
+        Job,
+        Variable,
+        Level,
+        Peers,
+        Privacy,
+        Bound,
+        Range,
+        ReleasePlan,
+        Member,
+        Attestation,
+        StudyName,
+    ):
         lines += _section(f"`{part.__name__.lower()}`", part)
     return "\n".join(lines)
 

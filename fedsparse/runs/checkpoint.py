@@ -30,7 +30,7 @@ class OwnScores(Schema):
 
 class Checkpoint(Schema):
     format_version: Literal[1, 2, 3] = 1
-    """The first that has all it holds: 3 with the last two fields, 2 with any other added one."""
+    """The first that has all it holds: see docs/usage.md."""
     reading: FileOptions
     """How the site's file was read, so that an audit can read it the same way."""
     token: Hex32
@@ -48,7 +48,7 @@ class Checkpoint(Schema):
     @classmethod
     def create(cls, table: Table, reading: FileOptions, secret: str) -> Self:
         return cls(
-            format_version=2 if reading.layer or reading.raw or reading.leave_out else 1,
+            format_version=reading.format_version,
             reading=reading,
             token=secrets.token_hex(32),
             secret=secret,

@@ -170,8 +170,10 @@ class Fit:
             remedy = remedies.get(result.stop_reason, "Raise --tol")
             if not result.job.capabilities.converges:
                 remedy = f"{result.algorithm} only nears a solution, so raise --tol"
+            if not result.job.capabilities.takes_nonzeros:
+                remedy += ", or try --algorithm nystrom"
             found.append(
                 f"not converged ({result.stop_reason}): the residual is {result.residual:.1e}. "
-                f"{remedy}, or try --algorithm nystrom."
+                f"{remedy}."
             )
         return found

@@ -58,6 +58,7 @@ class Finished:
 
     def scores(self, table: Table, observer: Observer) -> Array:
         """One row for each of the table's, with NaN where it has no value to go by."""
+        table = steps.renamed(table, self.job, observer, partly=True)
         finish, used = self.finish, self._held_by(table, observer)
         names = [self.features[j] for j in used]
         chosen = table.named(names)
@@ -114,6 +115,12 @@ def reading_of(folder: Path, file: Path) -> FileOptions:
     """How the run read its files, as far as this folder says and as suits this file."""
     reading = next((own.reading for own in _checkpoints(folder)), FileOptions())
     other_kind = {} if file.suffix == ".h5ad" else {"layer": None, "raw": False}
+    # One site's codes must not be applied to another's file.
+    if len({own.reading for own in _checkpoints(folder)}) > 1:
+        own_site = folder / "sites" / file.stem
+        if (own_site / checkpoint.FILE).exists():
+            return Checkpoint.load(own_site).reading
+        reading = reading.model_copy(update={"recode": ()})
     return reading.model_copy(update=other_kind)
 
 

@@ -78,7 +78,7 @@ def _was_turned_down(folder: Path, earlier: Sequence[Path]) -> bool:
 def name_sites(files: Sequence[Path]) -> dict[str, Path]:
     """Each file's stem. Equal stems are told apart by their folders, or else by their endings."""
     for path, times in Counter(path.resolve() for path in files).items():
-        if not path.is_file():
+        if not (path.is_file() or path.is_dir()):
             raise InputError(f"{path} is not a file. Check the path.")
         if times > 1:
             raise InputError(f"{path} is given twice. Give each site's file once.")

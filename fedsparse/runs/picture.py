@@ -86,9 +86,10 @@ def _features(axes: Axes, run: Finished, k: int) -> None:
     column = run.finish.loadings[:, k]
     used = nonzero_by_size(column)
     top = used[:_TOP_FEATURES]
+    labels, names = run.job.labels, [run.features[j] for j in top]
     colours = [COLOURS[int(column[j] < 0)] for j in top]
     axes.barh(range(len(top)), column[top], color=colours)
-    axes.set_yticks(range(len(top)), [short(run.features[j]) for j in top])
+    axes.set_yticks(range(len(top)), [short(labels.get(name, name)) for name in names])
     axes.axvline(0, color="black", linewidth=0.6)
     which = f"top {len(top)} of {len(used)}" if len(used) > len(top) else f"all {len(used)}"
     which = "may be noise" if k + 1 in run.finish.noise_components else which

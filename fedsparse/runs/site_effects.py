@@ -34,6 +34,7 @@ def own_scores(offer: Offer, job: Job, columns: Sequence[str], finish: Finish) -
     # A dishonest server's figures may overflow, which must not change what the site sends.
     with np.errstate(all="ignore"):
         scores = standardise.scores(values, means, finish.scales[used], finish.loadings[used])
+        scores = scores if len(scores) else np.zeros((1, scores.shape[1]))
         figures = np.nan_to_num([scores.mean(axis=0), scores.var(axis=0)], posinf=0, neginf=0)
     return OwnScores(
         rows=len(values), score_means=figures[0], score_variances=figures[1], column_means=own

@@ -1,16 +1,27 @@
 """Matching columns by name."""
 
+import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Protocol
 
 from fedsparse.errors import InputError, ProtocolError
 from fedsparse.text import from_cell, listing
 
+# An Ensembl ID's version, and the letters in front of a chromosome's number in a variant's place.
+_ENSEMBL_VERSION = re.compile(r"(?<=^ens)([a-z]*[gtp]\d{11})\.\d+")
+_CHR = re.compile(r"^chr(?=(\d{1,2}|[xy]|mt?):\d)")
+_COMPLEMENT = str.maketrans("ACGT", "TGCA")
+# Their two strands have the same pair of alleles.
+_AMBIGUOUS = ("A/T", "C/G")
+
+Key = Callable[[str], str]
+
 
 def key(name: str) -> str:
-    """Names match whatever their case, spacing or Unicode form."""
+    """Names match whatever their case, spacing or Unicode form. Ensembl IDs match whatever their
+    versions, and chr1:500 matches 1:500."""
     if name.isascii() and name.isidentifier():
         return name.lower()
     return _folded(name)
@@ -18,6 +29,10 @@ def key(name: str) -> str:
 
 @lru_cache(maxsize=2**20)
 def _folded(name: str) -> str:
+    return _CHR.sub("", _ENSEMBL_VERSION.sub(r"\1", _plain_key(name)))
+
+
+def _plain_key(name: str) -> str:
     return "".join(unicodedata.normalize("NFC", from_cell(name.strip())).casefold().split())
 
 
@@ -39,34 +54,73 @@ class Offered(Protocol):
         """Empty, or one for each column."""
 
 
-def agree(offers: Mapping[str, Offered], *, common: bool) -> tuple[str, ...]:
-    """The columns to use, in the order and spelling of the first site."""
-    clashes = _allele_clashes(offers)
+def agree(
+    offers: Mapping[str, Offered],
+    *,
+    common: bool,
+    notice: Callable[[str], None] = lambda _: None,
+    as_before: bool = False,
+) -> tuple[str, ...]:
+    """The columns to use, in the order and spelling of the first site.
+
+    Release 0.2, `as_before`, matched fewer spellings and did not notice another strand.
+    """
+    match = _plain_key if as_before else key
+    pairs = _pairs_of_alleles(offers, match)
+    clashes = {variant: seen for variant, seen in pairs.items() if len(seen) > 1}
+    flipped = 0 if as_before else sum(map(_are_complements, clashes.values()))
     if clashes and not common:
-        raise InputError(
-            f"The sites give {len(clashes)} variant(s) different pairs of alleles: "
-            f"{listing(clashes.values(), 4)}. Pass --common-columns to leave them out, or put all "
-            "files on one strand and genome build."
+        raise _clashing(clashes, flipped)
+    left_out = set(clashes)
+    if flipped:
+        left_out |= {variant for variant, seen in pairs.items() if next(iter(seen)) in _AMBIGUOUS}
+        notice(
+            f"the sites differ in strand at {flipped} variant(s). A flip of an A/T or C/G variant "
+            f"cannot be seen, so those {len(left_out) - len(clashes)} are left out too. To keep "
+            "the flipped ones, put all files on one strand."
         )
     named = {site: offer.columns for site, offer in offers.items()}
-    held = {site: keys(names) for site, names in named.items()}
-    spelling = {key(name): name for names in reversed(list(named.values())) for name in names}
+    held = {site: set(map(match, names)) for site, names in named.items()}
+    spelling = {match(name): name for names in reversed(list(named.values())) for name in names}
     shared = set.intersection(*held.values())
-    shared -= {k for k in shared if k.rpartition("_")[0] in clashes} if clashes else set()
+    shared -= {k for k in shared if k.rpartition("_")[0] in left_out} if left_out else set()
     if len(shared) < len(spelling) and not (common and shared):
-        lacks = [
-            f"{site!r} lacks {listing(name for k, name in spelling.items() if k not in has)}"
-            for site, has in held.items()
-            if len(has) < len(spelling)
-        ]
+        raise _differing(held, spelling, len(shared), genotypes=_has_variants(offers))
+    first, *others = dict.fromkeys(named.values())
+    if any(_plain_key(n) != _plain_key(spelling[match(n)]) for names in others for n in names):
+        notice("names were matched without their Ensembl versions, or the chr of a chromosome")
+    return tuple({match(name): name for name in first if match(name) in shared}.values())
+
+
+def _has_variants(offers: Mapping[str, Offered]) -> bool:
+    return any(offer.alleles for offer in offers.values())
+
+
+def _differing(
+    held: Mapping[str, set[str]], spelling: Mapping[str, str], shared: int, *, genotypes: bool
+) -> InputError:
+    lacks = [
+        f"{site!r} lacks {listing(name for k, name in spelling.items() if k not in has)}"
+        for site, has in held.items()
+        if len(has) < len(spelling)
+    ]
+    if shared:
         remedy = (
-            f"Pass --common-columns to use the {len(shared)} that all have, or rename them."
-            if shared
-            else "They have none in common: check the headers, or pass --transpose if each row "
-            "is a feature, as in a genes-by-samples file."
+            f"Pass --common-columns to use the {shared} that all have. If some are one column "
+            "under two names, rename them or give a --dictionary with aliases."
         )
-        raise InputError(f"The sites' numeric columns differ: {'; '.join(lacks[:8])}. {remedy}")
-    return tuple({key(n): n for n in next(iter(named.values())) if key(n) in shared}.values())
+    elif genotypes:
+        remedy = (
+            "They have none in common. Name the variants alike at all sites, on one genome build, "
+            "as plink2 --set-all-var-ids '@:#' --make-bed does."
+        )
+    else:
+        remedy = (
+            "They have none in common. `fedsparse check FILE` shows each file's columns. If those "
+            "are samples, the file is the wrong way round; if they are other names for the same "
+            "things, give a --dictionary with aliases, or --gene-names for single cells."
+        )
+    return InputError(f"The sites' numeric columns differ: {'; '.join(lacks[:8])}. {remedy}")
 
 
 def other_alleles(offers: Iterable[Offered], names: Sequence[str]) -> tuple[str, ...]:
@@ -78,17 +132,33 @@ def other_alleles(offers: Iterable[Offered], names: Sequence[str]) -> tuple[str,
     return ()
 
 
-def _allele_clashes(offers: Mapping[str, Offered]) -> dict[str, str]:
-    """A description of each, by the key of the variant's ID."""
+def _pairs_of_alleles(offers: Mapping[str, Offered], match: Key) -> dict[str, dict[str, str]]:
+    """By the key of each variant's ID, its pairs and where each was seen. Empty if all agree."""
     distinct = {(o.columns, o.alleles): site for site, o in offers.items() if o.alleles}
-    seen: dict[str, tuple[str, str]] = {}
-    clashes = {}
+    pairs: dict[str, dict[str, str]] = {}
     for (names, alleles), site in distinct.items():
         if len(names) != len(alleles):
             raise ProtocolError(f"Site {site!r} did not give each variant its alleles.")
         for name, other in zip(names, alleles, strict=True) if len(distinct) > 1 else ():
             variant, _, counted = name.rpartition("_")
-            pair, where = seen.setdefault(key(variant), (own := f"{counted}/{other}", site))
-            if pair != own:
-                clashes[key(variant)] = f"{variant} is {pair} at {where} and {own} at {site}"
-    return clashes
+            pairs.setdefault(match(variant), {}).setdefault(f"{counted}/{other}", site)
+    return pairs
+
+
+def _are_complements(seen: Mapping[str, str]) -> bool:
+    first, *others = (sorted(pair.split("/")) for pair in seen)
+    return sorted(allele.translate(_COMPLEMENT) for allele in first) in others
+
+
+def _clashing(clashes: Mapping[str, Mapping[str, str]], flipped: int) -> InputError:
+    said = (
+        f"{variant} is {' and '.join(f'{pair} at {site}' for pair, site in seen.items())}"
+        for variant, seen in clashes.items()
+    )
+    cause = f" At {flipped} of them a site has the other strand." if flipped else ""
+    too = ", and all A/T and C/G variants, whose strand cannot be told" if flipped else ""
+    return InputError(
+        f"The sites give {len(clashes)} variant(s) different pairs of alleles: {listing(said, 4)}."
+        f"{cause} Put all files on one strand and genome build, or pass --common-columns to leave "
+        f"these out{too}."
+    )

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,15 @@ class Table:
     """The columns of a transposed file that are no samples."""
     coded: Mapping[str, frozenset[float]] = field(default_factory=dict)
     """For each column's name, the numbers that the file explains as codes."""
+    worded: dict[int, Any] = field(default_factory=dict)
+    """For each column whose only fault is that it holds words: those, and other cells empty."""
+    gap_words: dict[int, dict[str, Any]] = field(default_factory=dict)
+    """For each column, the rows that were taken as gaps for a word such as "none", by that word."""
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    """Warnings that follow from the file's format."""
+    as_read_before: Callable[[], "Table"] | None = None
+    """Set if release 0.2 read the file otherwise, so that a run which it began can be resumed."""
     reread: Callable[[Sequence[str]], "Table"] | None = None
     """Set if one row of the table's file may have had a say in how the others were read."""
     idle_codes: Sequence[str] = ()
@@ -89,7 +98,8 @@ class Table:
                 f"{len(ids)} variant(s) do not name two alleles: {listing(ids)}. That usually "
                 "means that nobody here carries the other one. With --epsilon, offering them or "
                 "not would give away a sole carrier. Write both alleles into the .bim file from "
-                f"the array's manifest or a public reference{other_remedy}."
+                "the array's manifest or a public reference, or give such a .bim file to "
+                f"--alleles-from{other_remedy}."
             )
 
     def keeping(self, columns: Sequence[int]) -> "Table":
@@ -100,6 +110,10 @@ class Table:
         )
         names, values = [self.names[j] for j in columns], base.take(self.values, columns)
         kept = replace(self, names=names, values=values, unsuited=unsuited, faults=faults)
+        kept.worded = {
+            new: self.worded[old] for new, old in enumerate(columns) if old in self.worded
+        }
+        kept.gap_words = {new: dict(self.gap_words.get(old, {})) for new, old in enumerate(columns)}
         kept.ambiguous = frozenset(new for new, old in enumerate(columns) if old in self.ambiguous)
         return kept
 
@@ -160,6 +174,15 @@ class Table:
                 f"it lacks the column(s) {listing(absent)}. Add them, or check the header."
             )
         return self.find(names)
+
+    def words_in(self, position: int) -> dict[int, str]:
+        """By row."""
+        cells = self.worded[position].tolist() if position in self.worded else []
+        return {row: cell for row, cell in enumerate(cells) if cell}
+
+    def gaps_spelled(self, position: int, word: str) -> list[int]:
+        """The rows whose gap is this word, which may be a category's name after all."""
+        return list(self.gap_words.get(position, {}).get(key(word), ()))
 
     def holds(self, name: str) -> bool:
         """By its name alone."""

@@ -52,7 +52,9 @@ def tune(folder: Path, draws: int, observer: Observer) -> Tuned:
     heading = "nonzeros", "components", "explained_variance_ratio", "captured_variance_ratio"
     save_csv(out / "curve.csv", [(*heading, "reliable"), *map(astuple, points)])
     save_csv(out / "stability.csv", _stability_lines(names, z, frequencies))
-    write_whole(out / "tuning.png", picture.draw(points, suggested.nonzeros, names, z, frequencies))
+    labels = result.job.labels
+    shown = [labels.get(name, name) for name in names]
+    write_whole(out / "tuning.png", picture.draw(points, suggested.nonzeros, shown, z, frequencies))
     findings = [*_on_stability(z, frequencies, draws), _on_the_curve(suggested, plain)]
     return Tuned(findings, list(_limits(model, result)))
 

@@ -4,6 +4,7 @@ This comes before any file is looked at, so that a forged ledger never puts the 
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import combinations
 from typing import Any
 
@@ -101,11 +102,12 @@ def _check_columns(ending: Ending) -> None:
         offers |= {name: hello for name, hello, _ in hellos_heard(ledger)}
     else:
         offers = {entry.parties[0]: entry.read(Hello) for entry in numbered(ledger, 1)[1:]}
-    try:
-        due = columns.keys(columns.agree(offers, common=job.common_columns))
-    except FedsparseError:
-        due = None
-    if due != columns.keys(ending.columns):
+    due = []
+    # Release 0.2 matched names in another way, and its runs must still verify.
+    for as_before in (False, True):
+        with suppress(FedsparseError):
+            due.append(columns.agree(offers, common=job.common_columns, as_before=as_before))
+    if columns.keys(ending.columns) not in map(columns.keys, due):
         raise LedgerError(
             f"{ledger.name!r} used other columns than follow from the sites' offers in "
             f"{ledger.folder}."

@@ -56,6 +56,7 @@ def test_or_as_a_workbook(tmp_path):
         ('chol,0,"1,500"', "could hold a decimal mark"),
         ("chol,0,1,500\nst,0,6", "row 1 has more cells"),
         ("name,low,high\nchol,0,1,500", "row 2 has more cells"),
+        ("name,low,high,note\nv,-1,500,2000.5", "could be the end of the bound"),
         ("name,low,high,note\nchol,0,1,500", "could be the end of the bound"),
         ("name,low,high,note\na,0,1,mg\nst,0,6,5", "could be the end of the bound"),
         ('name,low,high,note\na,0,1,"open\nb,0,2', "quote"),

@@ -253,3 +253,13 @@ def test_a_rare_value_of_any_size_is_rebuilt_and_the_advice_runs(cli, tmp_path, 
     said = cli("audit", "out", "--data", *files).out
     (advice,) = (line.split() for line in said.splitlines() if "--epsilon 3" in line)
     assert cli(*advice[1:], "--in-process").status == 0
+
+
+@pytest.mark.parametrize(("rows", "decimals"), [(50, 2), (500, 1)])
+def test_so_is_one_that_differs_in_the_last_decimal(cli, tmp_path, rows, decimals):
+    rng = np.random.default_rng(1)
+    tables = [
+        rng.normal(50, 10, (rows + k, 8)).round(decimals)[:, [*range(8), 7]] for k in range(3)
+    ]
+    tables[0][3, 8] = round(tables[0][3, 7] + 10**-decimals, decimals)
+    assert audited(cli, tmp_path, write_sites(tmp_path, tables))["records"] == 1

@@ -1,0 +1,73 @@
+"""--recode COLUMN:OWN=AGREED: a site's own codes, turned into those that the consortium uses."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedsparse.errors import InputError
+from fedsparse.formats import numbers
+from fedsparse.tables.base import Compact
+from fedsparse.tables.columns import key
+from fedsparse.tables.table import Table
+from fedsparse.text import listing
+
+
+def recode(table: Table, entries: Sequence[str], *, partly: bool = False) -> Table:
+    """In place. All entries look at the cells as they were read, so two codes can be swapped.
+
+    With `partly`, the table may lack some of the file's columns.
+    """
+    if entries and isinstance(table.values, Compact):
+        raise InputError("--recode is for tables of measurements. Drop it.")
+    by_column: dict[int, list[tuple[str, float]]] = {}
+    for entry in entries:
+        column, own, agreed = _parts(entry)
+        found = table.find([column], required=False, names_only=True)
+        if not (found or partly):
+            raise InputError(
+                f"--recode {entry!r} names no column here. They are {listing(table.names)}. If it "
+                "is meant for one site of a run, write --for SITE:recode=COLUMN:OWN=AGREED."
+            )
+        for position in found:
+            by_column.setdefault(position, []).append((own, agreed))
+    for position, pairs in by_column.items():
+        _recode_column(table, position, pairs)
+    return table
+
+
+def _parts(entry: str) -> tuple[str, str, float]:
+    rest, _, agreed = entry.rpartition("=")
+    column, _, own = rest.rpartition(":")
+    value = numbers.readings(agreed.strip()).get(".")
+    if not (column and own.strip()) or value is None:
+        raise InputError(
+            f"--recode {entry!r} must be COLUMN:OWN=AGREED, with a number last, as in sex:2=0."
+        )
+    return column, own.strip(), value
+
+
+def _recode_column(table: Table, position: int, pairs: list[tuple[str, float]]) -> None:
+    assert isinstance(table.values, np.ndarray)
+    before, words = table.values[:, position].copy(), table.words_in(position)
+    left = dict(words)
+    for own, agreed in pairs:
+        rows = np.flatnonzero(before == numbers.readings(own).get(".", np.nan)).tolist()
+        rows += [row for row, word in words.items() if key(word) == key(own)]
+        rows += table.gap_words.get(position, {}).pop(key(own), [])
+        table.values[rows, position] = agreed
+        for row in rows:
+            left.pop(row, None)
+    if position not in table.worded:
+        return
+    cells = table.worded[position] = table.worded[position].copy()
+    cells[list(words.keys() - left.keys())] = ""
+    if not left:
+        for known in (table.worded, table.faults, table.unsuited):
+            known.pop(position, None)
+        return
+    # A column that was text is now meant to be used, so what is left of it must be mended.
+    table.unsuited.pop(position, None)
+    table.faults[position] = (
+        f"{left[min(left)]!r:.60} in {table.locate(min(left), position)} is not a number, and "
+        "--recode does not map it. Add it there, or mark it as missing with --na."
+    )

@@ -1,0 +1,138 @@
+"""Columns whose values suggest that they are not the quantities that they seem.
+
+Each is a guess from the site's own rows, so it only warns the site's operator.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.protocol.job import Job
+from fedsparse.tables import base
+from fedsparse.tables.base import Compact, Values
+from fedsparse.tables.packed import Packed
+from fedsparse.tables.table import Table
+from fedsparse.text import listing
+
+# Fewer rows than this show too little. Only so many cells, and columns one by one, are looked at.
+_FEWEST_ROWS, _MOST_CELLS, _MOST_COLUMNS = 20, 2**21, 3000
+# Logarithms of counts stay below this.
+_LARGEST_LOGARITHM = 25
+# Zeros are far from a column's other values if the least of those, and their mean, lie so many of
+# their standard deviations above zero. The column must have so many distinct values.
+_LEAST_APART, _MEAN_APART, _DISTINCT = 1.5, 4, 10
+# Where more of all cells than this are zero, zeros are what such a table holds.
+_USUAL_ZEROS = 0.5
+# Codes for categories are 3 to 7 whole numbers in a run, each of at least this share of the rows.
+_CATEGORIES, _RAREST_CATEGORY = range(3, 8), 0.01
+# Whole numbers are taken for identifiers if measurements of their range would have had this many
+# ties, and they have none.
+_EXPECTED_TIES = 10
+# Two people are the same if they differ at under this share of so many variants that are common.
+_SAME_PERSON, _FEWEST_VARIANTS, _COMPARED_VARIANTS, _MOST_PEOPLE = 0.05, 100, 500, 5000
+
+
+def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
+    chosen = [j for j in chosen[:_MOST_COLUMNS] if j not in table.faults]
+    if not chosen or not len(table.values):
+        return
+    if isinstance(table.values, Packed):
+        yield from _typed_twice(table, base.take(table.values, chosen[:_COMPARED_VARIANTS]))
+        return
+    sample = next(base.blocks(base.take(table.values, chosen), _MOST_CELLS))
+    sample, names = (
+        np.where(np.abs(sample) < 1e100, sample, np.nan),
+        [table.names[j] for j in chosen],
+    )
+    if job.transform:
+        yield from _logged_already(sample, job.transform)
+    elif not isinstance(table.values, Compact) and len(sample) >= _FEWEST_ROWS:
+        yield from _zeros_for_gaps(sample, names)
+        if not job.dictionary:
+            yield from _categories(sample, names)
+            yield from _identifiers(sample, names)
+
+
+def _present(sample: Array) -> Iterator[Array]:
+    return (column[~np.isnan(column)] for column in sample.T)
+
+
+def _logged_already(sample: Array, transform: str) -> Iterator[str]:
+    values = sample[sample > 0]
+    fractional = np.count_nonzero(values != np.rint(values))
+    if fractional > len(values) / 2 and values.max() < _LARGEST_LOGARITHM:
+        yield (
+            f"these values are not whole and none is above {values.max():.3g}, so they may be "
+            f"logarithms already, which --transform {transform} would take again. If all sites' "
+            "are, drop --transform. Otherwise give this site's counts, which an .h5ad file may "
+            "hold under --layer or --raw; in `run`, write --for SITE:layer=NAME."
+        )
+
+
+def _zeros_for_gaps(sample: Array, names: list[str]) -> Iterator[str]:
+    if np.mean(sample == 0) > _USUAL_ZEROS:
+        return
+    found = []
+    for name, column in zip(names, _present(sample), strict=True):
+        rest = column[column != 0]
+        if len(rest) < len(column) and len(np.unique(rest)) >= _DISTINCT:
+            spread = rest.std()
+            if rest.min() > _LEAST_APART * spread and rest.mean() > _MEAN_APART * spread:
+                found.append(name)
+    if found:
+        remedy = "--na=0" if len(found) > _DISTINCT else f"--na={','.join(f'{n}:0' for n in found)}"
+        yield (
+            f"{listing(found)} hold zeros far below their other values. If 0 means not measured or "
+            f"not detected, pass {remedy}, or give it as a missing code in a --dictionary."
+        )
+
+
+def _categories(sample: Array, names: list[str]) -> Iterator[str]:
+    found, coarse = [], 0
+    for name, column in zip(names, _present(sample), strict=True):
+        levels, counts = np.unique(column, return_counts=True)
+        if len(levels) in _CATEGORIES and levels[0] in (0, 1) and (np.diff(levels) == 1).all():
+            coarse += 1
+            found += [name] * bool(counts.min() >= _RAREST_CATEGORY * len(column))
+    # Where most columns are like that, they are genotypes, ratings or small counts.
+    if found and coarse <= min(len(names) / 2, _DISTINCT):
+        yield (
+            f"{listing(found)} hold a few whole numbers, and are used as quantities. If they are "
+            "codes for categories, give their levels in a --dictionary, or pass --exclude."
+        )
+
+
+def _identifiers(sample: Array, names: list[str]) -> Iterator[str]:
+    found = []
+    for name, column in zip(names, _present(sample), strict=True):
+        whole = len(column) >= _FEWEST_ROWS and (column == np.rint(column)).all()
+        if whole and len(np.unique(column)) == len(column):
+            ties = len(column) ** 2 / (2 * (np.ptp(column) + 1))
+            found += [name] * bool(ties > _EXPECTED_TIES or (np.diff(column) > 0).all())
+    if found:
+        yield (
+            f"{listing(found)} hold whole numbers that are all different, as identifiers do, and "
+            "are used as features. If they are no measurements, pass --exclude."
+        )
+
+
+def _typed_twice(table: Table, genotypes: Values) -> Iterator[str]:
+    doses = next(base.blocks(genotypes, _MOST_PEOPLE * genotypes.shape[1])).astype(np.float32)
+    # People mostly agree at a rare variant in any case.
+    means = np.nansum(doses, axis=0) / np.maximum(np.sum(~np.isnan(doses), axis=0), 1)
+    doses = doses[:, np.abs(means - 1) < 0.8]
+    if doses.shape[1] < _FEWEST_VARIANTS:
+        return
+    present, doses = (~np.isnan(doses)).astype(np.float32), np.nan_to_num(doses)
+    compared, squares = present @ present.T, doses**2 @ present.T
+    distances = squares + squares.T - 2 * doses @ doses.T
+    same = np.triu((compared >= _FEWEST_VARIANTS) & (distances < _SAME_PERSON * compared), 1)
+    if same.any():
+        people, (first, second) = table.labels_in("IID"), np.argwhere(same)[0]
+        yield (
+            f"{np.count_nonzero(same.any(axis=0)):,} row(s) have the genotypes of an earlier one, "
+            f"as {people[second]!r:.60} has those of {people[first]!r:.60}. A person who was typed "
+            "twice can become a component, and --epsilon covers such a person less. Keep one row "
+            "for each, as plink2 --king-cutoff 0.35 --make-bed does."
+        )

@@ -1,0 +1,80 @@
+"""Columns that this site seems to hold in another way than the others do.
+
+The other sites' means follow from the pooled ones and this site's own. Nothing is sent.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from fedsparse.arrays import Array
+from fedsparse.preparation import standardise
+from fedsparse.protocol.session import Standardise
+from fedsparse.tables import base
+from fedsparse.tables.base import Compact, Values
+from fedsparse.text import listing
+
+# A column seems to be in other units if its mean is this many times the other sites', or the
+# reverse, and this many of its own standard deviations away. Sites do differ by smaller factors.
+_UNIT_RATIO, _UNIT_DEVIATIONS = 8, 3
+# Fewer values than this, here or at the others, differ that much by chance.
+_FEWEST_VALUES = 15
+# Among more columns than this, as with genes, a few always differ. Most must then do so.
+_WIDE = 100
+# Below this share of the mean, a spread is only rounding.
+_CONSTANT = 1e-9
+# Each of a column's two values must make up this share of it.
+_RARER_VALUE = 0.1
+# Zeros are no measurements if, without them, the others' mean is this many of their spreads.
+_FAR_FROM_ZERO = 3
+
+
+def warnings(
+    names: Sequence[str], values: Values, rule: Standardise, *, scaled: bool
+) -> Iterator[str]:
+    totals, others = standardise.totals(values), rule.rows - len(values)
+    if others < _FEWEST_VALUES:
+        return
+    own = standardise.pooled_means(totals)
+    theirs = rule.means + (rule.means - own) * totals.counts / others
+    least, greatest = base.extremes(values)
+    enough = (totals.counts >= _FEWEST_VALUES) & (rule.scales != 0)
+    spreads = np.sqrt(standardise.spread(values, own).squares / np.maximum(totals.counts, 1))
+    far = (own > _UNIT_RATIO * theirs) | (theirs > _UNIT_RATIO * own)
+    far &= (np.abs(own - theirs) > _UNIT_DEVIATIONS * spreads) & (spreads > _CONSTANT * own)
+    found = np.flatnonzero(enough & far & (least > 0) & (theirs > 0)).tolist()
+    if found and (len(names) <= _WIDE or len(found) > len(names) / 2):
+        yield (
+            f"this site's values of {listing(names[j] for j in found)} lie far from the other "
+            f"sites': in {names[found[0]]!r} the mean is {own[found[0]]:.3g} here and "
+            f"{theirs[found[0]]:.3g} there. If some site uses other units, convert them or "
+            "pass --exclude."
+        )
+    if isinstance(values, Compact) or len(names) > _WIDE:
+        return
+    yield from _coded_otherwise(names, values, np.where(enough, theirs, np.nan))
+    if scaled:
+        # The pooled scatter, less what lies between this site's zeros and the others' mean.
+        scatter = rule.scales**2 * (rule.rows - 1) - theirs**2 * others * len(values) / rule.rows
+        apart = theirs > _FAR_FROM_ZERO * np.sqrt(np.abs(scatter) / others)
+        if empty := np.flatnonzero(enough & apart & (least == 0) & (greatest == 0)).tolist():
+            yield (
+                f"{listing(names[j] for j in empty)} hold only zeros here, and the other sites' "
+                f"mean is {theirs[empty[0]]:.3g}. If 0 means not measured, pass "
+                f"--na={names[empty[0]]}:0, or give it as a missing code in a --dictionary."
+            )
+
+
+def _coded_otherwise(names: Sequence[str], values: Array, theirs: Array) -> Iterator[str]:
+    for name, column, mean in zip(names, values.T, theirs, strict=True):
+        codes, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        if len(codes) != 2 or counts.min() < _RARER_VALUE * counts.sum():
+            continue
+        # Gaps at the other sites blur their mean, so it must lie clearly outside.
+        if max(codes[0] - mean, mean - codes[1]) > _RARER_VALUE * (codes[1] - codes[0]):
+            yield (
+                f"{name!r} is {codes[0]:g} or {codes[1]:g} here, but the other sites' mean is "
+                f"{mean:.3g}, so they code it otherwise. Agree on one coding, and map this site's "
+                f"to it with --recode {name}:OWN=AGREED; in `run`, write "
+                f"--for SITE:recode={name}:OWN=AGREED."
+            )
