@@ -73,7 +73,7 @@ def between_sites(sites: Sequence[OwnScores]) -> Array:
     """For each component, the share of its variance that lies between the sites' means."""
     rows = np.array([site.rows for site in sites])
     means = np.array([site.score_means for site in sites])
-    between = rows @ (means - rows @ means / rows.sum()) ** 2
+    between = rows @ (means - rows @ means / max(rows.sum(), 1)) ** 2
     within = rows @ np.array([site.score_variances for site in sites])
     return np.asarray(between / np.maximum(between + within, TINY))
 
