@@ -41,6 +41,7 @@ def build(draft: Draft, options: FileOptions) -> Table:
         faults={j: column.fault for j, column in draft.foreign.items() if column.fault},
         notes=draft.notes,
         dropped=draft.dropped,
+        gap_words=draft.gap_words,
         coded={draft.names[j]: codes for j, codes in draft.coded.items()},
     )
     named = headers.kinds(draft.headers)
@@ -125,7 +126,7 @@ def note_gap_words(
     gaps = np.flatnonzero(np.isnan(values))
     cells = texts[gaps]
     for word in set(cells.tolist()).difference(codes):
-        if word.isalpha() and key(word) in numbers.MISSING:
+        if word and word.casefold() in numbers.MISSING:
             known = table.gap_words.setdefault(position, {})
             known[key(word)] = [*known.get(key(word), ()), *gaps[cells == word].tolist()]
 

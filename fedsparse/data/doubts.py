@@ -24,7 +24,7 @@ _COMPARED_NAMES, _COMPARED_BYTES = 50_000, 2**22
 def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
     private = job.privacy is not None
     yield from table.doubts
-    agreed = keys([*job.labels, *(each.name for each in job.dictionary)])
+    agreed = keys([*job.labels, *(n for own in job.dictionary for n in (own.name, *own.aliases))])
     yield from _unknown_names(table, [name for name in job.exclude if key(name) not in agreed])
     yield from _idle_codes(table)
     if chosen and not isinstance(table.values, Compact):
@@ -86,7 +86,7 @@ def _holds_categories(table: Table, column: int) -> bool:
         return False
     values = base.dense(base.take(table.values, [column]))
     found = set(np.unique(values[~np.isnan(values)]).tolist())
-    return len(found) >= 3 and found <= labelled
+    return len(found) >= 3 and found <= labelled.keys()
 
 
 def _summaries(table: Table, chosen: Sequence[int], *, private: bool) -> Iterator[str]:

@@ -73,10 +73,15 @@ def summaries_below(cells: Cells, options: FileOptions, places: list[int], notes
     )
 
 
+def may_have_summaries(draft: Draft, options: FileOptions) -> bool:
+    """By the foot alone, as writing out a long table is slow."""
+    codes = options.missing_codes.of_any_column()
+    return bool(_foot(_as_text(draft, -_MOST_FOOT_ROWS - 1), codes)[1])
+
+
 def without_summaries(draft: Draft, options: FileOptions) -> Draft:
     """The same for a file whose columns are typed."""
-    # The foot alone first, as writing out a long table is slow.
-    if not _foot(_as_text(draft, -_MOST_FOOT_ROWS - 1), options.missing_codes.of_any_column())[1]:
+    if not may_have_summaries(draft, options):
         return draft
     places = list(range(1, len(draft.columns[0]) + 1))
     stop = summaries_below(_as_text(draft, 0), options, places, draft.notes)

@@ -167,7 +167,8 @@ def _draft(content: bytes, source: str, options: FileOptions, names: Sequence[st
         rows = workbook.read(content, options.sheet, notes, guess=names is None)
         rows = islice(rows, options.skip_rows, None)
     elif names is None:
-        if quick := plain_numbers.read(content, source, options):
+        quick = plain_numbers.read(content, source, options)
+        if quick and not margins.may_have_summaries(quick, options):
             _check_size(len(quick.columns), len(quick.places))
             return quick
         rows, delimiter = delimited.read(content, options, notes)

@@ -50,6 +50,8 @@ def _recode_column(table: Table, position: int, pairs: list[tuple[str, float]]) 
     assert isinstance(table.values, np.ndarray)
     before, words = table.values[:, position].copy(), table.words_in(position)
     left = dict(words)
+    # The file's own labels are those of the codes as they were.
+    table.coded = {n: own for n, own in table.coded.items() if n != table.names[position]}
     for own, agreed in pairs:
         rows = np.flatnonzero(before == numbers.readings(own).get(".", np.nan)).tolist()
         rows += [row for row, word in words.items() if key(word) == key(own)]

@@ -330,6 +330,7 @@ def build(draft: Draft, options: FileOptions, names: Sequence[str]) -> Table:
         sample_word=options.sample_word,
         notes=draft.notes,
         dropped=draft.dropped,
+        coded={draft.names[j]: codes for j, codes in draft.coded.items()},
     )
     for position, j in enumerate(kept):
         column = draft.columns[j]

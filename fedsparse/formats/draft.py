@@ -36,10 +36,12 @@ class Draft:
     """The columns of a transposed file that are no samples."""
     summaries: Sequence[int] = ()
     """Where the totals and means stood that were skipped."""
-    coded: Mapping[int, frozenset[float]] = field(default_factory=dict)
-    """For each column, the numbers that the file explains as codes."""
+    coded: Mapping[int, Mapping[float, str]] = field(default_factory=dict)
+    """For each column, the labels that the file gives to its numbers."""
     index: frozenset[int] = frozenset()
     """The columns in which pandas stored its labels of the rows."""
+    gap_words: dict[int, dict[str, list[int]]] = field(default_factory=dict)
+    """As in a table, for the columns that are no longer text."""
 
     @cached_property
     def names(self) -> list[str]:

@@ -28,6 +28,10 @@ def table(
             f"its genes have no column {asked!r}. Give --gene-names one of {listing(annotations)}."
         )
     names = [" ".join(str(name).split()) for name in annotations[asked or usual]]
+    tags = _no_genes(annotations)
+    of_genes = keys(name for j, name in enumerate(names) if j not in tags) if tags else set()
+    # An antibody is often named after its gene.
+    names = [f"{n} tag" if j in tags and key(n) in of_genes else n for j, n in enumerate(names)]
     times = Counter(map(key, names))
     odd = [j for j, n in enumerate(names) if times[key(n)] > 1 or not 0 < len(n) <= _LONGEST_NAME]
     others = _fit_for_names(annotations, asked or usual)
@@ -41,7 +45,7 @@ def table(
         source,
         names,
         values,
-        unsuited=_no_genes(annotations),
+        unsuited=tags,
         faults=dict.fromkeys(odd, fault),
         ambiguous=frozenset(odd),
         doubts=list(_doubts(names, others)),

@@ -83,8 +83,10 @@ def _parse(content: bytes, kind: str, encoding: str | None) -> Any:
     )
 
 
-def _codes(labelled: Iterable[object]) -> frozenset[float]:
+def _codes(labelled: Iterable[tuple[object, object]]) -> dict[float, str]:
     """SPSS may store the numbers as text."""
-    return frozenset(
-        value for code in labelled for value in numbers.readings(numbers.cell_text(code)).values()
-    )
+    return {
+        value: str(label)
+        for code, label in labelled
+        for value in numbers.readings(numbers.cell_text(code)).values()
+    }

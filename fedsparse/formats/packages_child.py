@@ -20,7 +20,7 @@ def main(kind: str, encoding: str) -> None:
     columns = [
         {
             "name": str(name),
-            "labelled": list(labels[name]) if name in labels else None,
+            "labelled": list(labels[name].items()) if name in labels else None,
             "format": meta.original_variable_types.get(name) or "",
             **_cells(list(cells)),
         }

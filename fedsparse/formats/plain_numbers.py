@@ -1,8 +1,10 @@
-"""The quick way through a large file that is one header and then nothing but plain numbers."""
+"""The quick way through a large file that is one header and then plain numbers and a few words."""
 
 import csv
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedsparse.formats import numbers
 from fedsparse.formats.draft import Draft
@@ -10,6 +12,7 @@ from fedsparse.formats.options import FileOptions
 
 # Below this, loading the parser takes longer than the usual reader does.
 _SMALLEST = 200_000
+_MOST_TEXT_COLUMNS = 20
 _MISSING = ("", "?", ".", "NA", "N/A", "NaN", "nan", "null", "NULL")
 
 
@@ -27,19 +30,81 @@ def read(content: bytes, source: str, options: FileOptions) -> Draft | None:
         return None
     header = [name.strip() for name in header]
     # Beside semicolons, 1.234 may be a thousand.
-    if delimiter not in "\t|," or "\0" in line or not all(map(numbers.is_word, header)):
+    if delimiter not in "\t|," or "\0" in line or not all(map(numbers.is_word, header[1:])):
         return None
     body = (body.replace(b"\r\n", b"\n") if b"\r" in body else body).rstrip(b"\n") + b"\n"
     mark = delimiter.encode()
     if b"\r" in body or len(header) < 2 or not _is_rectangle(body, mark, len(header)):
         return None
-    values = _numbers(body.replace(mark, b"\n"))
-    if values is None:
+    # A line that starts with one of these may be a comment.
+    if body[:1] in b"#!" or line[:1] in "#!":
         return None
-    table = values.reshape(-1, len(header))
-    if np.isnan(table[np.isnan(table[:, 0])]).all(axis=1).any():
+    try:
+        cells = _Cells(body.replace(mark, b"\n"), len(header))
+        top = next(csv.reader([body[: body.index(b"\n")].decode()], delimiter=delimiter), [])
+        worded = [j for j, cell in enumerate(top) if numbers.is_word(cell.strip())]
+        # Only row names may stand under no name.
+        unnamed = not numbers.is_word(header[0]) and (header[0] or 0 not in worded)
+        if unnamed or len(worded) > min(_MOST_TEXT_COLUMNS, len(header) - 2):
+            return None
+        texts = {j: cells.take_text(j) for j in worded}
+    except (ValueError, IndexError, csv.Error):
         return None
-    return Draft(source, header, list(table.T), [], range(2, len(table) + 2), delimiter)
+    if (values := _numbers(cells.content)) is None:
+        return None
+    table, numeric = (
+        values.reshape(-1, len(header)),
+        [j for j in range(len(header)) if j not in texts],
+    )
+    # A row without numbers may be a remark, or hold units.
+    if np.isnan(table[np.isnan(table[:, numeric[0]])][:, numeric]).all(axis=1).any():
+        return None
+    columns = [texts.get(j, column) for j, column in enumerate(table.T)]
+    gap_words = cells.spellings(np.flatnonzero(np.isnan(values)))
+    places = range(2, len(table) + 2)
+    return Draft(source, header, columns, [], places, delimiter, gap_words=gap_words)
+
+
+class _Cells:
+    """All of a file's cells, row after row, with one on each line."""
+
+    def __init__(self, content: bytes, width: int) -> None:
+        self.content: bytes | bytearray = content
+        self._width = width
+
+    @cached_property
+    def _ends(self) -> NDArray[np.intp]:
+        """Where the line before each cell ends, and where the last one does."""
+        return np.flatnonzero(np.r_[True, np.frombuffer(self.content, np.uint8) == ord("\n")]) - 1
+
+    def take_text(self, column: int) -> numbers.Cells:
+        """Leaves zeros in its place. Raises ValueError for what only the usual reader can read."""
+        starts, stops = (
+            self._ends[column : -1 : self._width] + 1,
+            self._ends[column + 1 :: self._width],
+        )
+        content = self.content if isinstance(self.content, bytearray) else bytearray(self.content)
+        self.content, texts = content, []
+        for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+            text = content[start:stop].decode().strip()
+            content[start:stop] = b"0" * (stop - start)
+            text = text[1:-1] if len(text) > 1 and text[0] == text[-1] == '"' else text
+            if '"' in text or not text.isprintable():
+                raise ValueError
+            texts.append(text.strip())
+        return np.array(texts, numbers.TEXT)
+
+    def spellings(self, gaps: NDArray[np.intp]) -> dict[int, dict[str, list[int]]]:
+        """For each column, the rows of these gaps by how they are written."""
+        found: dict[int, dict[str, list[int]]] = {}
+        content = np.frombuffer(self.content, np.uint8)
+        for word in filter(None, _MISSING if len(gaps) else ()):
+            same = gaps[self._ends[gaps + 1] - self._ends[gaps] == len(word) + 1]
+            for place, letter in enumerate(word.encode(), 1):
+                same = same[content[self._ends[same] + place] == letter]
+            for row, column in zip(*np.array(np.divmod(same, self._width)).tolist(), strict=True):
+                found.setdefault(column, {}).setdefault(word.lower(), []).append(row)
+        return found
 
 
 def _is_rectangle(body: bytes, mark: bytes, width: int) -> bool:
@@ -48,7 +113,7 @@ def _is_rectangle(body: bytes, mark: bytes, width: int) -> bool:
     return skeleton == row * (len(skeleton) // width)
 
 
-def _numbers(cells: bytes) -> np.ndarray | None:
+def _numbers(cells: bytes | bytearray) -> np.ndarray | None:
     """One cell a line. As a single column, a wide table is read as quickly as a tall one."""
     import pyarrow
     from pyarrow import csv as arrow

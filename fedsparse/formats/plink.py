@@ -59,12 +59,10 @@ def refuse_relatives(path: Path, head: bytes) -> None:
 def read(path: Path, alleles_from: str | None = None, *, as_before: bool = False) -> Table:
     """Release 0.2, `as_before`, gave no name to a variant without an ID."""
     variants, people = (_lines(path.with_suffix(suffix)) for suffix in (".bim", ".fam"))
+    unnamed = 0 if as_before else _name_by_place(variants)
     if alleles_from:
-        _complete(variants, _lines(Path(alleles_from), asked_for=True))
-    unnamed = [] if as_before else [variant for variant in variants if variant[1] == "."]
-    for variant in unnamed:
-        alleles = sorted(allele.upper() for allele in variant[4:6])
-        variant[1] = ":".join([_chromosome(variant), variant[3], *alleles])
+        _name_by_place(reference := _lines(Path(alleles_from), asked_for=True))
+        _complete(variants, reference)
     data = _genotypes(path, len(variants), len(people))
     pairs = [[variant[4].upper(), variant[5].upper()] for variant in variants]
     swapped = np.flatnonzero([first > second for first, second in pairs])
@@ -92,7 +90,9 @@ def read(path: Path, alleles_from: str | None = None, *, as_before: bool = False
         loci={name: _locus(variant) for name, variant in zip(names, variants, strict=True)},
     )
     if unnamed:
-        table.notes.append(f"{len(unnamed)} variants have no ID, and go by their place and alleles")
+        table.notes.append(
+            f"{unnamed} variants have no ID, and go by their chromosome and position"
+        )
         table.as_read_before = partial(read, path, as_before=True)
     if lacking := sum(not {"0", "."}.isdisjoint(pair) for pair in pairs):
         table.doubts.append(
@@ -115,6 +115,14 @@ def read(path: Path, alleles_from: str | None = None, *, as_before: bool = False
     return table
 
 
+def _name_by_place(variants: list[list[str]]) -> int:
+    """Those that have no ID, and how many. An allele in the ID could give away a sole carrier."""
+    unnamed = [variant for variant in variants if variant[1] == "."]
+    for variant in unnamed:
+        variant[1] = f"{_chromosome(variant)}:{variant[3]}"
+    return len(unnamed)
+
+
 def _complete(variants: list[list[str]], reference: list[list[str]]) -> None:
     """Fill in each allele that is unseen, where the other one fits the reference's pair."""
     pairs = {key(line[1]): {line[4].upper(), line[5].upper()} for line in reference}
@@ -122,7 +130,7 @@ def _complete(variants: list[list[str]], reference: list[list[str]]) -> None:
         unseen = [place for place in (4, 5) if variant[place] in ("0", ".")]
         seen = {variant[place].upper() for place in (4, 5) if place not in unseen}
         others = sorted(pairs.get(key(variant[1]), set()) - seen - {"0", "."})
-        if variant[1] != "." and len(others) == len(unseen) == 2 - len(seen):
+        if len(others) == len(unseen) == 2 - len(seen):
             for place, allele in zip(unseen, others, strict=True):
                 variant[place] = allele
 

@@ -64,7 +64,13 @@ def _asked(table: Table, job: Job) -> Sequence[str]:
     if not job.common_columns:
         return job.columns
     rules = {"required": False, "names_only": job.names_only}
-    return [name for name in job.columns if table.find([name], **rules)] or job.columns
+    # Whether a variant that lacks an allele seems to be absent must not depend on a sole carrier.
+    unsettled = keys(table.unsettled.values())
+    return [
+        name
+        for name in job.columns
+        if table.find([name], **rules) or key(name).rpartition("_")[0] in unsettled
+    ] or job.columns
 
 
 def _note_unbounded(file: Table, bounded: Sequence[str], observer: Observer) -> None:

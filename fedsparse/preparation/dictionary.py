@@ -4,7 +4,6 @@ Each cell is judged by itself, so no row bears on another.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +21,8 @@ from fedsparse.tables.columns import key, keys
 from fedsparse.tables.table import Table
 from fedsparse.text import counted, listing
 
+_TRUTHS = {"false": "0", "true": "1"}
+
 
 class Dictionary(Step):
     option = "dictionary"
@@ -34,13 +35,22 @@ class Dictionary(Step):
         return ["--dictionary=FILE"]
 
     def renamed(self, table: Table, job: Job, observer: Observer, *, partly: bool) -> Table:
+        if table.alleles:
+            # A variant's name holds its counted allele, on which the checks across sites rest.
+            raise InputError(
+                f"{table.source} holds genotypes, which a dictionary cannot describe. Drop "
+                "--dictionary. To choose variants, give their IDs to --columns-file."
+            )
         held = list(_held(table, job, partly=partly))
         if not held:
             raise _lacking(table, list(job.dictionary))
         sources = [position for _, position in held]
         told = {*sources, *table.unsuited}
         if unlisted := [name for j, name in enumerate(table.names) if j not in told]:
-            observer.notice(f"left out, as the dictionary does not list them: {listing(unlisted)}")
+            also = ", also from each row's total" if job.transform == "log-cpm" else ""
+            observer.notice(
+                f"left out{also}, as the dictionary does not list them: {listing(unlisted)}"
+            )
         names = [name for variable, _ in held for name in variable.features]
         if isinstance(table.values, Compact) and not any(_changes_values(v) for v, _ in held):
             values: base.Values = base.take(table.values, sources)
@@ -50,12 +60,8 @@ class Dictionary(Step):
                 _Column(table, j, variable, job, observer).features() for variable, j in held
             ]
             values = np.hstack(columns)
-        old = [table.names[position] for position in sources]
-        same = dict(zip(old, names, strict=True)) if len(old) == len(names) else {}
-        return replace(
-            Table(table.source, names, values, table.places, table.sample_word, notes=table.notes),
-            alleles={new: table.alleles[own] for own, new in same.items() if own in table.alleles},
-            loci={new: table.loci[own] for own, new in same.items() if own in table.loci},
+        return Table(
+            table.source, names, values, table.places, table.sample_word, notes=table.notes
         )
 
     def summary(self, job: Job) -> str:
@@ -65,8 +71,11 @@ class Dictionary(Step):
 def _held(table: Table, job: Job, *, partly: bool) -> Iterator[tuple[Variable, int]]:
     """Each variable that the table has, and its position there."""
     absent, excluded = [], keys(job.exclude)
-    for variable in (each for each in job.dictionary if key(each.name) not in excluded):
-        found = table.find([variable.name, *variable.aliases], required=False, names_only=True)
+    for variable in job.dictionary:
+        spellings = [variable.name, *variable.aliases]
+        if not excluded.isdisjoint(keys(spellings)):
+            continue
+        found = table.find(spellings, required=False, names_only=True)
         if len(found) > 1:
             raise InputError(
                 f"{table.source}: {listing(table.names[j] for j in found)} all stand for "
@@ -145,9 +154,13 @@ class _Column:
 
     def _levels(self) -> Array:
         variable = self._variable
-        chosen = np.column_stack(
-            [self._take(each.code) | self._take(each.name) for each in variable.levels]
-        )
+        self._warn_of_other_labels()
+        found = [self._take(each.code) | self._take(each.name) for each in variable.levels]
+        # Typed files store false and true as 0 and 1. Any level with such a code has come first.
+        for rows, level in zip(found, variable.levels, strict=True):
+            for word in keys([level.code, level.name]) & _TRUTHS.keys():
+                rows |= self._take(_TRUTHS[word])
+        chosen = np.column_stack(found)
         other = ~np.isnan(self._values)
         other[list(self._words)] = True
         if other.any() and not self._private:
@@ -161,6 +174,20 @@ class _Column:
             self._warn_of(int(other.sum()), "none of the dictionary's levels")
         features = np.where(chosen.any(axis=1, keepdims=True), chosen, np.nan)
         return features[:, 1:] if len(variable.levels) == 2 else features
+
+    def _warn_of_other_labels(self) -> None:
+        """Stata and SPSS files say what their codes mean."""
+        agreed = {key(level.name): level.code for level in self._variable.levels if level.label}
+        changes = [
+            f"{self._own_name}:{code:g}={agreed[key(label)]}"
+            for code, label in self._table.coded.get(self._own_name, {}).items()
+            if key(label) in agreed and numbers.readings(agreed[key(label)]).get(".", code) != code
+        ]
+        if changes:
+            self._observer.warning(
+                f"this file's own labels give the levels of {self._own_name!r} other codes than "
+                f"the dictionary does. If the file is right, pass --recode {','.join(changes)}."
+            )
 
     @property
     def _own_name(self) -> str:

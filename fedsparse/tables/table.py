@@ -56,12 +56,12 @@ class Table:
     """The cells of some columns of numbers that may also hold words."""
     dropped: Sequence[str] = ()
     """The columns of a transposed file that are no samples."""
-    coded: Mapping[str, frozenset[float]] = field(default_factory=dict)
-    """For each column's name, the numbers that the file explains as codes."""
+    coded: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    """For each column's name, the labels that the file gives to its numbers."""
     worded: dict[int, Any] = field(default_factory=dict)
     """For each column whose only fault is that it holds words: those, and other cells empty."""
     gap_words: dict[int, dict[str, Any]] = field(default_factory=dict)
-    """For each column, the rows that were taken as gaps for a word such as "none", by that word."""
+    """For each column, the rows that were taken as gaps, by their spelling, such as "none"."""
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     """Warnings that follow from the file's format."""

@@ -147,7 +147,7 @@ def test_a_file_from_seurat_with_fixed_length_attributes_is_read(run, tmp_path):
 
 def test_cell_rangers_folders_and_h5_files_are_read_without_their_antibody_tags(run, tmp_path):
     tags = np.c_[COUNTS, RNG.poisson(900, (80, 2))].astype(int)
-    ids, kinds = [*GENES, "CD3", "CD4"], ["Gene Expression"] * 12 + ["Antibody Capture"] * 2
+    ids, kinds = [*GENES, "CD3", GENES[0]], ["Gene Expression"] * 12 + ["Antibody Capture"] * 2
     (folder := tmp_path / "north").mkdir()
     with gzip.open(folder / "matrix.mtx.gz", "wb") as file:
         io.mmwrite(file, sparse.coo_array(tags[:40].T))

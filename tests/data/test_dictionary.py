@@ -1,6 +1,7 @@
 """--dictionary, against tables that were cleaned with NumPy."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -10,7 +11,8 @@ import pytest
 import killed
 from deployment import Deployment
 from fedsparse.data.dictionary_file import read_dictionary
-from support import Findings, public_data, read_run, write_table
+from omics import write_bed
+from support import Findings, genotypes, public_data, read_run, write_table
 
 DICTIONARY = """name,aliases,label,low,high,missing,levels,comment
 age,alter,Age (years),18,100,,,ignored
@@ -240,3 +242,57 @@ def test_a_faulty_dictionary_is_named(cli, study, tmp_path, text, said):
     (path := tmp_path / "bad.csv").write_text(text)
     outcome = cli("check", study[0][0], "--dictionary", path)
     assert (outcome.status, said in outcome.err) == (2, True), outcome.err
+
+
+@pytest.mark.parametrize("rows", [30, 30_000])
+def test_a_level_may_be_spelled_like_a_gap(cli, tmp_path, rows):
+    grade, receptor = np.array(["1", "2", "N/A"] * (rows // 3)), np.array(["-", "+"] * (rows // 2))
+    cells = np.c_[grade, receptor if rows < 99 else np.arange(rows) % 2, np.arange(rows) % 7]
+    files = [write_table(tmp_path / f"{k}.csv", cells, ["grade", "er", "x"]) for k in range(2)]
+    (path := tmp_path / "d.csv").write_text("name,levels\ngrade,1|2|N/A\ner,0=-|1=+\nx,")
+    out = tmp_path / "out"
+    assert (
+        cli("run", *files, "--dictionary", path, *PLAIN, "--in-process", "--out", out).status == 0
+    )
+    np.testing.assert_allclose(read_run(out)[0]["means"][:4], [1 / 3, 1 / 3, 1 / 3, 1 / 2])
+
+
+def test_typed_files_agree_with_its_levels_or_are_warned_of(cli, tmp_path):
+    import pandas as pd
+    import pyreadstat
+
+    frame = pd.DataFrame({"sex": [1, 2, 2, 2] * 3, "smokes": [True, False, False] * 4})
+    (path := tmp_path / "d.csv").write_text("name,levels\nsex,1=female|2=male\nsmokes,false|true")
+    job = ("--dictionary", path, "--components", 1)
+    frame.to_parquet(tmp_path / "a.parquet")
+    assert re.search(r"smokes +0 +0 +0.33", cli("check", tmp_path / "a.parquet", *job).out)
+    labels = {"sex": {1: "Male", 2: "Female"}}
+    pyreadstat.write_dta(
+        frame.astype(int), file := tmp_path / "a.dta", variable_value_labels=labels
+    )
+    assert "pass --recode sex:1=2,sex:2=1." in cli("check", file, *job).out
+    said = cli("check", file, *job, "--recode", "sex:1=2,sex:2=1").out
+    assert ("--recode" in said, bool(re.search(r"sex +0 +0 +0.25", said))) == (False, True)
+
+
+def test_a_column_is_left_out_under_any_of_its_names(cli, study):
+    said = cli("check", study[0][1], *study[1], "--exclude", "cholesterol,pain=none").out
+    assert "60 rows and 4 columns would be used" in said
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ("--dictionary", "d.csv"),
+        ("--common-columns", "--columns", "1:1_A,1:2_A,1:3_A,1:4_A"),
+        ("--common-columns", "--exclude", "1:4_0"),
+    ],
+)
+def test_with_epsilon_no_job_gets_round_a_missing_allele(cli, tmp_path, monkeypatch, flags):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "d.csv").write_text("name,low,high\n1:1,0,2\n1:2,0,2\n1:3,0,2\n1:4,0,2")
+    doses = np.c_[genotypes(40, 3), np.zeros(40)]
+    file = write_bed(tmp_path / "a.bed", doses, sid=["."] * 4, allele_1=list("AAA0"))
+    assert cli("check", file, "--epsilon", 1, *flags).status == 2
+    whole = write_bed(tmp_path / "b.bed", doses, sid=["."] * 4).with_suffix(".bim")
+    assert cli("check", file, "--epsilon", 1, "--alleles-from", whole).status == 0

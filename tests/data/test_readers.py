@@ -247,3 +247,38 @@ def test_a_large_clean_file_takes_the_quick_way():
     table[5, 0] = np.nan
     content = pd.DataFrame(table, columns=NAMES).to_csv(index=False).encode()
     np.testing.assert_array_equal(plain_numbers.read(content, "", FileOptions()).columns, table.T)
+
+
+words = st.sampled_from(["p1", '"p 2"', " é ", "", "NA", "7", "Total", "mean", "#x", 'a"b', "3 kg"])
+
+
+@given(
+    st.lists(words, min_size=8, max_size=8),
+    st.integers(0, 3),
+    st.sampled_from(["id", "", "NA"]),
+    st.sampled_from(["1,2,3", "NA,?,", ",4,N/A", "7,14,21"]),
+)
+def test_so_it_does_with_a_column_of_text(tmp_path_factory, texts, place, name, last):
+    rows = [row.split(",") for row in ("a,b,c", *["1,2,3"] * 7, last)]
+    for row, text in zip(rows, [name, *texts], strict=True):
+        row.insert(place, text)
+    (path := tmp_path_factory.getbasetemp() / "t.csv").write_text("\n".join(map(",".join, rows)))
+    found = []
+    for smallest in (0, 10**9):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(plain_numbers, "_SMALLEST", smallest)
+            try:
+                t = read_table(path)
+                labels = {name: list(cells) for name, cells in t.labels.items()}
+                found.append((t.names, t.values.tobytes(), t.faults, t.notes, t.gap_words, labels))
+            except InputError as error:
+                found.append(str(error))
+    assert found[0] == found[1]
+
+
+def test_a_large_file_with_identifiers_takes_it_too():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20_000, 3)), columns=NAMES)
+    content = frame.rename(index="p{}".format).to_csv().encode()
+    ids, *columns = plain_numbers.read(content, "", FileOptions()).columns
+    assert ids[-1] == "p19999"
+    np.testing.assert_array_equal(columns, frame.T)
