@@ -14,11 +14,11 @@ from fedsparse.attacks.methods import moments
 from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.methods.records import SECONDS, Rebuilder, Rebuilt
 from fedsparse.attacks.outcomes import NotApplicableError, Stage, UnsettledError
-from fedsparse.attacks.scoring.matrices import Scored, attempt, closest, score_matrix
+from fedsparse.attacks.scoring.matrices import Scored, attempt, closest, score_matrix, sentence
 from fedsparse.attacks.scoring.membership import score_membership
 from fedsparse.attacks.scoring.moments import score_moments
 from fedsparse.attacks.scoring.records import Sample, has_odd_rows, score_records
-from fedsparse.attacks.scoring.truth import Truth
+from fedsparse.attacks.scoring.truth import TOO_LARGE, Truth
 from fedsparse.attacks.views.view import Public, View
 from fedsparse.observer import Observer
 from fedsparse.text import listing
@@ -67,6 +67,11 @@ class Audit:
             found.append(
                 f"The files given as --data for {listing(sorted(self.truth.mismatched))} do not "
                 "add up to what the run sent. Scores against them are void."
+            )
+        if self.truth.large:
+            found.append(
+                "The tables are too large to expand. Errors in matrices are estimated, membership "
+                "is tested on a sample of rows, and attacks that were cut short say so."
             )
         alike = [
             f.site
@@ -133,7 +138,7 @@ class Audit:
             and scored.finding.verdict == "recovered"
             and site not in self.pictures
         ):
-            true = self.truth.gram(view.sites) if self.truth.has(view.sites) else None
+            true = self.truth.gram(view.sites) if self.truth.has_rows(view.sites) else None
             corner = estimate.corner(_SHOWN_FEATURES)
             rank = np.linalg.matrix_rank(corner, rtol=1e-5)
             if rank >= min(_FEWEST_ROWS_SHOWN, len(corner)):
@@ -161,7 +166,7 @@ class Audit:
                 centred = self.public.job.centre == "site"
                 rebuild = self._rebuild.within_sites if centred else self._rebuild
                 rebuilt = rebuild(best.estimate, rule, totals)
-                if centred and not self.truth.has(view.sites):
+                if centred and not self.truth.has_rows(view.sites):
                     rebuilt = replace(rebuilt, unsettled=rebuilt.unsettled or _UNSEEN_ROWS)
             else:
                 lack = "it lacks the site's own counts and sums, which an attacker might work out"
@@ -195,9 +200,14 @@ class Audit:
         lacking = not any(scored.finding.verdict == "recovered" for scored in found)
         obtainable = not self.public.job.privacy and can_ask_for_all(self.public)
         if rule and lacking and obtainable and truth.has(view.sites) and not truth.mismatched:
+            if truth.large:
+                targets: dict[str, Target] = {"membership": "membership", "records": "record"}
+                blanks = (self.blank(adversary, *pair, view) for pair in targets.items())
+                self.findings += [blank.having(note=sentence(TOO_LARGE)) for blank in blanks]
+                return True
             known = self.blank(adversary, "protocol", "gram", view).having(verdict="recovered")
             found = [Scored(known, truth.gram(view.sites))]
-            totals = ColumnMoments.of_table(truth.raw(view.sites), rule.means)
+            totals = truth.moments(view.sites, rule.means)
         if found:
             self.people(adversary, view, found, totals)
         return bool(found)

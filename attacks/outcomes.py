@@ -87,6 +87,14 @@ class Estimate:
         right = _triangular(np.hstack([self.right, other.right]))
         return norm(np.hstack([self.left, -other.left]) @ right.T) / float(np.sqrt(theirs))
 
+    def error_of(self, estimate: "Estimate") -> float:
+        """With this as the truth."""
+        return estimate.relative_error(self)
+
+    def share_explained_by(self, guess: "Estimate") -> float:
+        """Of the squared norm, by the guess's best multiple."""
+        return guess.inner(self) ** 2 / guess.energy / self.energy
+
     @cached_property
     def eigen(self) -> tuple[Array, Array]:
         """Of the symmetric part, within the factors' span: the positive eigenpairs."""

@@ -8,8 +8,9 @@ from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.methods import moments, published, requests
 from fedsparse.attacks.outcomes import Estimate, Stage
 from fedsparse.attacks.scoring import outsiders as tests
-from fedsparse.attacks.scoring.matrices import Scored, score_matrix
+from fedsparse.attacks.scoring.matrices import Scored, score_matrix, sentence
 from fedsparse.attacks.scoring.records import score_difference
+from fedsparse.attacks.scoring.truth import TOO_LARGE
 from fedsparse.attacks.views import outsiders
 from fedsparse.attacks.views.outsiders import SiteView
 from fedsparse.attacks.views.view import Public, View
@@ -103,6 +104,13 @@ def _less_its_own(audit: Audit, view: View, found: Scored) -> None:
             blank = audit.blank("site", "records", "record", rest).having(records=0, note=note)
             if blank not in audit.findings:
                 audit.findings.append(blank)
+            continue
+        if truth.large:
+            audit.findings.append(
+                audit.blank("site", "records", "record", rest).having(
+                    records=0, note=sentence(TOO_LARGE)
+                )
+            )
             continue
         own = truth.gram((site,))
         left = Estimate(np.hstack([matrix.left, -own.left]), np.hstack([matrix.right, own.right]))

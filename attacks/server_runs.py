@@ -129,7 +129,7 @@ def _unmix(audit: Audit, sums: View | None) -> Finding:
             singles = [View(sums.public, (site,), False, []) for site in sums.sites]
             estimates = [Estimate.of_matrix(matrix) for matrix in found.matrices]
             errors = np.array(
-                [[e.relative_error(truth.gram(view.sites)) for e in estimates] for view in singles]
+                [[truth.matrix(view.sites).error_of(e) for e in estimates] for view in singles]
             )
             matched = linear_sum_assignment(errors)
             error = float(errors[matched].max())

@@ -14,6 +14,7 @@ from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.wire import Payload
 from fedsparse.transport import flower, grids, status
 from fedsparse.transport.links import Links, Patience
+from fedsparse.transport.proxies import Proxy
 
 GateFor = Callable[[Payload, Context], AbstractContextManager[Gate]]
 
@@ -36,10 +37,16 @@ def resident_app(gate: Gate) -> ClientApp:
 
 
 def run_client(
-    site: Site, address: str, patience: Patience, *, resume: bool, quiet: bool = False
+    site: Site,
+    address: str,
+    patience: Patience,
+    *,
+    resume: bool,
+    quiet: bool = False,
+    proxy: Proxy | None = None,
 ) -> None:
     """Dial the server and answer it until the run ends. Raises unless the run finished."""
-    links = Links(site.identity, patience, site.observer, backlog=0)
+    links = Links(site.identity, patience, site.observer, backlog=0, proxy=proxy)
     with closing(Gate(site, resume=resume)) as gate, closing(links):
 
         def after_each() -> None:

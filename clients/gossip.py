@@ -28,7 +28,7 @@ from fedsparse.runs.conclude import Fit
 from fedsparse.runs.disclosure import warn_site
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
 from fedsparse.tables import columns
-from fedsparse.tables.base import dense
+from fedsparse.tables.base import Centred, dense
 from fedsparse.transport.links import PartyLostError
 
 # Peers work the same figures out for themselves, and machines differ in their last bits.
@@ -60,7 +60,9 @@ class _GossipingPeer:
         offer = journal.offer(job)
         greet(self._peer, self._gate, network)
         began = time.monotonic()
-        prepared, table = self._standardise(offer, self._agree_columns(offer))
+        prepared, table = self._standardise(
+            offer, self._agree_columns(offer), expand=not journal.checkpoint.compact
+        )
         self._gram = Gram(table)
         # Under `run`, the first peer speaks for all.
         warn = self._site.observer.caution if network.position else self._site.observer.warning
@@ -98,9 +100,12 @@ class _GossipingPeer:
         check_feasible(self._job, len(names))
         return names
 
-    def _standardise(self, offer: Offer, names: tuple[str, ...]) -> tuple[Prepared, Array]:
+    def _standardise(
+        self, offer: Offer, names: tuple[str, ...], *, expand: bool
+    ) -> tuple[Prepared, Array | Centred]:
         job, network, uncentred = self._job, self._network, offer.values(names)
-        values = dense(steps.as_summed(uncentred, job))
+        values = steps.as_summed(uncentred, job)
+        values = dense(values) if expand else values
         network.sizes = job_sizes(len(names), len(names), job.components)
         set_up = steps.SetUp(
             OwnRows(job, values, uncentred, bool(offer.alleles), self._site.identity)
@@ -117,11 +122,11 @@ class _GossipingPeer:
         pooled = steps.ask(Count(members=(), columns=names), job, summed)
         rule, variances = pooled.rule, pooled.variances
         check_feasible(job, rule.features, rule.rows)
-        warn_site(self._site.observer, job, names, dense(uncentred), rule)
+        warn_site(self._site.observer, job, names, uncentred, rule)
         for name, theirs in network.swap(rule).items():
             if not np.allclose(theirs.scales, rule.scales, rtol=_SAME_SCALES, atol=0):
                 raise ProtocolError(f"Site {name!r} has other scales. Check its release.")
         network.sizes = job_sizes(len(names), rule.features, job.components)
-        return Prepared(names, rule, variances, pooled.totals.counts), standardise.standardised(
+        return Prepared(names, rule, variances, pooled.totals.counts), standardise.operator(
             values, rule
         )

@@ -19,6 +19,8 @@ from fedsparse.runs.loadings import Loadings
 from fedsparse.secure_sum import masks
 from fedsparse.tables.base import Compact
 
+_MOST_EXPANDED = 2**20
+
 
 class Journal:
     def __init__(self, site: Site, *, resume: bool) -> None:
@@ -75,7 +77,12 @@ class Journal:
         if columns := self._kept.offered if self._kept else self._on_record:
             return self._offer_again(job, columns)
         offer = replace(self._site, table=self._table).offer(job)
-        if (noted := self.checkpoint.noting(offer.totalled, offer.complete_in)) != self.checkpoint:
+        noted = self.checkpoint.noting(offer.totalled, offer.complete_in)
+        # Expanding pays only for a small table, and is what release 0.2 did with any.
+        if job.gossips and not self.ledger.past and isinstance(self._table.values, Compact):
+            cells = len(self._table.values) * len(offer.columns)
+            noted = noted.staying_compact() if cells > _MOST_EXPANDED else noted
+        if noted != self.checkpoint:
             self.checkpoint = noted
             if self._folder:
                 noted.save(self._folder)
@@ -132,7 +139,7 @@ class Journal:
         if apart := site_effects.apart_from_the_others(own, job, finish, rule):
             observer.caution(apart)
         warn = observer.warning if self._site.name == job.sites[0] else observer.caution
-        for warning in site_effects.in_one_region(offer.as_read.loci, columns, finish.loadings):
+        for warning in site_effects.in_one_region(offer.as_read, columns, finish.loadings):
             warn(warning)
 
     def close(self, outcome: Outcome, found: Loadings | None = None, result: bytes = b"") -> None:

@@ -14,6 +14,7 @@ from fedsparse.preparation.offer import Offer
 from fedsparse.preparation.step import Memory, Premises
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import refuse
+from fedsparse.runs import needs
 from fedsparse.study import Study, refusal
 from fedsparse.tables.columns import key, keys, require_offered
 from fedsparse.tables.table import Table, span
@@ -54,6 +55,7 @@ class Site:
         premises = Premises(self.observer, self.table, under_study=self.study is not None)
         offer = steps.prepare(self._usable_part(job), job, premises)
         self._check_rows(job, offer, offer.count_rows())
+        self._require_room(job, offer)
         return offer
 
     def offer_again(
@@ -98,6 +100,17 @@ class Site:
         if job.missing == "drop" and not offer.complete_in:
             rows = len(offer.values(asked))
             self.observer.notice(f"gaps in those columns drop no row, so {rows} rows are used")
+
+    def _require_room(self, job: Job, offer: Offer) -> None:
+        # With --common-columns, the run may use far fewer than this site offers.
+        if job.common_columns:
+            return
+        needs.require_at_a_site(job, offer.table.values, len(offer.columns))
+        genotypes = bool(offer.table.alleles)
+        if self.folder and (
+            lack := needs.lack_of_disk(job, offer.columns, self.folder, genotypes=genotypes)
+        ):
+            self.observer.warning(lack)
 
     def _check_rows(self, job: Job, offer: Offer, usable: int) -> None:
         # A refusal is not noisy. It must not tell how many rows lie in ranges that the server set.

@@ -12,9 +12,10 @@ from typing import Any, TextIO, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from fedsparse import room
 from fedsparse.errors import InputError
 from fedsparse.protocol.schema import explain
-from fedsparse.text import to_cell
+from fedsparse.text import size, to_cell
 
 Stored = TypeVar("Stored", bound=BaseModel)
 
@@ -49,6 +50,14 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def require_memory(needed: int, what: str, remedy: str) -> None:
+    if needed > (most := room.memory()):
+        raise InputError(
+            f"{what} needs at least {size(needed)} of memory, and this machine allows "
+            f"{size(most)}. {remedy}"
+        )
 
 
 def json_bytes(record: BaseModel) -> bytes:

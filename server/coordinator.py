@@ -39,11 +39,13 @@ from fedsparse.protocol.session import (
     Roster,
 )
 from fedsparse.protocol.solving import Multiply, job_sizes
+from fedsparse.runs import needs
 from fedsparse.runs.conclude import Fit
 from fedsparse.runs.loadings import Loadings
 from fedsparse.runs.prepare import Prepared, align_job, align_start, check_feasible
 from fedsparse.secure_sum import masks
 from fedsparse.secure_sum.fixed_point import ring_for
+from fedsparse.server.forecast import Forecast
 from fedsparse.server.rounds import Exchanges
 from fedsparse.study import Study
 from fedsparse.tables import columns
@@ -74,6 +76,7 @@ class Coordinator:
         self._invite, self._resumed = self._invitation(), rounds.on_record() is not None
         self._sizes: Sizes = {}
         self._total_variance = 0.0
+        self._forecast = Forecast(server.job, server.observer)
 
     @property
     def rounds(self) -> int:
@@ -90,7 +93,11 @@ class Coordinator:
             error = AskedOtherwiseError.in_round(self.rounds + 1)
             error.z, error.product = earlier.z, self._sum(earlier).total.product
             raise error
-        return self._sum(query).total
+        began = time.monotonic()
+        total = self._sum(query).total
+        if earlier is None:
+            self._forecast.note(time.monotonic() - began, self.rounds)
+        return total
 
     def _sum(self, query: Query[ShareT], /) -> Summed[ShareT]:
         if not self._job.secure_aggregation:
@@ -105,6 +112,7 @@ class Coordinator:
         roster, names = self._gather()
         began = time.monotonic()
         check_feasible(job, len(names))
+        self._require_room(names)
         if self._server.start:
             # Before any site has disclosed more than its column names.
             self._server.start.rows_for(names)
@@ -135,6 +143,14 @@ class Coordinator:
             received=self._rounds.bytes_to_sites,
             seconds=time.monotonic() - began,
         )
+
+    def _require_room(self, names: tuple[str, ...]) -> None:
+        job, folder = self._job, self._server.folder
+        needs.require_at_the_server(job, len(names), genotypes=self._genotypes)
+        if folder and not self._resumed:
+            how = {"genotypes": self._genotypes}
+            if lack := needs.lack_of_disk(job, names, folder, ledgers_of=len(job.sites), **how):
+                self._server.observer.warning(lack)
 
     def _invitation(self) -> Invite:
         study = self._server.study.name if self._server.study else None

@@ -13,7 +13,7 @@ from support import ROOT
 PACKAGES = ("fedsparse", "clients", "server", "attacks")
 # From the bottom up, as in docs/development.md. A part imports only from earlier rows.
 LAYERS = [
-    "arrays colours errors interrupts observer text __version__",
+    "arrays colours errors interrupts observer room text __version__",
     "protocol geometry",
     "tables storage",
     "problems formats identity secure_sum",

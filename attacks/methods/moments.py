@@ -10,6 +10,7 @@ from fedsparse.attacks.outcomes import NotApplicableError
 from fedsparse.attacks.views.view import Public, View
 from fedsparse.preparation import standardise
 from fedsparse.protocol.session import Centre, Count, Spread, Totals
+from fedsparse.tables.base import Values
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class ColumnMoments:
         return cls(float(totals.rows), centre, totals.counts, spread.deviations, spread.squares)
 
     @classmethod
-    def of_table(cls, table: Array, centre: Array) -> Self:
+    def of_table(cls, table: Values, centre: Array) -> Self:
         return cls.of_shares(standardise.totals(table), standardise.spread(table, centre), centre)
 
     def about(self, centre: Array) -> Self:
@@ -36,15 +37,18 @@ class ColumnMoments:
         deviations = self.deviations + self.counts * shift
         return type(self)(self.rows, centre, self.counts, deviations, squares)
 
-    def minus(self, other: "ColumnMoments") -> Self:
+    def plus(self, other: "ColumnMoments", sign: int = 1) -> "ColumnMoments":
         other = other.about(self.centre)
-        return type(self)(
-            self.rows - other.rows,
+        return ColumnMoments(
+            self.rows + sign * other.rows,
             self.centre,
-            self.counts - other.counts,
-            self.deviations - other.deviations,
-            self.squares - other.squares,
+            self.counts + sign * other.counts,
+            self.deviations + sign * other.deviations,
+            self.squares + sign * other.squares,
         )
+
+    def minus(self, other: "ColumnMoments") -> "ColumnMoments":
+        return self.plus(other, -1)
 
     def error(self, truth: "ColumnMoments", units: Array) -> float:
         """In the means and the mean squares, with each column in its own `units`."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from fedsparse.attacks.outcomes import (
     UnreadableError,
     UnsettledError,
 )
+from fedsparse.attacks.scoring.probed import Probed
 from fedsparse.attacks.scoring.truth import Truth
 from fedsparse.attacks.views.view import View
 from fedsparse.protocol.session import Centre
@@ -87,14 +89,13 @@ def baseline_error(view: View, truth: Truth, *, outsider: bool = False) -> float
 
     An `outsider` lacks even the published result, as that is the thing being judged.
     """
-    target, everyone = truth.gram(view.sites), view.public.job.sites
-    guesses = [published.nothing_known(view.public)]
+    target, everyone = truth.matrix(view.sites), view.public.job.sites
+    guesses: list[Any] = [published.nothing_known(view.public)]
     if view.public.finish and not outsider:
         guesses.append(published.guess(view.public))
     if view.sites != everyone and truth.has(everyone):
-        guesses.append(truth.gram(everyone))
-    fits = [guess.inner(target) ** 2 / guess.energy for guess in guesses]
-    return float(np.sqrt(max(1 - max(fits) / target.energy, 0)))
+        guesses.append(truth.matrix(everyone))
+    return float(np.sqrt(max(1 - max(map(target.share_explained_by, guesses)), 0)))
 
 
 class SelfCheck:
@@ -130,11 +131,11 @@ def score_matrix(
     with attempt(scored, view, truth):
         if view.public.rule is None:
             raise NotApplicableError("the run ended before any matrix was touched")
-        target = truth.gram(view.sites) if truth.has(view.sites) else None
+        target = truth.matrix(view.sites) if truth.has(view.sites) else None
         check = SelfCheck(view)
 
         def measure(stage: Stage) -> float:
-            error = stage.estimate.relative_error(target) if target else check(stage)
+            error = target.error_of(stage.estimate) if target else check(stage)
             if error is None:
                 raise _unchecked(stage, view)
             return finite(error)
@@ -148,7 +149,7 @@ def score_matrix(
         if target:
             baseline = baseline_error(view, truth, outsider=finding.adversary in ("reader", "site"))
             finding = _by_data(finding, error, baseline)
-            if error > RECOVERED and _right_but_for_a_shift(best, target):
+            if error > RECOVERED and _right_but_for_a_shift(best, target, view, truth):
                 finding = finding.having(verdict="partly-recovered")
         else:
             finding = finding.having(basis="self-check", verdict=_by_check(error))
@@ -184,11 +185,16 @@ def _unchecked(stage: Stage, view: View) -> UnsettledError:
     return UnsettledError(f"{stage.note} No other message can check it; pass --data".strip())
 
 
-def _right_but_for_a_shift(stage: Stage, target: Estimate) -> bool:
-    if not stage.up_to_identity:
+def _right_but_for_a_shift(
+    stage: Stage, target: Estimate | Probed, view: View, truth: Truth
+) -> bool:
+    rule = view.public.rule
+    if not stage.up_to_identity or rule is None:
         return False
-    shift = float(np.mean(target.diagonal() - stage.estimate.diagonal()))
-    return replace(stage.estimate, shift=shift).relative_error(target) <= RECOVERED
+    varies, squares = rule.scales != 0, truth.moments(view.sites, rule.means).squares
+    diagonal = squares[varies] / rule.scales[varies] ** 2 / (rule.rows - 1)
+    shift = float(np.mean(diagonal - stage.estimate.diagonal()))
+    return target.error_of(replace(stage.estimate, shift=shift)) <= RECOVERED
 
 
 def _by_data(finding: Finding, error: float, baseline: float) -> Finding:

@@ -64,7 +64,7 @@ def _spans_few_rows(estimate: Estimate, view: View) -> bool:
 def sampled(truth: Truth, sites: Sequence[str]) -> tuple[Array, Array]:
     """Members' and outsiders' rows, standardised and shuffled."""
     rng = np.random.default_rng(0)
-    inside, outside = truth.raw(sites), truth.outsiders(sites)
+    inside, outside = truth.some_rows(sites), truth.outsiders(sites)
     inside, outside = (
         rows[rng.permutation(len(rows))[:_MOST_RECORDS]] for rows in (inside, outside)
     )
@@ -73,7 +73,9 @@ def sampled(truth: Truth, sites: Sequence[str]) -> tuple[Array, Array]:
 
 def _by_records(finding: Finding, estimates: list[Estimate], view: View, truth: Truth) -> Finding:
     inside, outside = sampled(truth, view.sites)
-    few_rows = len(inside) < len(estimates[0].left)
+    few_rows = min(sum(len(truth.tables[s]) for s in view.sites), _MOST_RECORDS) < len(
+        estimates[0].left
+    )
 
     def test(estimate: Estimate) -> tuple[Array, Array]:
         return (
@@ -84,7 +86,7 @@ def _by_records(finding: Finding, estimates: list[Estimate], view: View, truth: 
     # What the same test makes of matrices that the adversary is taken to know anyway.
     known = [published.guess(view.public)] if view.public.finish else []
     everyone = view.public.job.sites
-    if view.sites != everyone and truth.has(everyone):
+    if view.sites != everyone and truth.has_rows(everyone):
         known.append(truth.gram(everyone))
     note = "Members were told from the held-out rows."
     if truth.holdout is None:

@@ -22,7 +22,7 @@ def score_moments(
         finding = finding.having(rounds_used=2, self_check_error=finite(check))
         if truth.has(view.sites):
             known, sizes = moments.published(view.public), units(view.public)
-            target = ColumnMoments.of_table(truth.raw(view.sites), known.centre)
+            target = truth.moments(view.sites, known.centre)
             error = finite(found.error(target, sizes))
             baseline = 1.0 if finding.site is None else finite(known.error(target, sizes))
             scored.finding = finding.having(

@@ -13,9 +13,10 @@ from fedsparse.attacks.methods.moments import ColumnMoments
 from fedsparse.attacks.methods.records import Rebuilt
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledError
 from fedsparse.attacks.scoring.matrices import RECOVERED, ROUGHLY, Scored, attempt, finite, sentence
-from fedsparse.attacks.scoring.truth import Truth, units
+from fedsparse.attacks.scoring.truth import TOO_LARGE, Truth, units
 from fedsparse.attacks.views.view import View
 from fedsparse.data import odd_rows
+from fedsparse.tables.base import dense
 from fedsparse.text import counted
 
 _SHOWN = 10
@@ -41,13 +42,15 @@ def score_records(
     rows, true, roughly, basis, error = found.rows, None, found.roughly, "self-check", None
     parts = np.empty((0, rows.shape[1])) if found.parts is None else found.parts
     claimed, centred = len(rows) + len(parts), view.public.job.centre == "site"
-    if truth.has(view.sites) and not truth.mismatched & set(view.sites):
+    if truth.has_rows(view.sites) and not truth.mismatched & set(view.sites):
         rows, true, errors, roughly = _matched(rows, estimate, view, truth)
         parts, true_parts, part_errors = _matched_parts(parts, true, view, truth)
         true = np.vstack([true, true_parts[_are_records(parts)]])
         basis, error = "data", max([*errors, *part_errors], default=None)
-    notes = [sentence(found.unsettled)] if found.unsettled else []
-    verdict: Verdict = "inconclusive" if found.unsettled else "not-recovered"
+    # The true rows could have confirmed guesses that the attack cannot check by itself.
+    unsettled = found.unsettled or (TOO_LARGE if truth.large else "")
+    notes = [sentence(unsettled)] if unsettled else []
+    verdict: Verdict = "inconclusive" if unsettled else "not-recovered"
     if len(rows) + len(parts) < claimed:
         verdict, notes = "inconclusive", ["Rows that passed its own check do not match --data."]
     rows = np.vstack([rows, parts[_are_records(parts)]])
@@ -113,7 +116,7 @@ def _matched_parts(
 def has_odd_rows(view: View, truth: Truth) -> bool:
     """Whether the true data hold a row that its gaps or decimals single out."""
     rule = view.public.rule
-    if rule is None or not truth.has(view.sites):
+    if rule is None or not truth.has_rows(view.sites):
         return False
     table = truth.raw(view.sites)[:, rule.scales != 0]
     odd = odd_rows.by_gaps(table).rows or odd_rows.by_decimals(table).rows
@@ -191,9 +194,9 @@ def score_difference(
             return scored.finding
         record, check = differencing.difference(first, second, sizes)
         finding = finding.having(rounds_used=2, self_check_error=finite(check))
-        rows = np.vstack(list(truth.tables.values())) if truth.tables else None
         # The record is in --data only if this is the run that has it.
-        if rows is not None and first.rows >= second.rows and truth.has(view.sites):
+        if first.rows >= second.rows and truth.has_rows(view.sites):
+            rows = truth.raw(list(truth.tables))
             scored.finding = _by_nearest_row(finding, record, rows, first.centre, sizes)
         elif check < RECOVERED:
             scored.finding = finding.having(basis="self-check", verdict="recovered")
@@ -210,7 +213,7 @@ def _by_sizes(finding: Finding, change: ColumnMoments, sizes: Array, truth: Trut
     guess = np.sqrt(np.abs(change.squares)) / sizes
     note = "It gives each value's distance from the site's mean. The two matrices give the signs."
     finding = finding.having(rounds_used=2, records=1, note=note, verdict="recovered")
-    for table in truth.tables.values():
+    for table in () if truth.large else map(dense, truth.tables.values()):
         rows = np.abs(np.nan_to_num(table)) / sizes * np.sqrt(len(table) / max(len(table) - 1, 1))
         if (error := min(_error(guess, row) for row in rows)) <= RECOVERED:
             return finding.having(basis="data", relative_error=error, baseline_error=1.0)

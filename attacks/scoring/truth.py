@@ -1,22 +1,31 @@
 """The true data. It enters scoring, and never an attack."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property, reduce
 
 import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.attacks.methods.moments import ColumnMoments, read_set_up
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledError
+from fedsparse.attacks.scoring.probed import Probed, probes
 from fedsparse.attacks.views.view import Public, View
 from fedsparse.preparation import standardise
+from fedsparse.problems.sparse_pca import Gram
+from fedsparse.tables.base import Compact, Values, dense
+
+TOO_LARGE = "it was cut short, as the tables are too large to expand"
+# Of large tables, tests of membership use as many rows as have this many cells, or this many.
+_SAMPLED_CELLS, _FEWEST_SAMPLED = 2**22, 40
 
 
 @dataclass
 class Truth:
     public: Public
-    tables: Mapping[str, Array]
+    tables: Mapping[str, Values]
     """By site, on the run's columns, as read. It may lack some sites, or all."""
     holdout: Array | None = None
     """Rows that were in no site's data."""
@@ -25,12 +34,54 @@ class Truth:
     with_odd_decimals: set[str] = field(default_factory=set)
     """Sites at which unusual decimals singled out a row before --centre site hid them."""
     _grams: dict[tuple[str, ...], Estimate] = field(default_factory=dict)
+    _samples: dict[tuple[str, ...], Array] = field(default_factory=dict)
+    _images: dict[str, Array] = field(default_factory=dict)
+    _moments: dict[str, ColumnMoments] = field(default_factory=dict)
 
     def has(self, sites: Sequence[str]) -> bool:
         return self.public.rule is not None and all(site in self.tables for site in sites)
 
+    @cached_property
+    def large(self) -> bool:
+        """Whether the tables stay sparse or packed. Then `raw` and `gram` must not be used."""
+        return any(isinstance(table, Compact) for table in self.tables.values())
+
+    def has_rows(self, sites: Sequence[str]) -> bool:
+        """Whether every row of these sites can be compared with."""
+        return self.has(sites) and not self.large
+
     def raw(self, sites: Sequence[str]) -> Array:
-        return np.vstack([self.tables[site] for site in sites])
+        assert not self.large
+        return np.vstack([dense(self.tables[site]) for site in sites])
+
+    def some_rows(self, sites: Sequence[str]) -> Array:
+        """All of them, or from large tables an even sample."""
+        if not self.large:
+            return self.raw(sites)
+        rows = sum(len(self.tables[site]) for site in sites)
+        step = math.ceil(rows / sample_size(len(self.public.columns)))
+        if (group := tuple(sites)) not in self._samples:
+            self._samples = dict(list(self._samples.items())[-1:])
+            self._samples[group] = np.vstack([every(step, self.tables[site]) for site in sites])
+        return self._samples[group]
+
+    def moments(self, sites: Sequence[str], centre: Array) -> ColumnMoments:
+        if not self.large:
+            return ColumnMoments.of_table(self.raw(sites), centre)
+        for site in set(sites) - self._moments.keys():
+            self._moments[site] = ColumnMoments.of_table(self.tables[site], centre)
+        return reduce(ColumnMoments.plus, (self._moments[site].about(centre) for site in sites))
+
+    def matrix(self, sites: tuple[str, ...]) -> Estimate | Probed:
+        """What an attack's estimate is scored against."""
+        if not self.large:
+            return self.gram(sites)
+        rule = self.public.rule
+        assert rule is not None
+        for site in set(sites) - self._images.keys():
+            gram = Gram(standardise.operator(self.tables[site], rule))
+            self._images[site] = gram(probes(rule.features))
+        return Probed([self._images[site] for site in sites])
 
     def standardised(self, rows: Array) -> Array:
         assert self.public.rule is not None
@@ -46,8 +97,8 @@ class Truth:
         others = [site for site in self.tables if site not in sites]
         if self.holdout is None and not others:
             return np.empty((0, len(self.public.columns)))
-        rows = self.raw(others) if self.holdout is None else self.holdout
-        members = {row.tobytes() for row in self.raw(sites)}
+        rows = self.some_rows(others) if self.holdout is None else self.holdout
+        members = {row.tobytes() for row in self.some_rows(sites)}
         return np.asarray(rows[np.array([row.tobytes() not in members for row in rows], bool)])
 
     def compare_with(self, view: View) -> None:
@@ -56,9 +107,19 @@ class Truth:
             return
         with suppress(NotApplicableError, UnsettledError):
             sent, _ = read_set_up(view)
-            given = ColumnMoments.of_table(self.raw(view.sites), sent.centre)
+            given = self.moments(view.sites, sent.centre)
             if sent.rows != given.rows or not sent.error(given, units(self.public)) < 1e-6:
                 self.mismatched |= set(view.sites)
+
+
+def sample_size(columns: int) -> int:
+    return max(_SAMPLED_CELLS // columns, _FEWEST_SAMPLED)
+
+
+def every(step: int, table: Values) -> Array:
+    """One row in so many."""
+    kept = np.arange(len(table)) % step == 0
+    return dense(table.keep(kept)) if isinstance(table, Compact) else table[kept]
 
 
 def units(public: Public) -> Array:

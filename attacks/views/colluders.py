@@ -6,12 +6,12 @@ from typing import Any
 
 from fedsparse.algorithms.base import SiteHalf
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
-from fedsparse.arrays import Array
 from fedsparse.attacks.views.view import Exchange, View
 from fedsparse.preparation import standardise
 from fedsparse.protocol.message import Query, Share, subtract
 from fedsparse.protocol.session import Centre, Count
 from fedsparse.protocol.solving import Dssal1Step, Multiply
+from fedsparse.tables.base import Values
 
 # Each helper's share of these rounds serves every target, so it is worked out once.
 _KEPT_ROUNDS = 30
@@ -20,12 +20,12 @@ _KEPT_ROUNDS = 30
 class Coalition:
     """Ledgers keep only masked shares, so the helpers' own are worked out again from their data."""
 
-    def __init__(self, sums: View, tables: Mapping[str, Array]) -> None:
+    def __init__(self, sums: View, tables: Mapping[str, Values]) -> None:
         job, rule = sums.public.job, sums.public.rule
         assert rule is not None
         half = SERVER_ALGORITHMS[job.algorithm].site
         self._sums, self._tables = sums, tables
-        self._halves = {s: half(standardise.standardised(t, rule), job) for s, t in tables.items()}
+        self._halves = {s: half(standardise.operator(t, rule), job) for s, t in tables.items()}
         self._steps = iter(sums.of_kind(Dssal1Step))
         self._stepped: dict[int, dict[str, Share]] = {}
         self._answered: dict[tuple[str, int], Share] = {}

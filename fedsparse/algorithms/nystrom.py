@@ -8,6 +8,7 @@ B is the Nystrom approximation (Tropp and others, arXiv:1706.05736). The constan
 and `benchmarks/rounds.py` measures the rounds that they lead to.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 
@@ -46,6 +47,13 @@ _MOST_IDLE_STEPS = 10
 _OF_THE_RESIDUAL, _LOOSEST, _BEYOND_TOLERANCE = 1e-3, 1e-5, 30
 # Of an adopted block, only directions that lie this far outside the basis are kept.
 _ADOPTED = 0.1
+# From this many features on, bytes cost more than rounds do. Plain PCA then asks about this share
+# as many directions as it has components, which takes more rounds and under half the bytes.
+_MANY_FEATURES, _NARROW_SHARE = 5000, 0.5
+# That could make a job run out of rounds, unless it allows this many.
+_AMPLE_ROUNDS = 100
+# With no spare directions to speed it up, it also stops asking at this share of the tolerance.
+_SETTLED_IF_NARROW = 0.3
 
 
 class _Server(ServerHalf):
@@ -55,6 +63,10 @@ class _Server(ServerHalf):
         super().__init__(ask, job, variances)
         n_features = len(variances)
         self._width = widest_block(n_features, job.components)
+        plain = job.mu == 0 and not job.nonzeros
+        self._narrow = plain and n_features >= _MANY_FEATURES and job.round_limit >= _AMPLE_ROUNDS
+        if self._narrow:
+            self._width = job.components
         self._capacity = max(_COLUMNS_PER_COMPONENT * job.components, _SMALLEST_CAPACITY)
         self._seen = Subspace(n_features, self._capacity)
         self._asked = 0
@@ -79,7 +91,10 @@ class _Server(ServerHalf):
             z, errors = np.ascontiguousarray(leading[:, :p]), product - leading * values
             lengths = np.linalg.norm(errors, axis=0)
             # Directions that are settled would only add to what the sites work out and send.
-            unsettled = lengths > max(_SETTLED * tol * values[p - 1], _ROUNDING * values[0])
+            settled = (_SETTLED_IF_NARROW if self._narrow else _SETTLED) * tol * values[p - 1]
+            unsettled = np.flatnonzero(lengths > max(settled, _ROUNDING * values[0]))
+            if self._narrow:
+                unsettled = unsettled[: max(math.ceil(_NARROW_SHARE * p), 2)]
             yield Iterate(z, pca.residual(z, np.ascontiguousarray(product[:, :p])))
             self._make_room(leading)
             block = seen.unseen(errors[:, unsettled] / lengths[unsettled], _SEEN_ERROR)

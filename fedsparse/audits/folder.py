@@ -1,5 +1,6 @@
 """Joins a run's folder, its data files and live sites to the attacks."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,12 +8,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fedsparse.arrays import Array
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.methods import records
 from fedsparse.attacks.methods.active import Send
 from fedsparse.attacks.peer_runs import audit_peer_run
-from fedsparse.attacks.scoring.truth import Truth
+from fedsparse.attacks.scoring.truth import Truth, every, sample_size
 from fedsparse.attacks.server_runs import audit_server_run
 from fedsparse.attacks.tree_runs import audit_relays
 from fedsparse.attacks.views.peers import PeerTranscript
@@ -34,12 +34,12 @@ from fedsparse.protocol.session import Invite
 from fedsparse.runs import checkpoint
 from fedsparse.runs.checkpoint import Checkpoint
 from fedsparse.runs.folders import name_sites
-from fedsparse.tables.base import dense
+from fedsparse.tables.base import Values, dense, is_large
 from fedsparse.tables.table import Table
 from fedsparse.text import listing
 from fedsparse.verification.verify import Record, verify
 
-Source: TypeAlias = Path | Array
+Source: TypeAlias = "Path | Values"
 """A file, or rows that hold the run's columns in order."""
 
 
@@ -69,6 +69,8 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     for site, source in sources.items():
         observer.progress(f"reading the data of {site!r}")
         tables[site] = _read(source, site, record, evidence, public, observer)
+    if not is_large(*tables.values()):
+        tables = {site: dense(table) for site, table in tables.items()}
     first = next(iter(sources), sites[0])
     reading = _reading(first, record, evidence)
     holdout = [
@@ -96,13 +98,20 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     return audit
 
 
-def truth_of(public: Public, tables: Mapping[str, Array], holdout: Sequence[Array]) -> Truth:
+def truth_of(public: Public, tables: Mapping[str, Values], holdout: Sequence[Values]) -> Truth:
     """Each table as it would enter the sums. After --centre site, a test of membership is thus
     granted the means of the candidate's site."""
     job = public.job
-    summed = {site: dense(steps.as_summed(table, job)) for site, table in tables.items()}
-    outside = [dense(steps.as_summed(table, job)) for table in holdout]
-    truth = Truth(public, summed, np.vstack(outside) if outside else None)
+    summed = {site: steps.as_summed(table, job) for site, table in tables.items()}
+    outside = [steps.as_summed(table, job) for table in holdout]
+    step = 1
+    if is_large(*outside):
+        step = math.ceil(sum(map(len, outside)) / sample_size(len(public.columns)))
+    if not is_large(*summed.values()):
+        summed = {site: dense(table) for site, table in summed.items()}
+    truth = Truth(
+        public, summed, np.vstack([every(step, table) for table in outside]) if outside else None
+    )
     if job.centre == "site":
         truth.with_odd_decimals = {s for s, t in tables.items() if odd_rows.by_decimals(t).rows}
     return truth
@@ -158,13 +167,13 @@ def _read(
     evidence: Evidence,
     public: Public,
     observer: Observer,
-) -> Array:
+) -> Values:
     """As this site read its own."""
     own, reading = _checkpoint(site, record), _reading(site, record, evidence)
     if isinstance(source, Path):
         table = read_table(source, reading)
         table = steps.renamed(table, public.job, Observer(), partly=True)
-    elif source.ndim == 2 and source.shape[1] == len(public.columns):
+    elif len(source.shape) == 2 and source.shape[1] == len(public.columns):
         table = Table("The array", list(public.columns), source)
     else:
         raise InputError(
@@ -172,13 +181,13 @@ def _read(
         )
     memories = [own] if own and isinstance(source, Path) else []
     offer = steps.repeat(table, public.columns, public.job, memories, observer)
-    values = dense(offer.values(public.columns))
+    values = offer.values(public.columns)
     if not len(values):
         raise InputError(f"{table.source} has no complete row. Give the file that the run used.")
     return values
 
 
-def _live_sites(public: Public, tables: Mapping[str, Array]) -> Send:
+def _live_sites(public: Public, tables: Mapping[str, Values]) -> Send:
     """The real client code on the given data, under a policy that admits this job."""
     job = public.job
     arrays = [tables[site] for site in job.sites]

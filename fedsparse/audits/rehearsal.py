@@ -21,6 +21,7 @@ from fedsparse.preparation.offer import Offer
 from fedsparse.protocol.job import Job
 from fedsparse.runs.conclude import Fit
 from fedsparse.tables import base
+from fedsparse.tables.sparse import Sparse
 from fedsparse.verification.verify import verify
 
 # The attacks hold several dense copies of every site's table.
@@ -60,14 +61,26 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
     each = max(round(part * (total - len(values)) / max(len(others), 1)), 1)
     tables = {name: stand_in(own, each, rng) for name in others} | {stage.site: own}
     job = _on_chosen_columns(job, offer, names)
+    large = isinstance(values, base.Compact) and part * total * len(names) > base.MOST_EXPANDED
+
+    def held(rows: Array) -> base.Values:
+        """Large tables are made compact again, which the audit then leaves as they are."""
+        from scipy.sparse import csr_array
+
+        return Sparse(csr_array(rows)) if large else rows
+
+    def audited(folder: Path) -> Audit:
+        return audit_folder(
+            folder, Evidence(data={n: held(t) for n, t in tables.items()}), observer
+        )
 
     def run(rows: Array, folder: Path) -> Fit:
-        arrays = [rows if name == stage.site else tables[name] for name in job.sites]
+        arrays = [held(rows if name == stage.site else tables[name]) for name in job.sites]
         return fit_arrays(job, arrays, names=names, folder=folder)
 
     observer.progress("rehearsing")
     fit = run(own, scratch / "all")
-    audit = audit_folder(scratch / "all", Evidence(data=tables), observer)
+    audit = audited(scratch / "all")
     exposed = {names[j]: j for j in far_out.columns(own, None, scaled=True)}
     unfiltered = set(fit.result.dropped_features) - set(fit.result.filtered_features)
     dropped = [exposed[name] for name in sorted(unfiltered) if name in exposed]
@@ -76,7 +89,7 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
         alone = dict(tables)
         tables |= {name: _sharing(tables[name], own, dropped, rng) for name in others}
         run(own, scratch / "shared")
-        audit.findings += audit_folder(scratch / "shared", Evidence(data=tables), observer).findings
+        audit.findings += audited(scratch / "shared").findings
         tables |= alone
     # Made-up rows are told from real ones too easily, so outsiders must be this site's own too.
     outside, inside = np.split(own[rng.permutation(len(own))], [len(own) // 4])

@@ -26,11 +26,11 @@ def execute(arguments: Namespace) -> int:
     if not (address := arguments.server or (study and study.terms.server)):
         raise InputError("Give the --study to take part in, or the address as --server HOST:PORT.")
     check_address(address)
-    patience = Patience(arguments.timeout, arguments.reconnect)
+    patience, proxy = Patience(arguments.timeout, arguments.reconnect), options.proxy_of(arguments)
     try:
         with Terminal(supervised=arguments.supervised) as terminal:
             site, quiet = open_site(arguments, terminal, study), arguments.supervised
-            run_client(site, address, patience, resume=arguments.resume, quiet=quiet)
+            run_client(site, address, patience, resume=arguments.resume, quiet=quiet, proxy=proxy)
     except (LinkError, KeyboardInterrupt):
         # Under `run`, the parent says why the run ended.
         if arguments.supervised:

@@ -26,6 +26,7 @@ COMMANDS = {
     "ledger": "Verify, read or export what was sent.",
     "certs": "Make keys and certificates for a job across machines.",
     "study": "Write a signed study, or review one at a site before it is run.",
+    "ping": "Test a connection and its keys, with no data and no budget.",
     "server": "Coordinate a job across machines.",
     "client": "Take part in a server's job as one site.",
     "peer": "Take part in a job that has no server.",

@@ -11,6 +11,7 @@ from fedsparse.protocol.catalogue import (
     DEFAULT,
 )
 from fedsparse.protocol.job import StepSchedule
+from fedsparse.transport import proxies
 
 
 def add_job_flags(parser: ArgumentParser) -> None:
@@ -86,7 +87,17 @@ def add_site_flags(parser: ArgumentParser) -> None:
     add("--name", help="NAME, if the folder holds several sites' keys")
     add("--policy", type=Path, metavar="FILE", help="this site's rules, in TOML")
     add_study_flag(parser, "take part in this study, and refuse anything else")
+    add_proxy_flag(parser)
     add("--supervised", action="store_true", help=SUPPRESS)
+
+
+def add_proxy_flag(parser: ArgumentParser) -> None:
+    meaning = f"connect through this HTTP proxy; {proxies.USER} and {proxies.PASSWORD} log in to it"
+    parser.add_argument("--proxy", metavar="URL", help=meaning)
+
+
+def proxy_of(arguments: argparse.Namespace) -> proxies.Proxy | None:
+    return None if arguments.proxy is None else proxies.Proxy.parse(arguments.proxy)
 
 
 def add_study_flag(parser: ArgumentParser, meaning: str) -> None:

@@ -69,9 +69,10 @@ def _run(peer: Peer, arguments: Namespace) -> Fit:
     dialled, callers = _roles(peer, dict(text.partition("=")[::2] for text in arguments.neighbour))
     # Having got as far as its result, it has no reason to wait long for neighbours.
     rejoining = (arguments.out / results.FILE).exists()
+    proxy = options.proxy_of(arguments)
     pins = Pins((site.study.pins if site.study else {}) | site.policy.pins, harmless=is_halt)
     with closing(
-        Links(site.identity, patience, site.observer, backlog=BACKLOG, pins=pins)
+        Links(site.identity, patience, site.observer, backlog=BACKLOG, pins=pins, proxy=proxy)
     ) as links:
         if callers:
             links.listen(arguments.listen, callers)

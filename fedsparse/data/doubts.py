@@ -31,7 +31,7 @@ def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
         yield from _missing_codes(table, chosen)
         yield from _summaries(table, chosen, private=private)
     yield from _repeated_people(table, private=private)
-    if coded := [table.names[j] for j in chosen if _holds_categories(table, j)]:
+    if coded := [table.names[j] for j in chosen if table.coded and _holds_categories(table, j)]:
         yield (
             f"the file gives each value of {listing(coded)} a label. If the numbers only stand "
             "for categories, give their levels in a --dictionary, or pass --exclude."

@@ -30,6 +30,7 @@ _OTHER = re.compile(
 _UNMEASURED = re.compile(r"[<>\u2264\u2265].*|n\.?d\.?|b?(dl|lo[dq]|lq)|not detected|trace", re.I)
 _MOST_LABEL_ROWS, _MOST_FOOT_ROWS, _LABEL_COLUMNS, _SAMPLED_COLUMNS = 3, 30, 3, 200
 _MOST_MENTIONS = 20
+_ONE_DIGIT = str.maketrans("123456789", "0" * 9)
 
 
 def labels_above(cells: Cells, options: FileOptions, places: list[int], notes: list[str]) -> int:
@@ -91,6 +92,10 @@ def without_summaries(draft: Draft, options: FileOptions) -> Draft:
 def summaries_among(labels: Sequence[str], values: Array) -> list[int]:
     """The rows, wherever they stand, that one column of text seems to label as totals or means.
     The clearest comes first."""
+    # Identifiers differ only in their digits, so this spares a search of each.
+    stems = set("\n".join(labels).translate(_ONE_DIGIT).split("\n"))
+    if not any(map(_MENTION.search, stems)):
+        return []
     distinct = set(labels)
     words = set(filter(_MENTION.search, distinct))
     rows = [row for row, label in enumerate(labels) if label in words]

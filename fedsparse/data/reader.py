@@ -27,11 +27,13 @@ from fedsparse.formats.delimited import Row
 from fedsparse.formats.draft import Draft
 from fedsparse.formats.options import FileOptions
 from fedsparse.protocol import limits
-from fedsparse.storage import read_bytes
+from fedsparse.storage import read_bytes, require_memory
 from fedsparse.tables.table import Table
 
 _EMPTY = "it is empty. Give a table with one sample a row."
 _FOR_ONE_SITE = "Drop the option, or in `run` give it to the other sites alone with --for."
+# A file's bytes and its table are both in memory for a while.
+_LEAST_COPIES = 2
 _GZIP = b"\x1f\x8b"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -42,6 +44,9 @@ def read_table(path: Path, options: FileOptions | None = None) -> Table:
         if omics := _omics(path, options):
             _check_size(*omics.values.shape[::-1])
             return omics
+    if path.is_file():
+        remedy = "Keep fewer rows or columns. Genotypes take far less as a .bed file."
+        require_memory(_LEAST_COPIES * path.stat().st_size, f"Reading {path}", remedy)
     content = read_bytes(path)
     with _naming(path):
         draft = _draft(_unzipped(content), str(path), options, None)

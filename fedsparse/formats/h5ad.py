@@ -10,6 +10,7 @@ import numpy as np
 from fedsparse.errors import InputError
 from fedsparse.formats import cell_ranger, genes, hdf5_trial
 from fedsparse.formats.options import FileOptions
+from fedsparse.storage import require_memory
 from fedsparse.tables.base import Values
 from fedsparse.tables.sparse import Sparse
 from fedsparse.tables.table import Table
@@ -93,6 +94,9 @@ def _matrix(node: Any, shape: tuple[int, int]) -> Values:
     data = node["data"] if compressed else node
     if data.dtype.kind not in "biuf":
         raise InputError(f"its matrix holds {data.dtype}, not real numbers. Pick another --layer.")
+    needed = data.nbytes + node["indices"].nbytes if compressed else 8 * data.size
+    sparsely = "" if compressed else ", or store the matrix as a sparse one"
+    require_memory(needed, "its matrix", f"Keep fewer cells or genes{sparsely}.")
     if not compressed:
         return np.asarray(data[()], np.float64)
     indices, ends = node["indices"][()], node["indptr"][()]
@@ -100,9 +104,14 @@ def _matrix(node: Any, shape: tuple[int, int]) -> Values:
     if not (whole and ends[-1] == len(indices) and (ends[:-1] <= ends[1:]).all()):
         raise ValueError("its matrix's indices do not fit its values")
     kind = sparse.csr_array if layout == "csr_matrix" else sparse.csc_array
-    matrix = kind((np.asarray(data[()], np.float64), indices, ends), shape)
+    # SciPy has no type of two bytes for fractions, and none in another byte order.
+    held = np.float32 if data.dtype.name == "float16" else data.dtype.newbyteorder("=")
+    if len(indices) < 2**31:
+        ends = ends.astype(np.int32)  # Otherwise SciPy would copy the indices to widen them.
+    matrix = kind((np.asarray(data[()], held), indices, ends), shape)
     # SciPy follows indices without looking, so one that is out of range would crash it.
     matrix.check_format(full_check=True)
+    matrix.sort_indices()
     return Sparse(matrix)
 
 

@@ -42,6 +42,8 @@ _WITH_UNIT = re.compile(
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that can read it."""
+    if cell[:1].isalpha() and cell[0] not in "iI":
+        return {}
     if cell.startswith(TYPED):
         with suppress(ValueError):
             return dict.fromkeys(_PATTERNS, float(cell[1:]))

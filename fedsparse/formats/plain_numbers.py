@@ -75,7 +75,11 @@ class _Cells:
     @cached_property
     def _ends(self) -> NDArray[np.intp]:
         """Where the line before each cell ends, and where the last one does."""
-        return np.flatnonzero(np.r_[True, np.frombuffer(self.content, np.uint8) == ord("\n")]) - 1
+        breaks = np.ones(len(self.content) + 1, np.bool_)
+        np.equal(np.frombuffer(self.content, np.uint8), ord("\n"), out=breaks[1:])
+        ends = np.flatnonzero(breaks)
+        ends -= 1
+        return ends
 
     def take_text(self, column: int) -> numbers.Cells:
         """Leaves zeros in its place. Raises ValueError for what only the usual reader can read."""
@@ -83,15 +87,17 @@ class _Cells:
             self._ends[column : -1 : self._width] + 1,
             self._ends[column + 1 :: self._width],
         )
-        content = self.content if isinstance(self.content, bytearray) else bytearray(self.content)
-        self.content, texts = content, []
-        for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
-            text = content[start:stop].decode().strip()
-            content[start:stop] = b"0" * (stop - start)
-            text = text[1:-1] if len(text) > 1 and text[0] == text[-1] == '"' else text
-            if '"' in text or not text.isprintable():
-                raise ValueError
-            texts.append(text.strip())
+        lengths = stops + 1 - starts
+        places = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+        places += np.arange(len(places))
+        if isinstance(self.content, bytes):
+            self.content = bytearray(self.content)
+        content = np.frombuffer(self.content, np.uint8)
+        texts = [text.strip() for text in content[places].tobytes().decode().split("\n")[:-1]]
+        content[places], content[stops] = ord("0"), ord("\n")
+        texts = [text[1:-1].strip() if text[:1] + text[1:][-1:] == '""' else text for text in texts]
+        if '"' in (joined := "".join(texts)) or not joined.isprintable():
+            raise ValueError
         return np.array(texts, numbers.TEXT)
 
     def spellings(self, gaps: NDArray[np.intp]) -> dict[int, dict[str, list[int]]]:

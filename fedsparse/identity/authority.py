@@ -28,6 +28,7 @@ from fedsparse.identity.keys import (
 from fedsparse.protocol.schema import check_site_name
 from fedsparse.storage import read_bytes, write_whole
 
+NAME = "fedsparse authority"
 _AUTHORITY_DAYS = 3650
 DEFAULT_DAYS = 730
 
@@ -45,7 +46,7 @@ class Authority:
     @classmethod
     def create(cls) -> Self:
         key = new_key()
-        name = _subject(f"fedsparse authority {secrets.token_hex(4)}")
+        name = _subject(f"{NAME} {secrets.token_hex(4)}")
         draft = _draft(name, name, key.public_key(), _AUTHORITY_DAYS)
         draft = draft.add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
         return cls(key, _sign(draft.add_extension(_usage(authority=True), critical=True), key))

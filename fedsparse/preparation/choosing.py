@@ -48,10 +48,10 @@ class Choosing(Step):
         if job.privacy:
             _require_ranges(job, job.privacy, table, names)
         # The usual reading knows the identifiers too. These warnings stay at the site.
-        found = [
-            *doubts.about(file, [] if job.dictionary else file.find(names, required=False), job)
-        ]
-        for doubt in [*found, *value_doubts.about(table, table.named(names), job)]:
+        positions = table.named(names)
+        in_the_file = positions if file is table else file.find(names, required=False)
+        found = doubts.about(file, [] if job.dictionary else in_the_file, job)
+        for doubt in [*found, *value_doubts.about(table, positions, job)]:
             observer.warning(doubt)
         return replace(offer, columns=names)
 

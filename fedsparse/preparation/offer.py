@@ -32,8 +32,8 @@ class Offer:
 
     @cached_property
     def alleles(self) -> tuple[str, ...]:
-        known = self.table.alleles
-        return tuple(known[self.table.names[j]] for j in self.positions) if known else ()
+        known, names = self.table.alleles, self.table.names
+        return tuple([known[names[j]] for j in self.positions]) if known else ()
 
     def values(self, columns: Sequence[str]) -> Values:
         """The rows that a run on these columns uses. NaN marks a gap."""

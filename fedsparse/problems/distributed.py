@@ -7,6 +7,7 @@ import numpy as np
 from fedsparse.arrays import Array, inner
 from fedsparse.geometry.penalties import L1, L21
 from fedsparse.problems.sparse_pca import Gram
+from fedsparse.tables.base import Centred
 
 
 class Problem(Protocol):
@@ -33,7 +34,7 @@ class PCA:
     """
 
     def __init__(
-        self, table: Array, *, batch: int | None = None, seed: int | list[int] = 0
+        self, table: Array | Centred, *, batch: int | None = None, seed: int | list[int] = 0
     ) -> None:
         self._table, self._gram = table, Gram(table)
         self._batch = batch and min(batch, len(table))

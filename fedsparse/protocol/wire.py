@@ -121,7 +121,10 @@ def decode(payload: Payload) -> tuple[int, Message]:
     """The round and the validated message. The arrays are read-only views of the payload."""
     found = decode_recorded(payload)
     try:
-        nesting = _nesting(json.loads(payload.header, object_pairs_hook=_without_repeats))
+        header = json.loads(payload.header, object_pairs_hook=_without_repeats)
+        # Walking a list of half a million names takes longer than counting its brackets.
+        shallow = payload.header.count(b"[") + payload.header.count(b"{") <= limits.NESTING
+        nesting = 0 if shallow else _nesting(header)
     except (ValueError, RecursionError):
         raise ProtocolError("the message's header is not plain JSON") from None
     if nesting > limits.NESTING:

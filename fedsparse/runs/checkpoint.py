@@ -44,6 +44,8 @@ class Checkpoint(Schema):
     complete_in: tuple[str, ...] = added(())
     """The columns in which a gap drops a row, if those are not simply the run's columns."""
     own: OwnScores | None = added(None)
+    compact: bool = added(False)
+    """Whether a gossiping peer leaves its table sparse or packed. It must resume as it began."""
 
     @classmethod
     def create(cls, table: Table, reading: FileOptions, secret: str) -> Self:
@@ -69,6 +71,9 @@ class Checkpoint(Schema):
         version = max(self.format_version, 3 if complete_in else 2 if totalled else 1)
         change = {"format_version": version, "totalled": totalled, "complete_in": complete_in}
         return self.model_copy(update=change)
+
+    def staying_compact(self) -> Self:
+        return self.model_copy(update={"format_version": 3, "compact": True})
 
     def ending_with(self, own: OwnScores) -> Self:
         return self.model_copy(update={"format_version": 3, "own": own})

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,8 @@ from fedsparse.tables.columns import key
 from fedsparse.text import from_cell, listing
 
 FILE = "loadings.csv"
+# Names, one on each line, that need neither quotes nor an apostrophe.
+_PLAIN = re.compile(r"\w[\w:.+-]*+(?:\n\w[\w:.+-]*+)*+").fullmatch
 
 
 def component_names(count: int) -> list[str]:
@@ -31,15 +34,17 @@ class Loadings:
 
     def content(self) -> bytes:
         """What `write_csv` would give. JSON spells most numbers alike, six times as fast."""
-        sizes = np.abs(self.values)
-        alike = ((sizes == 0) | ((sizes >= 1e-4) & (sizes < 1e15))).all(axis=1).tolist()
-        rows = self.values.tolist()
-        numbers = to_json(rows).decode()[2:-2].split("],[")
-        lines = [",".join(["feature", *component_names(self.values.shape[1])])]
-        for name, row, text, quick in zip(self.features, rows, numbers, alike, strict=True):
-            plain = quick and name.isidentifier()
-            lines.append(f"{name},{text}" if plain else csv_bytes([[name, *row]])[:-1].decode())
-        return "\n".join([*lines, ""]).encode()
+        flat, width = self.values.ravel(), self.values.shape[1]
+        numbers, sizes = to_json(flat.tolist()).decode()[1:-1].split(","), np.abs(flat)
+        unlike = np.flatnonzero((sizes != 0) & ~((sizes >= 1e-4) & (sizes < 1e15)))
+        for place, value in zip(unlike.tolist(), flat[unlike].tolist(), strict=True):
+            numbers[place] = repr(value)
+        names: Sequence[str] = self.features
+        if not _PLAIN("\n".join(names)) or "\n" in "".join(names):
+            names = [csv_bytes([[name, ""]])[:-2].decode() for name in names]
+        rows = zip(names, *(numbers[k::width] for k in range(width)), strict=True)
+        header = ["feature", *component_names(width)]
+        return "\n".join([",".join(header), *map(",".join, rows), ""]).encode()
 
     def save(self, path: Path) -> None:
         write_whole(path, self.content())

@@ -1,6 +1,6 @@
 """What a site can see in a result by its own rows, with nothing sent."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Finish, Standardise
 from fedsparse.runs.checkpoint import OwnScores
 from fedsparse.tables import base
+from fedsparse.tables.table import Table
 
 MOST = 0.5
 """From this share of its variance on, a component mostly tells sites apart."""
@@ -92,14 +93,16 @@ def remedy(job: Job) -> str:
     )
 
 
-def in_one_region(
-    loci: Mapping[str, tuple[str, int]], columns: Sequence[str], loadings: Array
-) -> Iterator[str]:
-    """`loci` has each variant's chromosome and position, if the file gives them."""
-    for k, component in enumerate(loadings.T if loci else (), 1):
-        places = [loci.get(columns[j]) for j in np.flatnonzero(component).tolist()]
-        known = [place for place in places if place and place[1] > 0]
-        if len(known) < max(len(places), _FEWEST_VARIANTS) or len(places) == len(columns):
+def in_one_region(table: Table, columns: Sequence[str], loadings: Array) -> Iterator[str]:
+    if table.locus is None:
+        return
+    for k, component in enumerate(loadings.T, 1):
+        if component.all():
+            continue
+        listed = [columns[j] for j in np.flatnonzero(component).tolist()]
+        places = list(map(table.locus, table.named(listed)))
+        known = [place for place in places if place[1] > 0]
+        if len(known) < max(len(places), _FEWEST_VARIANTS):
             continue
         (chromosome, first), (other, last) = min(known), max(known)
         if chromosome == other and last - first <= _ONE_REGION:

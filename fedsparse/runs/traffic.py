@@ -32,7 +32,7 @@ def estimate(job: Job, names: Sequence[str], *, genotypes: bool) -> str:
 def bytes_of_a_site(job: Job, names: Sequence[str], *, genotypes: bool) -> tuple[int, int, int]:
     """Sent and received, and the rounds that this assumes."""
     n, p = len(names), job.components
-    header = sum(len(name) + 3 for name in names) + 1000
+    header = sum(map(len, names)) + 3 * n + 1000
     sent, received = header + 4 * n * genotypes, header + 1000 * len(job.sites) + 8 * n * (p + 2)
     if job.privacy and (plan := job.privacy.releases):
         # The whole course. One that narrows has more rounds, and seldom more bytes.

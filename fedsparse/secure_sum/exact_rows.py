@@ -44,8 +44,8 @@ class ColumnSums:
             self._squares = as_integers(base.total(table, lambda values, _: values * values))
         elif isinstance(table, Packed):
             _, ones, twos = table.tally.astype(np.int64)
-            self._sums = (ones + 2 * twos).astype(object) << _PLACES
-            self._squares = (ones + 4 * twos).astype(object) << 2 * _PLACES
+            self._sums = _shifted(ones + 2 * twos, _PLACES)
+            self._squares = _shifted(ones + 4 * twos, 2 * _PLACES)
         elif isinstance(table, Sparse):
             for values, columns in table.entries():
                 self._add(values[:, None], partial(_by_column, columns, table.shape[1]))
@@ -66,18 +66,24 @@ class ColumnSums:
     def totals(self) -> dict[str, Integers]:
         return {
             "rows": np.array([self._rows << FRACTION_BITS], object),
-            "counts": self._counts << FRACTION_BITS,
+            "counts": _shifted(self._counts.astype(np.int64), FRACTION_BITS),
             "sums": self._sums << _PLACES,
         }
 
     def spread(self, means: Array) -> dict[str, Integers]:
         """Linear in the three sums, so no choice of means can add anything to them."""
-        centre = ColumnSums(means[None])._sums
+        centre = np.array(list(map(int, np.rint(means * 2.0**_PLACES).tolist())), object)
         deviations = self._sums - self._counts * centre
         return {
             "deviations": deviations << _PLACES,
             "squares": self._squares - centre * (self._sums + deviations),
         }
+
+
+def _shifted(whole: NDArray[np.int64], places: int) -> Integers:
+    """Counts take few different values, so each of those is shifted only once."""
+    distinct, which = np.unique(whole, return_inverse=True)
+    return np.asarray((distinct.astype(object) << places)[which])
 
 
 def _by_block(*factors: Array) -> Array:

@@ -136,11 +136,16 @@ class ExactRing:
     def encode(self, values: Mapping[str, Integers]) -> Words:
         """`values` hold each number times 2^1074, which is whole for every double."""
         parts, carry, bits = bytearray(), 0, 8 * self._BYTES
+        dropped, offset = self._DROPPED, self._OFFSET
         for field in self._layout:
-            for value in values[field.name].tolist():
+            whole = [(value >> dropped) + offset for value in values[field.name].tolist()]
+            if not carry and 0 <= min(whole) <= max(whole) <= self._FULL:
+                parts += b"".join([value.to_bytes(bits // 8, "little") for value in whole])
+                continue
+            for value in whole:
                 # Only a dishonest request can cause a carry. It is kept, or an overflow at one site
                 # would show how the rows are divided.
-                carry += (value >> self._DROPPED) + self._OFFSET
+                carry += value
                 parts += (carry & self._FULL).to_bytes(self._BYTES, "little")
                 carry >>= bits
         return np.frombuffer(parts + (carry % 2**64).to_bytes(8, "little"), np.uint64)

@@ -17,6 +17,10 @@ Term: TypeAlias = Callable[[Array, Any], NDArray[Any]]
 Values: TypeAlias = "Array | Compact"
 
 _BLOCK_CELLS = 2**21
+MOST_EXPANDED = 2**24
+"""Cells. Where dense arithmetic is needed, it takes several copies of eight bytes for each."""
+# So few rows can all be rebuilt, and showing that is worth this many times the memory.
+_FEW_ROWS, _FOR_FEW_ROWS = 250, 4
 
 
 class Centred(ABC):
@@ -37,9 +41,18 @@ class Centred(ABC):
     def gram(self, block: Array) -> Array:
         return self.wide_gram(block).high
 
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: NDArray[np.intp]) -> Array:
+        """A few of A's rows."""
+        return self._centred(np.vstack([self._table.dense(row, row + 1) for row in rows.tolist()]))
+
     def blocks(self) -> Iterator[Array]:
-        for block in blocks(self._table):
-            yield np.where(np.isnan(block), 0, block - self._means) * self._weights
+        return map(self._centred, blocks(self._table))
+
+    def _centred(self, rows: Array) -> Array:
+        return np.where(np.isnan(rows), 0, rows - self._means) * self._weights
 
 
 class Compact(ABC):
@@ -85,6 +98,14 @@ def take(table: Values, columns: Places) -> Values:
     if np.array_equal(columns, np.arange(table.shape[1])):
         return table
     return table.take(columns) if isinstance(table, Compact) else table.take(columns, axis=1)
+
+
+def is_large(*tables: Values) -> bool:
+    """Whether these are compact, and together too large to be expanded."""
+    compact = any(isinstance(table, Compact) for table in tables)
+    cells = sum(len(table) * table.shape[1] for table in tables)
+    few_rows = sum(map(len, tables)) <= _FEW_ROWS
+    return compact and cells > MOST_EXPANDED * (_FOR_FEW_ROWS if few_rows else 1)
 
 
 def dense(table: Values) -> Array:

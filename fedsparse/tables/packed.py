@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ _DOSES, _GAPS = np.nan_to_num(_VALUES), np.isnan(_VALUES).astype(np.float64)
 _LEVELS = np.array([[0.0], [1.0], [2.0]])
 # A decoded tile, of this many variants by four times this many people, stays in the cache.
 _TILE_VARIANTS, _TILE_BYTES = 256, 128
-_BAND_BYTES = 2**18
+_BAND_BYTES, _SLAB_BYTES = 2**18, 2**26
 # Up to these, the gaps are listed. More of them are quicker, or smaller, decoded like the rest.
 _LISTED_SHARE, _MOST_LISTED = 0.01, 2**22
 
@@ -33,13 +33,23 @@ def pack(codes: Bytes) -> Bytes:
     return np.asarray(np.bitwise_or.reduce(padded.reshape(len(codes), -1, 4) << _SHIFTS, axis=2))
 
 
+class Rows(Protocol):
+    """An array of bytes, or a file that is read like one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, place: tuple[NDArray[np.intp], slice], /) -> Bytes: ...
+
+
 class Packed(Compact):
     """Choosing or ordering variants changes only `order`, so the file is held once."""
 
-    def __init__(self, data: Bytes, people: int, order: NDArray[np.intp]) -> None:
+    def __init__(self, data: Rows, people: int, order: NDArray[np.intp]) -> None:
         """The spare places in each row's last byte must hold the code of 0."""
         self._data, self._order = data, order
         self.shape = people, len(order)
+        self._slab: tuple[int, Bytes] = 0, np.empty((len(order), 0), np.uint8)
 
     def take(self, columns: Places) -> Self:
         taken = type(self)(self._data, len(self), self._order[columns])
@@ -53,9 +63,19 @@ class Packed(Compact):
         return type(self)(kept, int(rows.sum()), np.arange(self.shape[1]))
 
     def dense(self, start: int, stop: int) -> Array:
-        data = self._data[:, start // 4 : -(-stop // 4)][self._order]
+        data = self._across(start // 4, -(-stop // 4))
         values = _VALUES.take(data, axis=0).reshape(len(data), -1)
         return np.ascontiguousarray(values[:, start % 4 : start % 4 + stop - start].T)
+
+    def _across(self, start: int, stop: int) -> Bytes:
+        """These bytes of every variant. That takes a pass over a file, so more are read ahead."""
+        if isinstance(self._data, np.ndarray):
+            return self._data[self._order, start:stop]
+        first, slab = self._slab
+        if start < first or stop > first + slab.shape[1]:
+            ahead = max(stop, start + _SLAB_BYTES // self.shape[1])
+            first, slab = self._slab = start, self._data[self._order, start:ahead]
+        return slab[:, start - first : stop - first]
 
     @cached_property
     def tally(self) -> Array:
@@ -125,7 +145,9 @@ class Packed(Compact):
         thin = np.pad(block.T, ((0, 0), (0, places - len(self)))) if transposed else block.T
         result = np.zeros((len(thin), self.shape[1] if transposed else places))
         space = np.empty(4 * _TILE_VARIANTS * _TILE_BYTES)
-        for band, data in self._bands(_TILE_VARIANTS):
+        # With few people, a tile has room for more variants.
+        variants = _TILE_VARIANTS * max(_TILE_BYTES // max(self._data.shape[1], 1), 1)
+        for band, data in self._bands(variants):
             for start in range(0, data.shape[1], _TILE_BYTES):
                 part = data[:, start : start + _TILE_BYTES]
                 tile = space[: 4 * part.size].reshape(*part.shape, 4)
@@ -141,7 +163,7 @@ class Packed(Compact):
     def _bands(self, size: int | None = None) -> Iterator[tuple[slice, Bytes]]:
         size = size or max(_BAND_BYTES // max(self._data.shape[1], 1), 1)
         for start in range(0, self.shape[1], size):
-            yield slice(start, start + size), self._data[self._order[start : start + size]]
+            yield slice(start, start + size), self._data[self._order[start : start + size], :]
 
 
 def _gap_bits(data: Bytes) -> Bytes:

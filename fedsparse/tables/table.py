@@ -14,7 +14,7 @@ from fedsparse.errors import InputError
 from fedsparse.protocol import limits
 from fedsparse.tables import base
 from fedsparse.tables.base import Compact, Mask, Values
-from fedsparse.tables.columns import key, keys
+from fedsparse.tables.columns import each_key, key, keys
 from fedsparse.text import listing
 
 _POSITIONS = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
@@ -50,8 +50,8 @@ class Table:
     """What else the file says of each sample. It is never sent."""
     identifiers: Sequence[str] = ()
     """The labels that name a sample, where the format says which do."""
-    loci: Mapping[str, tuple[str, int]] = field(default_factory=dict)
-    """For each variant's name, its chromosome and position."""
+    locus: Callable[[int], tuple[str, int]] | None = None
+    """For genotypes, gives the chromosome and position of the variant in a column."""
     mixed: Sequence[Iterable[object]] = ()
     """The cells of some columns of numbers that may also hold words."""
     dropped: Sequence[str] = ()
@@ -113,6 +113,8 @@ class Table:
         kept.worded = {
             new: self.worded[old] for new, old in enumerate(columns) if old in self.worded
         }
+        if locus := self.locus:
+            kept.locus = lambda column: locus(columns[column])
         kept.gap_words = {new: dict(self.gap_words.get(old, {})) for new, old in enumerate(columns)}
         kept.ambiguous = frozenset(new for new, old in enumerate(columns) if old in self.ambiguous)
         return kept
@@ -127,8 +129,8 @@ class Table:
         """By name or, failing that, by position or range of positions, counted from 1."""
         found: list[int] = []
         absent = []
-        for name in wanted:
-            if known := self._index.get(key(name)) or self._variants.get(key(name)):
+        for name, its_key in zip(wanted, each_key(wanted), strict=True):
+            if known := self._index.get(its_key) or self._variants.get(its_key):
                 found += known
             elif not names_only and (positions := span(name, len(self.names))):
                 found += positions
@@ -142,19 +144,15 @@ class Table:
         return list(dict.fromkeys(found))
 
     @cached_property
-    def _index(self) -> dict[str, list[int]]:
-        index: dict[str, list[int]] = {}
-        for position, name in enumerate(self.names):
-            index.setdefault(key(name), []).append(position)
-        return index
+    def _index(self) -> dict[str, tuple[int, ...]]:
+        return _positions_by(each_key(self.names))
 
     @cached_property
-    def _variants(self) -> dict[str, list[int]]:
+    def _variants(self) -> dict[str, tuple[int, ...]]:
         """By the bare ID, which is what users' lists of variants hold."""
-        index: dict[str, list[int]] = {}
-        for position, name in enumerate(self.names if self.alleles else ()):
-            index.setdefault(key(name).rpartition("_")[0], []).append(position)
-        return index
+        return _positions_by(
+            [k.rpartition("_")[0] for k in each_key(self.names * bool(self.alleles))]
+        )
 
     def require_alleles(self, chosen: Sequence[int], other: Mapping[str, str]) -> None:
         """`other` holds a run's allele that is not counted, by the key of each variant's name."""
@@ -169,7 +167,9 @@ class Table:
         """By name alone: a name that another party sent must never be taken for a position."""
         if len(self._index) == len(self.names) and list(names) == self.names:
             return list(range(len(names)))
-        if absent := [name for name in names if key(name) not in self._index]:
+        if absent := [
+            n for n, k in zip(names, each_key(names), strict=True) if k not in self._index
+        ]:
             raise self._error(
                 f"it lacks the column(s) {listing(absent)}. Add them, or check the header."
             )
@@ -200,7 +200,7 @@ class Table:
         return list(self.labels.get(own, base.dense(base.take(self.values, found[:1])).ravel()))
 
     def require_readable(self, chosen: Sequence[int]) -> None:
-        for column in chosen:
+        for column in chosen if self.faults else ():
             # An ambiguous name is no reason to leave its counts out of a total.
             if column in self.faults and column not in self.ambiguous:
                 raise self._error(self.faults[column])
@@ -266,3 +266,13 @@ class Table:
 
     def _error(self, text: str) -> InputError:
         return InputError(f"{self.source}: {text}")
+
+
+def _positions_by(found: list[str]) -> dict[str, tuple[int, ...]]:
+    index: dict[str, tuple[int, ...]] = dict(zip(found, zip(range(len(found))), strict=True))
+    if len(index) == len(found):
+        return index
+    lists: dict[str, list[int]] = {}
+    for position, each in enumerate(found):
+        lists.setdefault(each, []).append(position)
+    return {each: tuple(positions) for each, positions in lists.items()}

@@ -19,7 +19,8 @@ from fedsparse.identity.members import unpinned
 from fedsparse.observer import Observer
 from fedsparse.protocol.schema import SERVER
 from fedsparse.text import listing
-from fedsparse.transport import status, tls
+from fedsparse.transport import diagnosis, proxies, status, tls
+from fedsparse.transport.proxies import Proxy, TunnelError
 
 _ADMITTED = ("fedsparse", "admitted")
 _UNTRUSTED = re.compile("verif|peer name|certificate|wrong.version", re.IGNORECASE)
@@ -65,6 +66,8 @@ class _Line:
         self.joined = False
         self.ended: str | None = None
         self.hint = ""
+        self.trouble = ""
+        """What a proxy, or the lack of one, has to do with the last failure to connect."""
         self.doubled = False
         """Whether the other end has another connection in our name."""
         self.channel: grpc.Channel | None = None
@@ -106,11 +109,14 @@ class Links:
         *,
         backlog: int,
         pins: Pins | None = None,
+        proxy: Proxy | None = None,
     ) -> None:
+        self._proxy = proxy
         self._identity, self._patience, self.observer = identity, patience, observer
         self._backlog, self._pins = backlog, pins or Pins()
         self._lines: dict[str, _Line] = {}
         self._callers: set[str] = set()
+        self._tested: set[str] = set()
         # A message, or the reason why a party's link has ended for good.
         self._inbox: queue.SimpleQueue[tuple[str, bytes | str | RefusedError]] = queue.SimpleQueue()
         self._closing = threading.Event()
@@ -127,11 +133,12 @@ class Links:
         self._lines |= {name: _Line(self._backlog) for name in self._callers}
         handler: Any = grpc.stream_stream_rpc_method_handler(self._accept)
         threads = len(self._callers) + 8
-        tell: Any = grpc.unary_unary_rpc_method_handler(self._tell)
+        answers = {tls.STATUS: self._tell, tls.PING: self._answer_a_test}
+        calls: Any = {name: grpc.unary_unary_rpc_method_handler(f) for name, f in answers.items()}
         # Peers look at a listener's certificate before they call, which would count as a failure.
         counted = self._handshakes.begin if self._identity.name == SERVER else lambda: None
         self._listener, address = tls.server(
-            self._identity, address, handler, threads, tell, counted
+            self._identity, address, handler, threads, calls, counted
         )
         return address
 
@@ -196,7 +203,8 @@ class Links:
                 fault = f"did not answer in {waited:.0f} s. Raise --timeout,"
             else:
                 continue
-            raise PartyLostError(name, f"{who}{line.hint} {fault} and go on with --resume.")
+            cause = line.trouble if line.down_since else ""
+            raise PartyLostError(name, f"{who}{line.hint} {fault} and go on with --resume.{cause}")
         absent = sorted(name for name in awaited if self._lines[name].down_since)
         self._handshakes.report()
         if waited > 2:
@@ -233,6 +241,17 @@ class Links:
 
     def _tell(self, _: bytes, context: grpc.ServicerContext) -> bytes:
         return self._waiting.encode() if tls.caller(context) in self._callers else b""
+
+    def _answer_a_test(self, request: bytes, context: grpc.ServicerContext) -> bytes:
+        """For `fedsparse ping`. Its first call stands for two connections, as it looked first."""
+        for _ in range(2 if request == diagnosis.FIRST_CALL else 0):
+            self._handshakes.succeed()
+        if (name := tls.caller(context)) not in self._tested:
+            self._tested.add(name)
+            self.observer.notice(f"{name!r} has tested its connection")
+        if self._callers and name not in self._callers:
+            context.abort(grpc.StatusCode.PERMISSION_DENIED, "")
+        return b""
 
     def _accept(self, incoming: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         self._handshakes.succeed()
@@ -279,15 +298,35 @@ class Links:
     def _call(self, name: str, address: str) -> None:
         delay = 0.05
         while not self._closing.is_set():
-            shown = tls.shown_at(address) if name in self._pins.keys else None
+            shown = tls.shown_at(address, self._proxy) if name in self._pins.keys else None
+            admitted = False
             if shown or name not in self._pins.keys:
                 admitted, ending = self._connect(name, address, shown)
                 if ending:
                     self._inbox.put((name, ending))
                     return
                 delay = 0.05 if admitted else delay
+            if not admitted and (refusal := self._look_at_the_proxy(name, address)):
+                self._inbox.put((name, refusal))
+                return
             self._closing.wait(delay * random.uniform(0.5, 1))
             delay = min(2 * delay, 3.0)
+
+    def _look_at_the_proxy(self, name: str, address: str) -> str | None:
+        """After a failure. Gives a reason to stop, where trying again could lock an account."""
+        line, trouble = self._lines[name], proxies.unused_hint()
+        if self._proxy:
+            try:
+                tls.connect(address, self._proxy).close()
+                trouble = ""
+            except OSError as error:
+                trouble = f" {diagnosis.no_connection(error, address, self._proxy)}"
+                if isinstance(error, TunnelError) and error.is_refusal:
+                    return f"cannot be reached.{trouble}"
+        if trouble and not line.trouble:
+            self.observer.caution(f"cannot connect to {address} yet.{trouble}")
+        line.trouble = trouble or line.trouble
+        return None
 
     def _connect(
         self, name: str, address: str, shown: Certificate | None
@@ -298,7 +337,7 @@ class Links:
         outbox = line.attach(None if pinned else self._pins.harmless)
         assert outbox is not None
         only = line.certificate or (shown if pinned else None)
-        with tls.channel(self._identity, address, name, only) as channel:
+        with tls.channel(self._identity, address, name, only, self._proxy) as channel:
             method: Any = channel.stream_stream(f"/{tls.SERVICE}/{tls.METHOD}")
             call = method(iter(outbox.get, None))
             with contextlib.suppress(grpc.RpcError):
@@ -339,6 +378,8 @@ class Links:
                 return RefusedError("study", f"{cause}. Nothing was sent. Ask the coordinator why.")
             return (
                 "is not trusted: it did not show the certificate that the authority in ca.crt "
-                "issued to it. Nothing was sent. Check the address and ca.crt."
+                "issued to it. Nothing was sent. Check the address and ca.crt. `fedsparse ping` "
+                "tells whether a proxy intercepts TLS."
+                + ("" if self._proxy else proxies.unused_hint())
             )
         return None

@@ -3,7 +3,7 @@
 import re
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
@@ -14,8 +14,9 @@ from fedsparse.identity.authority import tls_name
 from fedsparse.identity.keys import Certificate, Identity, key_pem
 from fedsparse.protocol import limits
 from fedsparse.protocol.schema import ADDRESS
+from fedsparse.transport.proxies import Proxy
 
-SERVICE, METHOD, STATUS = "fedsparse.Link", "Exchange", "Status"
+SERVICE, METHOD, STATUS, PING = "fedsparse.Link", "Exchange", "Status", "Ping"
 Handler: TypeAlias = "grpc.RpcMethodHandler[bytes, bytes]"
 
 _OPTIONS = [
@@ -43,7 +44,7 @@ def server(
     address: str,
     handler: Handler,
     threads: int,
-    status: "Handler | None" = None,
+    calls: "Mapping[str, Handler] | None" = None,
     on_connection: Callable[[], None] = lambda: None,
 ) -> tuple[grpc.Server, str]:
     """A started server that demands a certificate from our authority, and its actual address."""
@@ -54,7 +55,7 @@ def server(
     # gRPC asks before each handshake whether the certificate has changed. None means no.
     fetcher: Any = on_connection
     credentials = grpc.dynamic_ssl_server_credentials(configuration, fetcher, True)
-    methods = {METHOD: handler, **({STATUS: status} if status else {})}
+    methods = {METHOD: handler, **(calls or {})}
     listener = grpc.server(
         ThreadPoolExecutor(threads),
         [grpc.method_handlers_generic_handler(SERVICE, methods)],
@@ -78,24 +79,38 @@ def caller(context: grpc.ServicerContext) -> str:
     return names[0].decode(errors="replace") if len(names) == 1 else ""
 
 
-def shown_at(address: str) -> Certificate | None:
-    """The certificate that a listener shows, unchecked. gRPC does not tell a caller."""
+def connect(address: str, proxy: Proxy | None, seconds: float = 5) -> socket.socket:
     host, _, port = address.rpartition(":")
+    try:
+        if proxy:
+            return proxy.tunnel(host.strip("[]"), int(port), seconds)
+        return socket.create_connection((host.strip("[]"), int(port)), timeout=seconds)
+    except UnicodeError:
+        raise socket.gaierror("no machine can have that name") from None
+
+
+def shown_over(plain: socket.socket) -> str:
+    """The certificate that a listener shows, unchecked, as PEM. gRPC does not tell a caller."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     context.set_alpn_protocols(["h2"])
+    with plain, context.wrap_socket(plain) as link:
+        return ssl.DER_cert_to_PEM_cert(link.getpeercert(True) or b"")
+
+
+def shown_at(address: str, proxy: Proxy | None = None) -> Certificate | None:
     try:
-        with (
-            socket.create_connection((host.strip("[]"), int(port)), timeout=5) as plain,
-            context.wrap_socket(plain) as link,
-        ):
-            return Certificate(ssl.DER_cert_to_PEM_cert(link.getpeercert(True) or b""))
+        return Certificate(shown_over(connect(address, proxy)))
     except (OSError, ValueError):
         return None
 
 
 def channel(
-    identity: Identity, address: str, party: str, only: Certificate | None = None
+    identity: Identity,
+    address: str,
+    party: str,
+    only: Certificate | None = None,
+    proxy: Proxy | None = None,
 ) -> grpc.Channel:
     """A channel that accepts only a certificate that our authority issued to `party`.
 
@@ -113,4 +128,6 @@ def channel(
         # A shared pool would carry its own backoff from one attempt over to the next.
         ("grpc.use_local_subchannel_pool", 1),
     ]
+    if proxy:
+        address, options = proxy.address, [*options, *proxy.channel_options(address)]
     return grpc.secure_channel(f"dns:///{address}", credentials, options)

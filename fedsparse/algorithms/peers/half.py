@@ -13,12 +13,13 @@ from fedsparse.algorithms.peers.methods import Local, Method, step_size
 from fedsparse.arrays import TINY, Array, LinearMap, norm
 from fedsparse.errors import ProtocolError
 from fedsparse.geometry.manifolds import Stiefel
-from fedsparse.geometry.stiefel import polar
+from fedsparse.geometry.stiefel import polar, random_frame
 from fedsparse.problems.distributed import PCA
 from fedsparse.problems.sparse_pca import SparsePCA
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import ShareT
 from fedsparse.protocol.peers import Launch, Tally
+from fedsparse.tables.base import Centred
 
 _HALVINGS = 6
 # Tallies in a row that must show no progress before a method counts as diverging.
@@ -32,6 +33,8 @@ _UNDIMINISHED, _NOWHERE, _WILD, _STANDING_STILL = 0.7, 0.2, 0.1, 1e-9
 # A forecast needs this many tallies, and the movement must get this far below the tolerance.
 _TALLIES_TO_FORECAST, _FORECAST_MARGIN = 10, 20
 _SAME_MU = 1e-6
+# The power method on a compact table. It only sizes the step, so a few per cent do not matter.
+_POWER_WIDTH, _POWER_STEPS = 4, 12
 
 
 class Network(Protocol):
@@ -48,6 +51,16 @@ class Network(Protocol):
         """One round: send these to the neighbours, and give the weighted means."""
 
 
+def _largest_variance(table: Array | Centred) -> float:
+    if not isinstance(table, Centred):
+        small = table @ table.T if len(table) < table.shape[1] else table.T @ table
+        return float(np.linalg.eigvalsh(small)[-1])
+    z = random_frame(np.random.default_rng(0), table.shape[1], min(_POWER_WIDTH, table.shape[1]))
+    for _ in range(_POWER_STEPS):
+        z = np.linalg.qr(table.gram(z))[0]
+    return float(np.linalg.eigvalsh(z.T @ table.gram(z))[-1])
+
+
 class PeerHalf(ServerHalf):
     def __init__(
         self,
@@ -56,7 +69,7 @@ class PeerHalf(ServerHalf):
         variances: Array,
         *,
         method: type[Method],
-        table: Array,
+        table: Array | Centred,
         network: Network,
         warn: Callable[[str], None],
     ) -> None:
@@ -72,8 +85,7 @@ class PeerHalf(ServerHalf):
         own = PCA(table, batch=batch, seed=[job.seed, network.position])
         # Scaled by the number of peers, so that the mean of theirs is the pooled gradient.
         self._gradient: LinearMap = lambda x: self._size * own.gradient(x)
-        small = table @ table.T if len(table) < table.shape[1] else table.T @ table
-        self._curvature = self._size * float(np.linalg.eigvalsh(small)[-1])
+        self._curvature = self._size * _largest_variance(table)
         self._caution = 1.0
         self._warn: Callable[[str], None] | None = warn
 
