@@ -56,11 +56,13 @@ def compare(files: list[Path], pooled: Path, repeats: int, *flags: str) -> dict:
         seconds, peaks = timed(sys.executable, "-m", "fedsparse", "run", *files, *job)
         ours.append(seconds)
     ours, theirs = statistics.median(ours), statistics.median(theirs)
+    result = json.loads((out / "result.json").read_text())
     return {
         "seconds": round(ours, 2),
         "plink2's": round(theirs, 2),
         "ratio": round(ours / theirs, 2),
-        "rounds": json.loads((out / "result.json").read_text())["rounds"],
+        "rounds": result["rounds"],
+        "MB sent": round(result["bytes_sent"] / 1e6),
         "largest site's file, MB": round(max(file.stat().st_size for file in files) / 1e6),
         "largest site's peak, MB": round(max(peaks.values())),
     }

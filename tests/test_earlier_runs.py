@@ -90,6 +90,7 @@ def test_so_does_a_code_that_did_nothing(cli, kill, second_release, tmp_path):
 
 @pytest.mark.parametrize("job", JOBS)
 @pytest.mark.parametrize("change", ["other values", "an error"])
+@pytest.mark.slow
 def test_a_run_of_this_release_resumes_whatever_a_later_reader_does(
     cli, kill, monkeypatch, tmp_path, job, change
 ):

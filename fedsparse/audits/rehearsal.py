@@ -74,7 +74,7 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
             folder, Evidence(data={n: held(t) for n, t in tables.items()}), observer
         )
 
-    def run(rows: Array, folder: Path) -> Fit:
+    def run(rows: Array, folder: Path, job: Job = job) -> Fit:
         arrays = [held(rows if name == stage.site else tables[name]) for name in job.sites]
         return fit_arrays(job, arrays, names=names, folder=folder)
 
@@ -84,7 +84,8 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
     exposed = {names[j]: j for j in far_out.columns(own, None, scaled=True)}
     unfiltered = set(fit.result.dropped_features) - set(fit.result.filtered_features)
     dropped = [exposed[name] for name in sorted(unfiltered) if name in exposed]
-    if dropped and not job.privacy:
+    # The audit of large tables could not settle what a second run would add.
+    if dropped and not (job.privacy or large):
         # Columns are dropped by all rows together, so a value that is rare only here would stay.
         alone = dict(tables)
         tables |= {name: _sharing(tables[name], own, dropped, rng) for name in others}
@@ -95,7 +96,9 @@ def rehearse(job: Job, offer: Offer, stage: Stage, scratch: Path, observer: Obse
     outside, inside = np.split(own[rng.permutation(len(own))], [len(own) // 4])
     with suppress(InputError):
         if len(outside) >= FEWEST_OUTSIDERS:
-            run(inside, scratch / "most")
+            # Masks change nothing that a reader or another site sees, and take half the time.
+            unmasked = job.model_copy(update={"secure_aggregation": False})
+            run(inside, scratch / "most", job if job.privacy or job.peers else unmasked)
             record = verify(scratch / "most")
             truth = truth_of(transcript_of(record).public, {stage.site: inside}, [outside])
             audit_outsiders(second := Audit(record, truth, observer), None)

@@ -137,8 +137,8 @@ def _differing(
     else:
         remedy = (
             "They have none in common. `fedsparse check FILE` shows each file's columns. If those "
-            "are samples, the file is the wrong way round; if they are other names for the same "
-            "things, give a --dictionary with aliases, or --gene-names for single cells."
+            "are samples, add or drop --transpose. If they are other names for the same things, "
+            "give a --dictionary with aliases, or --gene-names for single cells."
         )
     return InputError(f"The sites' numeric columns differ: {'; '.join(lacks[:8])}. {remedy}")
 

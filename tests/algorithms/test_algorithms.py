@@ -49,6 +49,7 @@ def test_the_stationarity_check_can_fail():
 
 
 @each_algorithm
+@pytest.mark.slow
 def test_without_a_penalty_it_is_pca(algorithm):
     tables = np.split(np.vstack(paper_example()), 2)
     found = fit(

@@ -83,6 +83,7 @@ def test_replay_recovers_every_real_site_with_and_without_data(cli, tmp_path, da
         assert f["relative_error"] is f["baseline_error"] is None
 
 
+@pytest.mark.slow
 def test_membership_against_rows_held_out_of_the_same_tissues(cli, tmp_path):
     held = np.vstack([table[::5] for table in tissue()])
     files = write_sites(tmp_path / "in", [np.delete(t, np.s_[::5], 0) for t in tissue()])

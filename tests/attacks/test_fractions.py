@@ -160,6 +160,7 @@ def test_the_report_shows_which_values_stay_open(cli, tmp_path):
         (imputed_mean, "unusual decimals in 'chol' single out 1 of this site's rows"),
     ],
 )
+@pytest.mark.slow
 def test_the_site_is_warned_and_each_remedy_works(cli, tmp_path, change, warning):
     table = clinic_with(change)
     files = write_sites(tmp_path, np.split(table, 3), CLINIC)

@@ -39,6 +39,7 @@ def test_a_small_studys_rows_are_rebuilt_from_the_recommended_mode(cli, tmp_path
     assert all((f["records"] is None) == (f["target"] != "record") for f in found.where())
 
 
+@pytest.mark.slow
 def test_a_hundred_hapmap_people_once_the_matrix_is_complete(tmp_path):
     table = np.random.default_rng(0).permutation(hapmap())[:100, :1500]
     fit(np.split(table, 4), algorithm="gram", mu=0, folder=tmp_path)
@@ -61,6 +62,7 @@ def test_the_heart_patient_with_a_rare_value_until_it_is_screened(cli, tmp_path)
 
 @pytest.mark.parametrize("data", ["heart", "continuous", "continuous and wide"])
 @pytest.mark.parametrize("secure", [True, False])
+@pytest.mark.slow
 def test_no_record_is_claimed_where_there_is_none_to_find(tmp_path, data, secure):
     wide = unlike_sites(rows=(12, 12, 12), features=90)
     tables = heart() if data == "heart" else unlike_sites() if data == "continuous" else wide

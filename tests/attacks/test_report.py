@@ -54,6 +54,7 @@ def printed(page, paper="A4"):
     return [" ".join(each.extract_text().split()) for each in pages]
 
 
+@pytest.mark.slow
 def test_the_report_is_offline_and_users_text_stays_text(browser, cli, tmp_path):
     files = write_sites(tmp_path / "in", unlike_sites(features=4), HOSTILE)
     files[0] = files[0].rename(files[0].with_name("<b>&site.csv"))

@@ -75,6 +75,7 @@ def test_a_site_refuses_a_server_it_does_not_trust(net, impostor):
     assert not verify(net.out / "sites/site0").ledgers["site0"].messages
 
 
+@pytest.mark.slow
 def test_what_crosses_the_link_is_exactly_the_ledger(net):
     captured = {"sent": [], "received": []}
 

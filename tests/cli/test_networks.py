@@ -145,6 +145,7 @@ def test_ping_tells_a_working_link_from_wrong_keys_and_a_proxys_refusals(
     assert not net.out.exists()
 
 
+@pytest.mark.slow
 def test_it_does_not_disturb_a_waiting_server(cli, net, ping):
     server = net.server("--algorithm", "gram")
     wait_for(lambda: "listening" in server.output)

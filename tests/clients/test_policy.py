@@ -173,7 +173,7 @@ def test_a_peer_with_the_authoritys_blessing_but_not_the_pinned_key_gets_nothing
 def test_a_listener_cannot_show_the_pinned_certificate_and_then_use_another(monkeypatch):
     authority = Authority.create()
     real, forged, own = (authority.issue(name) for name in ("a", "a", "b"))
-    monkeypatch.setattr("fedsparse.transport.tls.shown_at", lambda _: real.certificate)
+    monkeypatch.setattr("fedsparse.transport.tls.shown_at", lambda *_: real.certificate)
     listener = Links(forged, Patience(), Observer(), backlog=1)
     pins = Pins({"a": real.certificate.fingerprint})
     caller = Links(own, Patience(), Observer(), backlog=1, pins=pins)

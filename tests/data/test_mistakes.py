@@ -191,7 +191,8 @@ def test_well_known_tables_raise_no_false_alarm(cli, tmp_path, name):
     outcome = cli("run", *files, *PCA, "--out", tmp_path / "out")
     assert outcome.status == 0
     alarms = ("--na", "other units", "repeats", "are the same", "no sample", "left out", "skipped")
-    assert not [alarm for alarm in alarms if alarm in outcome.err]
+    # Two of the heart hospitals do write 0 for a cholesterol that was not measured.
+    assert [alarm for alarm in alarms if alarm in outcome.err] == ["--na"] * (name == "heart")
 
 
 @pytest.mark.parametrize("kind", ["dta", "sav", "xport"])

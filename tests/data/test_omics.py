@@ -82,7 +82,7 @@ def test_a_sites_order_and_first_alleles_neither_matter_nor_leave_it(run, beds, 
         ("\t8\tA\tG", "\t8\tA\tC", "rs7 is A/", ["rs7"]),
         ("\t8\tA\tG", "\t8\tC\tT", "C/T at site1", ["rs7"]),
         ("\t8\tA\tG", "\t8\t0\tG", "do not name two alleles: 'rs7'", ["rs7"]),
-        ("rs7\t", ".\t", "have no ID: '1:8'", ["rs7"]),
+        ("rs7\t", ".\t", "lacks '1:8_A'", ["rs7"]),
         ("rs7\t", "rs9\t", "duplicate ID: 'rs9'", ["rs7", "rs9"]),
     ],
 )

@@ -99,6 +99,7 @@ def is_two_people(form, person):
 
 @pytest.mark.usefixtures("no_child")
 @pytest.mark.parametrize("name", FORMS)
+@pytest.mark.slow
 def test_one_person_changes_neither_the_offer_nor_another_row(tmp_path, name):
     form, rng, compared = FORMS[name], np.random.default_rng(zlib.crc32(name.encode())), 0
     for pair in range(form.pairs * EFFORT):

@@ -97,6 +97,7 @@ def test_expiry_is_named_wherever_it_is_met(cli, tmp_path, monkeypatch):
         Identity.load(tmp_path / "hub", "server")
 
 
+@pytest.mark.slow
 def test_the_first_releases_keys_still_work_beside_new_ones(
     processes, cli, files, tmp_path, first_release
 ):

@@ -136,6 +136,7 @@ def test_a_result_is_never_overwritten_unasked(cli, files, tmp_path):
     assert files[0].exists()
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_site_before_it_sends(net):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))

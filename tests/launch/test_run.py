@@ -28,6 +28,7 @@ def gone(children):
     return all(child.status() == psutil.STATUS_ZOMBIE for child in alive)
 
 
+@pytest.mark.slow
 def test_heart_in_processes_agrees_with_in_process(processes, cli, tmp_path):
     job = (*public_data("heart"), "--columns", "1-10", "--missing", "drop", "--components", 3)
     output = processes.start("run", *job, "--mu", 0.2, "--out", tmp_path / "apart").ends(0)

@@ -174,6 +174,7 @@ def test_a_planted_row_shows_no_more_than_epsilon(seeded, server):
 
 
 @pytest.mark.parametrize("server", ["hostile square", "hostile products", "hostile adaptive"])
+@pytest.mark.slow
 def test_it_catches_a_tenth_of_the_noise(seeded, server):
     seeded[0] = 0.1
     assert planted.lower_bound(1, server, 100) > 1

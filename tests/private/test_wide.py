@@ -92,6 +92,7 @@ def test_pure_noise_is_marked(seeded, rows, columns):
 
 
 @pytest.mark.parametrize("flags", [(), ("--topology", "ring"), ("--no-secure-aggregation",)])
+@pytest.mark.slow
 def test_a_narrowed_run_is_verified_and_attacked(cli, seeded, tmp_path, flags):
     *tables, others = np.split(planted(320, 600), 4)
     files, holdout = write_sites(tmp_path, tables), write_sites(tmp_path / "other", [others])

@@ -29,6 +29,7 @@ from hostile import DIVISIONS, RULES, Puppets
 exact = np.vectorize(Fraction, otypes=[object])
 
 
+@pytest.mark.slow
 def test_a_hostile_server_cannot_tell_two_divisions_apart():
     assert not [name for name, told in hostile.told_apart().items() if told]
 

@@ -108,6 +108,7 @@ def large(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("job", [("rextra",), ("drsgd", "--max-rounds", 300)])
+@pytest.mark.slow
 def test_gossiping_peers_leave_it_sparse(cli, large, tmp_path, job):
     tables, files, lower_the_limits = large
     lower_the_limits()
@@ -122,6 +123,7 @@ def test_gossiping_peers_leave_it_sparse(cli, large, tmp_path, job):
     "job",
     [("nystrom",), ("gram", "--no-secure-aggregation"), ("nystrom", "--centre", "site")],
 )
+@pytest.mark.slow
 def test_an_audit_that_is_cut_short_is_never_milder(cli, large, tmp_path, job):
     (_, files, lower_the_limits), out = large, tmp_path / "o"
     assert cli("run", *files, "--algorithm", *job, *PLAIN, "--out", out).status == 0
