@@ -40,7 +40,8 @@ async def join(port: int, reader: asyncio.StreamReader, writer: asyncio.StreamWr
     try:
         far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port)
     except OSError:
-        return writer.close()
+        writer.close()
+        return
     await asyncio.gather(carry(reader, far_writer), carry(far_reader, writer))
 
 

@@ -76,6 +76,8 @@ class Site:
     def accept_columns(self, job: Job, offer: Offer, asked: Sequence[str]) -> None:
         """The run's columns must be the offered ones. With --common-columns they may be fewer."""
         require_offered(asked, offer.columns)
+        if job.common_columns:
+            needs.require_at_a_site(job, offer.table.values, len(asked))
         if len(asked) == len(offer.columns):
             return
         used = keys(asked)

@@ -47,3 +47,9 @@ def counted(number: int, thing: str) -> str:
 def percent(share: float) -> str:
     """With one decimal, or two digits if it is small, so that no real share reads as 0.0%."""
     return f"{share:.1%}" if not 1e-6 < share < 0.01 else f"{100 * share:.2g}%"
+
+
+def shortened(text: str, most: int) -> str:
+    """At most so many characters, as they will be shown."""
+    text = printable(text)
+    return text if len(text) <= most else text[: most - 1] + "\u2026"

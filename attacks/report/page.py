@@ -14,13 +14,13 @@ from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.arrays import Array, nonzero_by_size
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import VERDICTS, Adversary, Finding, Findings
-from fedsparse.attacks.report import figures, summary, wording
+from fedsparse.attacks.report import decision, figures, summary, wording
 from fedsparse.colours import COLOURS
 from fedsparse.ledger.inventory import inventory
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.result import Result
 from fedsparse.storage import write_json, write_whole
-from fedsparse.text import printable, size
+from fedsparse.text import printable, shortened, size
 
 PICTURE = "compare.png"
 _SHOWN_LOADINGS = 8
@@ -86,7 +86,10 @@ def write_report(folder: Path, audit: Audit, shown: Shown) -> Path:
 def write_one_of_several(folder: Path, label: str, audit: Audit, shown: Shown) -> Digest:
     run = _describe(audit, shown)
     write_page(folder / "audit" / "runs" / f"{label}.html", "report.html", run=run)
-    kept = {name: run[name] for name in ("protection", "headline", "table", "ran", "warnings")}
+    kept = {
+        name: run[name]
+        for name in ("protection", "decision", "headline", "table", "ran", "warnings")
+    }
     kept["unaided"] = [summary.unaided(audit, q) for q in ("records", "members", "site")]
     return Digest(_stored(audit, label), kept, summary.gravest_answer(audit).gravity)
 
@@ -137,10 +140,12 @@ def _templates() -> Environment:
         lstrip_blocks=True,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    environment.filters |= {"size": size, "figure": _figure}
+    environment.filters |= {"size": size, "figure": _figure, "shortened": shortened}
     environment.globals |= {
         "words": wording,
         "questions": summary.QUESTIONS,
+        "key_to": summary.key_to,
+        "harm_of": summary.harm_of,
         "version": __version__,
     }
     return environment
@@ -160,6 +165,11 @@ def _describe(audit: Audit, shown: Shown) -> dict[str, Any]:
         "job": audit.public.job,
         "protection": wording.protection(audit.public.job),
         "headline": summary.headline(audit),
+        "decision": decision.decide(audit.public.job, audit, under_study=bool(audit.record.study)),
+        "parties": wording.parties(audit.public.job),
+        "purpose": audit.record.study.purpose if audit.record.study else "",
+        "benefit": list(decision.outcome(audit)),
+        "doubts": list(decision.doubts(audit)),
         "table": summary.table(audit),
         "ran": wording.what_was_run(audit),
         "study": wording.the_study(audit),

@@ -1,15 +1,17 @@
-"""Who could learn what: the first page's table, and the headline that is taken from it."""
+"""Who could learn what: the technical reader's table, and the headline that is taken from it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import VERDICTS, Adversary, Finding, Verdict, gravest
 from fedsparse.attacks.report import wording
+from fedsparse.attacks.scoring.membership import WITHOUT_A_HOLDOUT
 from fedsparse.text import listing
 
 Question = Literal["records", "members", "site", "pooled"]
+Harm = Literal["people", "doubt", "none"]
 
 # Gravest first.
 QUESTIONS: dict[Question, str] = {
@@ -32,6 +34,20 @@ _OPEN: dict[Verdict, str] = {
     "not-recovered": "Not by these attacks",
     "not-applicable": "Not tested",
 }
+# What each answer means, by how it begins.
+_KEY = {
+    "Finds": "The share of participants that an attacker who holds their records picks out, while "
+    "wrongly flagging 1 outsider in 100.",
+    "Right": "Shown one participant and one outsider, the attacker picks the participant so many "
+    "times in 100. Guessing gives 50.",
+    "Averages": "The number of people, and each column's average and spread.",
+    "In detail": "How all the columns vary together. Records are rebuilt from such a summary.",
+    "In part": "A rough version of how the columns vary together.",
+    "Not settled": "An attack could not be finished. That is not a pass.",
+    "Not by these attacks": "The attacks ran and failed. That is not a pass, as better ones may "
+    "exist.",
+    "Not tested": "The audit lacked something that the attack needs.",
+}
 _LEAKS = ("recovered", "partly-recovered")
 _TOPICS: dict[Question, str] = {
     "records": "a person's record can be rebuilt",
@@ -52,11 +68,23 @@ class Answer:
     """For a sentence, after "could"."""
     count: float = 0
     """Of records, or the share of members found. It ranks answers of the same verdict."""
+    doubtful: bool = False
+    """Whether a test only did better than guessing, which unlike sites would explain as well."""
 
     @property
     def gravity(self) -> tuple[int, int, float]:
         """Lower is graver."""
         return VERDICTS.index(self.verdict), list(QUESTIONS).index(self.question), -self.count
+
+    @property
+    def harm(self) -> Harm:
+        """To people, which is what the colours go by."""
+        about_people = self.question in ("records", "members")
+        if about_people and self.verdict in _LEAKS:
+            return "doubt" if self.doubtful else "people"
+        # A detailed summary is what records are rebuilt from. Averages are not.
+        in_detail = self.question == "site" and self.verdict in _LEAKS and self.count > 0
+        return "doubt" if in_detail or (about_people and self.verdict == "inconclusive") else "none"
 
     @property
     def sentence(self) -> str:
@@ -97,6 +125,18 @@ def table(audit: Audit) -> dict[Adversary, list[Answer]]:
     return rows
 
 
+def key_to(answers: Iterable[Answer]) -> dict[str, str]:
+    """Only the words that these answers use."""
+    texts = {answer.text for answer in answers}
+    return {
+        word: meaning for word, meaning in _KEY.items() if any(t.startswith(word) for t in texts)
+    }
+
+
+def harm_of(finding: Finding) -> Harm:
+    return _answer(finding.adversary, _question(finding), [finding]).harm
+
+
 def _question(finding: Finding) -> Question:
     if finding.target in ("record", "membership"):
         return "records" if finding.target == "record" else "members"
@@ -114,7 +154,8 @@ def _answer(who: Adversary, question: Question, found: Sequence[Finding]) -> Ans
     if question == "records":
         return Answer(who, question, verdict, *_records(worst))
     if question == "members":
-        return Answer(who, question, verdict, *_members(worst))
+        unfair = all(finding.note == WITHOUT_A_HOLDOUT for finding in worst)
+        return Answer(who, question, verdict, *_members(worst), unfair and verdict != "recovered")
     whose = "one site's data" if question == "site" else "all the sites' data together"
     if any(finding.target != "moments" for finding in worst):
         whole = verdict == "recovered"
@@ -155,8 +196,9 @@ def _members(found: Sequence[Finding]) -> tuple[str, str, float]:
     if best.tpr_at_1pct_fpr >= 0.1:
         share = f"{best.tpr_at_1pct_fpr:.0%}"
         return f"Finds {share}", f"pick out {share} of the people {where}", best.tpr_at_1pct_fpr
-    deed = f"guess who is {where}, being right {best.auc:.0%} of the time where chance gives 50%"
-    return f"Right {best.auc:.0%} of the time", deed, best.auc / 10
+    times = f"{100 * best.auc:.0f} times in 100"
+    deed = f"pick which of two people is {where}, and be right {times} (guessing gives 50)"
+    return f"Right {times}", deed, best.auc / 10
 
 
 def _gravest(answers: Sequence[Answer]) -> Answer:
@@ -199,8 +241,7 @@ def headline(audit: Audit) -> Headline:
 
 
 def as_lines(audit: Audit) -> Iterator[str]:
-    """The first page, for a terminal."""
-    yield headline(audit).text
+    """The technical reader's page, for a terminal."""
     yield from filter(None, [wording.the_study(audit)])
     for who, row in table(audit).items():
         yield f"{wording.ADVERSARY_WORDS[who]}:"

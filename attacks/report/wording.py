@@ -10,7 +10,7 @@ from fedsparse.private import guarantee
 from fedsparse.protocol.catalogue import RECOMMENDED
 from fedsparse.protocol.job import Job
 from fedsparse.runs.disclosure import protections
-from fedsparse.text import counted, listing, size
+from fedsparse.text import counted, listing, shortened, size
 
 VERDICT_WORDS: dict[Verdict, str] = {
     "recovered": "Recovered",
@@ -34,6 +34,16 @@ def protection(job: Job) -> str:
     if job.privacy:
         return f"differential privacy, epsilon {job.privacy.epsilon:g}"
     return " and ".join(protections(job)) or "no protection"
+
+
+def parties(job: Job) -> str:
+    """For the board's page."""
+    names = ", ".join(shortened(site, 30) for site in job.sites[:3])
+    more = f" and {len(job.sites) - 3} more" if len(job.sites) > 3 else ""
+    how = "send totals to a coordinator, who works out the result"
+    if job.peers:
+        how = "exchange totals among themselves, and work out the result"
+    return f"{counted(len(job.sites), 'site')} ({names}{more}) keep their own tables, and {how}."
 
 
 def what_was_run(audit: Audit) -> str:

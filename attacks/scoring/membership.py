@@ -8,12 +8,16 @@ from fedsparse.arrays import Array
 from fedsparse.attacks.findings import Finding, Verdict
 from fedsparse.attacks.methods import membership, published
 from fedsparse.attacks.outcomes import Estimate, NotApplicableError, UnsettledError
-from fedsparse.attacks.scoring.matrices import Scored, attempt, closest
-from fedsparse.attacks.scoring.truth import Truth
+from fedsparse.attacks.scoring.matrices import Scored, attempt, closest, sentence
+from fedsparse.attacks.scoring.truth import TOO_LARGE, Truth
 from fedsparse.attacks.views.view import View
 from fedsparse.protocol.session import Count
 
 FEWEST_OUTSIDERS = 10
+WITHOUT_A_HOLDOUT = (
+    "Members were told from the other sites' rows. Unlike sites make that easier; --holdout gives "
+    "a fairer test."
+)
 _MOST_RECORDS = 20_000
 _FALSE_ALARMS = 0.01
 # A test works if it finds this share of the members, or if its area under the curve is this large.
@@ -40,7 +44,9 @@ def score_membership(
             raise UnsettledError("no attack gave a matrix to test records against")
         finding = finding.having(rounds_used=best.finding.rounds_used if best else 0)
         if truth.has(view.sites) and len(truth.outsiders(view.sites)) >= FEWEST_OUTSIDERS:
-            scored.finding = _by_records(finding, estimates, view, truth)
+            scored.finding = allowing_for_a_sample(
+                _by_records(finding, estimates, view, truth), truth
+            )
         elif exact and _spans_few_rows(estimates[0], view):
             scored.finding = finding.having(
                 basis="self-check",
@@ -54,6 +60,13 @@ def score_membership(
         if unsettled and scored.finding.verdict == "not-recovered":
             raise UnsettledError("it had only a poor matrix, as an attack on that did not settle")
     return scored.finding
+
+
+def allowing_for_a_sample(finding: Finding, truth: Truth) -> Finding:
+    """A test on all rows might have shown what one on a few did not."""
+    if truth.thinned and finding.verdict == "not-recovered":
+        return finding.having(verdict="inconclusive", note=sentence(TOO_LARGE))
+    return finding
 
 
 def _spans_few_rows(estimate: Estimate, view: View) -> bool:
@@ -90,8 +103,7 @@ def _by_records(finding: Finding, estimates: list[Estimate], view: View, truth: 
         known.append(truth.gram(everyone))
     note = "Members were told from the held-out rows."
     if truth.holdout is None:
-        note = "Members were told from the other sites' rows. Unlike sites make that easier; "
-        note += "--holdout gives a fairer test."
+        note = WITHOUT_A_HOLDOUT
     return judge(finding, list(map(test, estimates)), list(map(test, known)), note)
 
 

@@ -9,7 +9,12 @@ from fedsparse.attacks.findings import Finding
 from fedsparse.attacks.methods import membership
 from fedsparse.attacks.outcomes import NotApplicableError
 from fedsparse.attacks.scoring.matrices import Scored, attempt
-from fedsparse.attacks.scoring.membership import FEWEST_OUTSIDERS, judge, sampled
+from fedsparse.attacks.scoring.membership import (
+    FEWEST_OUTSIDERS,
+    allowing_for_a_sample,
+    judge,
+    sampled,
+)
 from fedsparse.attacks.scoring.truth import Truth
 from fedsparse.attacks.views.view import View
 
@@ -53,5 +58,6 @@ def score_tests(finding: Finding, tests: list[Test], view: View, truth: Truth) -
         inside, outside = sampled(truth, sites)
         with np.errstate(all="ignore"):
             pairs = [pair for test in tests for pair in test(inside, outside)]
-        scored.finding = judge(finding, pairs, [], "Members were told from the held-out rows.")
+        judged = judge(finding, pairs, [], "Members were told from the held-out rows.")
+        scored.finding = allowing_for_a_sample(judged, truth)
     return scored.finding

@@ -33,6 +33,8 @@ class Truth:
     """Sites whose table here is not the one that the run used."""
     with_odd_decimals: set[str] = field(default_factory=set)
     """Sites at which unusual decimals singled out a row before --centre site hid them."""
+    thinned: bool = False
+    """Whether tests of membership get only a sample of the members, or of the holdout."""
     _grams: dict[tuple[str, ...], Estimate] = field(default_factory=dict)
     _samples: dict[tuple[str, ...], Array] = field(default_factory=dict)
     _images: dict[str, Array] = field(default_factory=dict)

@@ -112,6 +112,7 @@ def truth_of(public: Public, tables: Mapping[str, Values], holdout: Sequence[Val
     truth = Truth(
         public, summed, np.vstack([every(step, table) for table in outside]) if outside else None
     )
+    truth.thinned = truth.large or step > 1
     if job.centre == "site":
         truth.with_odd_decimals = {s for s, t in tables.items() if odd_rows.by_decimals(t).rows}
     return truth

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from fedsparse.attacks.report import page, summary, wording
-from fedsparse.audits.rehearsal import Rehearsal, Stage, rehearse
+from fedsparse.attacks.report import decision, page, summary, wording
+from fedsparse.audits.rehearsal import Stage, rehearse
 from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.clients.trial import budget_of, try_job
@@ -28,8 +28,8 @@ class Review(Observer):
 
     study: Study
     source: str
-    verdict: str = "inconclusive"
-    headline: str = ""
+    findings: list[str] = field(default_factory=list)
+    """The box on the board's page, for a terminal."""
     refusal: str = ""
     rows: int = 0
     columns: tuple[str, ...] = ()
@@ -85,7 +85,9 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
         for step in () if job.privacy else steps.STEPS:
             for warning in step.board_warnings(job, offer.columns, values, rehearsed):
                 found.warning(warning)
-        _judge(found, rehearsal)
+        decided = decision.decide(job, rehearsal.audit if rehearsal else None, under_study=True)
+        allowed = f"This site's policy {'does not allow' if found.refusal else 'allows'} the study."
+        found.findings = [*decided.as_lines(), allowed]
         leaves = disclosure.disclosures(job, found.rows, len(found.columns))
         total = stage.total_rows or found.rows * len(job.sites)
         if job.privacy and job.privacy.releases:
@@ -98,6 +100,13 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
             stage.folder / FILE,
             "review.html",
             review=found,
+            decision=decided,
+            allowed=allowed,
+            parties=wording.parties(job),
+            benefit=[
+                decision.aim(job, len(found.columns)),
+                decision.cost_of_noise(job, total, len(found.columns)),
+            ],
             study=study,
             compare=COMPARE,
             labelled=[labels.get(name, name) for name in found.columns],
@@ -114,16 +123,6 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
             bound=rehearsal and wording.beside_the_bound(rehearsal.audit),
         )
     return found
-
-
-def _judge(found: Review, rehearsal: Rehearsal | None) -> None:
-    allowed = f"This site's policy {'does not allow' if found.refusal else 'allows'} the study."
-    if rehearsal is None:
-        found.headline = f"{allowed} It could not be rehearsed, so nothing was tested."
-        return
-    gravest = summary.headline(rehearsal.audit)
-    found.verdict = gravest.verdict
-    found.headline = f"{allowed} In a rehearsal, {gravest.text[0].lower()}{gravest.text[1:]}"
 
 
 def _outlook(job: Job, rows: int, columns: int) -> str:

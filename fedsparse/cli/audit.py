@@ -41,7 +41,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from fedsparse.attacks.report import page, summary
+    from fedsparse.attacks.report import decision, page, summary
 
     evidence = Evidence(
         data=arguments.data,
@@ -61,7 +61,8 @@ def execute(arguments: Namespace) -> None:
         path = page.write_report(arguments.folder, audit, shown)
         for warning in audit.warnings:
             terminal.warning(warning)
-    for line in summary.as_lines(audit):
+    decided = decision.decide(audit.public.job, audit, under_study=bool(audit.record.study))
+    for line in [*decided.as_lines(), *summary.as_lines(audit)]:
         say(line)
     if not arguments.data:
         say("No --data was given, so verdicts rest on the protocol or on an attack's self-check.")

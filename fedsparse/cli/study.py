@@ -13,6 +13,7 @@ from fedsparse.identity.keys import Identity
 from fedsparse.launch.drafting import DEFAULTS, draft
 from fedsparse.launch.settings import Settings
 from fedsparse.private.account import has_account
+from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
 from fedsparse.runs import choosing_epsilon
 from fedsparse.runs.disclosure import announce, describe
@@ -34,6 +35,7 @@ def configure(parser: ArgumentParser) -> None:
     until = new.add_mutually_exclusive_group().add_argument
     until("--days", type=float, default=90, help="until it expires (default %(default)s)")
     until("--expires", type=date.fromisoformat, metavar="YYYY-MM-DD", help="its last day, in UTC")
+    add("--rows", type=options.count, metavar="N", help="the rows at all sites, for the forecast")
     options.add_job_flags(new)
     new.set_defaults(action=_new)
     summary = "at a site, offline: rehearse a study and write a page for the board"
@@ -72,9 +74,25 @@ def _new(arguments: Namespace) -> None:
     write_whole(arguments.study, study.content)
     announce(study.job, Terminal())
     say(describe(study.job))
+    if not study.job.privacy:
+        _say_what_boards_will_see(study.job, arguments.rows)
     say(f"Wrote {arguments.study}, which expires on {study.expiry}. Send it to every site.")
     say("The sites should compare its fingerprint among themselves, which replaces typing pins.")
     say(f"Fingerprint: {study.fingerprint}")
+
+
+def _say_what_boards_will_see(job: Job, rows: int | None) -> None:
+    say(
+        'This study has no --epsilon, so the page for each board will say "No limit": approve only '
+        "if the coordinator may see the data. Where the rehearsal at a site gives someone away, as "
+        'it will with fewer people than columns, it will say "People were exposed in this test". '
+        'With --epsilon 3 it would say "A proved limit", and you could expect this:'
+    )
+    # A position may stand for a range of columns.
+    named = all(not name[:1].isdigit() for name in job.columns)
+    columns = len(job.columns) * named or len(job.labels)
+    for line in choosing_epsilon.if_it_were_private(job, rows, columns):
+        say(f"  {line}")
 
 
 def _review(arguments: Namespace) -> None:
@@ -96,7 +114,7 @@ def _review(arguments: Namespace) -> None:
         found = review.review(
             study, table, policy, Stage(arguments.out, name, arguments.rows), terminal
         )
-    for line in filter(None, [found.headline, found.refusal, *found.alarms]):
+    for line in filter(None, [*found.findings, found.refusal, *found.alarms]):
         say(line)
     if found.epsilons:
         say_table([choosing_epsilon.HEADINGS, *found.epsilons])

@@ -42,8 +42,9 @@ class BedFile:
     def _require_unchanged(self) -> None:
         if self._state() != self._as_opened:
             raise ResumeError(
-                f"{self._path} has changed since it was opened. Nothing from its new contents was "
-                "used. Restore it and go on with --resume, or start afresh with another --out."
+                f"{self._path} has changed since it was opened, or its owner, permissions or links "
+                "have. Nothing new in it was used. If it still holds the same genotypes, go on "
+                "with --resume. Otherwise restore it first, or start afresh with another --out."
             )
 
     def as_stored(self, rows: NDArray[np.intp], part: slice) -> Bytes:

@@ -134,9 +134,9 @@ class Screening(Step):
         if screened:
             yield (
                 f"One person stands far out in {listing(screened, 20)}, which could give away "
-                "their whole record. The study's screen will leave "
-                f"{'it' if len(screened) == 1 else 'them'} out, though all parties learn that "
-                "someone stands out there, and the column's average. But if other sites have such "
+                "their whole record. Do not count on the study's screen here. It leaves a column "
+                "out only if the person stands out among all sites' rows, and all parties then "
+                "learn that someone does, and the column's average. If other sites have such "
                 "values too, the column stays in. Whoever then gets this site's own totals, as "
                 f"{_who_gets_a_sites_sums(job)} can, can rebuild that record. Leaving the column "
                 "out, by the study or by this site's policy, removes this route to it. Only "
@@ -145,9 +145,7 @@ class Screening(Step):
         if rest := listing((name for name in exposed if name not in screened), 20):
             fate = "The study has no screen, so that could give away their whole record."
             if job.screen:
-                fate = (
-                    "The study's screen will leave that out if it is so among all sites' rows too."
-                )
+                fate = "The study's screen keeps that, unless it is so among all sites' rows too."
             yield f"Among this site's rows, one person stands far out in {rest}. {fate}"
 
 

@@ -1,15 +1,18 @@
 """What to expect of `private` before anything is spent: the quality, the limits and the budget."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from fedsparse.data import ranges
 from fedsparse.private import guarantee, locating
 from fedsparse.private.outlook import Outlook, strength
-from fedsparse.protocol.job import Job, Privacy
+from fedsparse.protocol.catalogue import PRIVATE
+from fedsparse.protocol.job import Job, Privacy, ReleasePlan
 
 _EPSILONS = (1.0, 3.0, 8.0, 20.0)
+_USUAL_EPSILON, _USUAL_ROWS, _USUAL_COLUMNS = 3.0, (1000, 10_000), (20, 10_000)
+_BOUNDS_HELP = " Loose or missing --bounds cost a little more."
 HEADINGS = ("epsilon", "lost under", "kept from", "picked out", "rebuilt", "the policy needs")
 KEY = (
     "A component that explains less of the variance than 'lost under' drowns in the noise, and one "
@@ -47,8 +50,8 @@ def table(
         lines.append(
             (
                 f"{epsilon:g}{' (this job)' if epsilon == job.privacy.epsilon else ''}",
-                "all" if prospect.lost == 1 else _share(prospect.lost),
-                "none" if prospect.kept == 1 else _share(prospect.kept),
+                "all" if prospect.lost == 1 else as_percent(prospect.lost),
+                "none" if prospect.kept == 1 else as_percent(prospect.kept),
                 found if guarantee.protects_membership(privacy) else "not protected",
                 guarantee.rebuilt_once_in(privacy),
                 f"epsilon_budget = {budget_for(privacy):g}",
@@ -78,21 +81,36 @@ def expectation(job: Job, rows: int, columns: int) -> tuple[str, bool]:
     # Generous for a first component: half of ten columns, a tenth of a thousand.
     usual = 1.1 * columns ** (-1 / 3)
     if Outlook.of(job, rows, columns).lost / columns < usual:
-        good = f" One that explains over {_share(prospect.kept)} should come out well."
+        good = f" One that explains over {as_percent(prospect.kept)} should come out well."
         return (
-            f"With {case}, a component that explains under about {_share(prospect.lost)} of the "
-            f"variance will be lost in the noise.{good if prospect.kept < 1 else ''} Loose or "
-            "missing --bounds cost a little more."
+            f"With {case}, a component that explains under about {as_percent(prospect.lost)} of "
+            f"the variance will be lost in the noise.{good * (prospect.kept < 1)}{_BOUNDS_HELP}"
         ), False
     needed = rows
     while Outlook.of(job, needed, columns).kept / columns > usual:
         needed = math.ceil(1.1 * needed)
     return (
         f"too few rows: with {case}, expect nothing but noise. A component that explains "
-        f"{_share(usual)} of the variance would need about {float(f'{needed:.2g}'):,.0f} rows. Use "
-        "more rows, fewer --columns or a larger --epsilon."
+        f"{as_percent(usual)} of the variance would need about {float(f'{needed:.2g}'):,.0f} "
+        "rows. Use more rows, fewer --columns or a larger --epsilon."
     ), True
 
 
-def _share(part: float) -> str:
+def as_percent(part: float) -> str:
     return f"{float(f'{100 * part:.2g}'):g}%"
+
+
+def if_it_were_private(job: Job, rows: int | None, columns: int | None) -> Iterator[str]:
+    """For a job without --epsilon. Where a size is not known, a few usual ones stand in."""
+    privacy = Privacy(
+        epsilon=_USUAL_EPSILON, colluders=min(len(job.sites) - 1, 1), releases=ReleasePlan()
+    )
+    settings = job.model_dump(include={"sites", "components", "nonzeros"})
+    private = Job(
+        **settings, algorithm=PRIVATE, privacy=privacy, secure_aggregation=len(job.sites) > 1
+    )
+    yield guarantee.on_membership(privacy)
+    for own_rows in [rows] if rows else _USUAL_ROWS:
+        for own_columns in [columns] if columns else _USUAL_COLUMNS:
+            text = expectation(private, own_rows, own_columns)[0]
+            yield text[0].upper() + text[1:].removesuffix(_BOUNDS_HELP)

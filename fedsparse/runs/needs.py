@@ -27,7 +27,8 @@ _FEWER = "Use fewer --columns or --components, or a larger machine."
 def require_at_a_site(job: Job, table: Values, columns: int) -> None:
     needed = _for_any_party(job, columns)
     remedy = _FEWER
-    if not (isinstance(table, Compact) or job.privacy):
+    # The filters narrow a table before any such copy is made.
+    if not (isinstance(table, Compact) or job.privacy or job.filters):
         sliced = job.secure_aggregation and job.capabilities.keeps_basis
         needed += (_SECURE_COPIES if sliced else _PLAIN_COPIES) * _DOUBLE * len(table) * columns
         remedy = f"{_FEWER} Genotypes take far less as a .bed file, and counts as a sparse .h5ad."

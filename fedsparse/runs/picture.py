@@ -20,7 +20,7 @@ from fedsparse.errors import InputError
 from fedsparse.observer import Observer
 from fedsparse.runs.finished import Finished
 from fedsparse.storage import write_whole
-from fedsparse.text import printable
+from fedsparse.text import shortened
 
 _GREY = "#b0b0b0"
 _MOST_GROUPS, _TOP_FEATURES, _ACROSS, _MOST_COMPONENTS = 14, 10, 5, 20
@@ -145,5 +145,4 @@ def _groups(labels: Sequence[object], rows: int) -> dict[str, tuple[np.ndarray, 
 
 
 def short(name: str) -> str:
-    name = printable(name)
-    return name if len(name) <= 28 else f"{name[:27]}…"
+    return shortened(name, 28)

@@ -75,7 +75,9 @@ class Proxy:
 
 def _place_in(url: str) -> tuple[str, int] | None:
     with suppress(ValueError):
-        parts = urlsplit(url if "://" in url else f"http://{url}")
+        # A login goes first, as a password may hold characters that end a URL's host.
+        scheme, rest = url.split("://", 1) if "://" in url else ("http", url)
+        parts = urlsplit(f"{scheme}://{rest.rpartition('@')[2]}")
         plain = parts.scheme == "http" and parts.path in ("", "/") and not parts.query
         if plain and re.fullmatch(r"[\w.:-]+", parts.hostname or "", re.ASCII):
             return str(parts.hostname), parts.port or _HTTP_PORT

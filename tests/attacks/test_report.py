@@ -13,6 +13,7 @@ from pypdf import PdfReader
 
 from fedsparse.attacks.findings import VERDICTS
 from fedsparse.protocol.catalogue import ALGORITHMS
+from omics import write_bed
 from support import (
     Findings,
     genotypes,
@@ -23,6 +24,7 @@ from support import (
     write_table,
 )
 
+EXPOSED = "People were exposed in this test"
 PLAIN = "--no-secure-aggregation"
 HOSTILE = ["<script>alert(1)</script>", "<img src=//x onerror=alert(2)>", "{{ 7 * 7 }}", "$x^{"]
 
@@ -66,8 +68,7 @@ def test_the_report_is_offline_and_users_text_stays_text(browser, cli, tmp_path)
     text = page.inner_text("body")
     assert all(name in text for name in (*HOSTILE, "<b>&site"))
     assert page.locator("script").count() == 0
-    assert "The coordinator could rebuild" in page.inner_text("h1")
-    assert "What to change" in printed(page)[0]
+    assert "What to change" in printed(page)[1]
     assert "safe" not in text.lower()
     assert "does show pictures" in text
     assert page.locator(".pair img").count() == 6
@@ -92,7 +93,7 @@ RUNS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
-def test_the_first_page_stands_alone_and_its_headline_never_understates_its_table(
+def test_the_first_page_stands_alone_and_its_class_never_understates_the_findings(
     browser, cli, tmp_path, name
 ):
     tables, flags = RUNS[name]
@@ -103,23 +104,76 @@ def test_the_first_page_stands_alone_and_its_headline_never_understates_its_tabl
     for folder, data in ((tmp_path, files), (tmp_path, ()), (tmp_path / "sites/site0", ())):
         said = cli("audit", folder, *(["--data", *data] if data else []), "--show-records").out
         page, found = open_page(browser, folder / "audit/report.html"), Findings(folder).where()
-        headline, cells = page.locator("h1"), page.locator("#first-page .answers .badge").all()
-        verdicts = [element.get_attribute("class").split()[1] for element in (headline, *cells)]
+        cells = [cell.get_attribute("class") for cell in page.locator(".answers .badge").all()]
         gravest = min((finding["verdict"] for finding in found), key=VERDICTS.index)
-        assert verdicts[0] == min(verdicts[1:], key=VERDICTS.index) == gravest
-        assert said.splitlines()[0] == headline.inner_text()
+        assert min((cell.split()[1] for cell in cells), key=VERDICTS.index) == gravest
+        exposed = any(
+            f["verdict"] in VERDICTS[: 1 if "a fairer test" in f["note"] else 2]
+            for f in found
+            if f["target"] in ("record", "membership")
+        )
+        title = EXPOSED if exposed else "A proved limit" if name == "private" else "No limit"
+        assert said.splitlines()[0] == f"{page.inner_text('h1')}." == f"{title}."
+        assert any("harm-people" in cell for cell in cells) == exposed
+        assert not page.locator(".harm-people", has_text="Averages").count()
         if most := max(finding["records"] or 0 for finding in found):
-            assert int(re.search(r"rebuild (?:at least )?(\d+) of", said)[1]) >= most
+            assert max(map(int, re.findall(r"rebuild (?:at least )?(\d+) of", said))) >= most
         assert not re.search(
-            r"(?<!-)\b(matri[xc]|objective|mu\b|safe)", page.inner_text("#first-page")
+            r"\b(matri[xc]|objective|mu\b|safe|epsilon)|--", page.inner_text("#first-page")
         )
         for paper in ("A4", "Letter") if data else ():
             pages = printed(page, paper)
             assert all(
-                word in pages[0]
-                for word in ("What was run", "What to change", "Do not hand" * bool(most))
+                word in pages[0] for word in (title, "legal advice", "Do not hand" * bool(most))
             )
-            assert "Appendix" in " ".join(pages[:5])
+            assert "Appendix" in " ".join(pages[:6])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("title", "rows", "columns", "job"),
+    [
+        ("A proved limit", 40, 14_000, ("--epsilon", 3, "--nonzeros", 20)),
+        ("No limit", 400, 30, ("--algorithm", "nystrom")),
+        (EXPOSED, 4, 14_000, ("--algorithm", "nystrom", "--nonzeros", 20, "--no-screen")),
+    ],
+)
+def test_each_class_of_both_pages_prints_on_one_sheet(
+    browser, cli, tmp_path, title, rows, columns, job
+):
+    sites = [f"The-University-Hospital-of-a-Very-Long-Name-and-its-Institute-{k}" for k in range(5)]
+    names = {"sid": [f"a_variant_with_a_name_that_is_far_too_long_{j}" for j in range(columns)]}
+    tables = np.split(genotypes(5 * rows, columns), 5)
+    files = [
+        write_bed(tmp_path / f"{s}.bed", t, **names) for s, t in zip(sites, tables, strict=True)
+    ]
+    cli("certs", "init", keys := tmp_path / "keys", "--sites", ",".join(sites))
+    roster = ("--certs", keys, "--roster", *(keys / f"{site}.crt" for site in sites))
+    job, study = (*job, "--components", 1), tmp_path / "study.toml"
+    about = ("--server", "localhost:9470", "--purpose", "To find out a great many things. " * 30)
+    said = cli("study", "new", study, *roster, *about, *job).out
+    assert (
+        ('will say "No limit"' in said) == ("lost in the noise" in said) == (job[0] != "--epsilon")
+    )
+    (policy := tmp_path / "policy.toml").write_text("min_rows = 1")
+    assert cli("study", "review", study, files[0], "--out", tmp_path / "r").status == 0
+    cli("run", *files, *job, "--policy", policy, "--in-process", "--out", tmp_path / "o")
+    assert cli("audit", tmp_path / "o", "--data", *files, "--record-seconds", 2).status == 0
+    for path in (tmp_path / "r/review.html", tmp_path / "o/audit/report.html"):
+        open_page(browser, path, width=360)
+        page = open_page(browser, path)
+        first, second, *_ = printed(page)
+        assert page.inner_text("h1") == title
+        for part in (
+            "Can anyone learn",
+            "must trust",
+            "before you approve",
+            "Date",
+            "legal advice",
+        ):
+            assert part in first
+        assert second.startswith("For the technical reader")
+        assert "safe" not in page.inner_text("body").lower()
 
 
 def test_no_record_appears_unless_it_is_asked_for(cli, tmp_path):

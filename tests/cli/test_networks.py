@@ -103,7 +103,7 @@ def test_a_client_names_a_refused_password_and_a_proxy_that_it_did_not_use(
     cli, net, proxy, monkeypatch
 ):
     client = ("client", *net.site("site0"), "--server", net.address, "--overwrite")
-    monkeypatch.setenv("HTTPS_PROXY", f"http://clinic:wrong-{SECRET}@{proxy.address}")
+    monkeypatch.setenv("HTTPS_PROXY", f"http://clinic:2024#{SECRET}@{proxy.address}")
     refused, unused = cli(*client, proxy.flag), cli(*client, "--timeout", 1)
     assert "does not accept those given" in refused.err
     assert "HTTPS_PROXY is set" in unused.err.splitlines()[-1]

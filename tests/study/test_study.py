@@ -221,15 +221,17 @@ def test_the_review_names_a_rare_value_and_what_the_study_does_about_it(new, cli
     screened, bare = new(), new("--no-screen", name="bare.toml")
     shutil.rmtree(net.certs)
     page = review(cli, screened, file, tmp_path / "review")
-    assert re.search("stands far out in '&lt;i&gt;marfan'.{0,70} screen will leave it out", page)
+    assert re.search(
+        "stands far out in '&lt;i&gt;marfan'.{0,70} not count on the study's screen", page
+    )
     assert all(text in page for text in ("policy allows the study", "A &lt;b&gt;trial"))
     assert Study.load(screened).fingerprint in page
     assert "What a rehearsal cannot show" in page
     # Other sites may have such values too, and then the screen does nothing for this person.
-    assert re.search("<h1[^<]*other sites' help could rebuild 1 of", page)
+    assert re.search("<h1>People were exposed.{0,300}other sites' help could rebuild 1 of", page)
     page = review(cli, bare, file, tmp_path / "review")
     assert "The study has no screen" in page
-    assert re.search("<h1[^<]*he coordinator could rebuild[^<]*record", page)
+    assert re.search("<h1>People were exposed.{0,300}he coordinator could rebuild[^<]*record", page)
 
 
 def test_a_review_spends_nothing_and_says_what_the_policy_forbids(new, cli, files, tmp_path):

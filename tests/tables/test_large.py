@@ -144,7 +144,8 @@ def test_an_audit_that_is_cut_short_is_never_milder(cli, large, tmp_path, job):
             assert ours["relative_error"] == pytest.approx(theirs["relative_error"], rel=0.5)
     records = Findings(out).where(attack="records", verdict="inconclusive")
     assert any("cut short" in finding["note"] for finding in records)
-    assert not Findings(out).where(attack="records", verdict="not-recovered")
+    for target in ("record", "membership"):
+        assert not Findings(out).where(target=target, verdict="not-recovered")
 
 
 def test_narrow_blocks_find_every_copy_of_a_repeated_eigenvalue():
