@@ -56,33 +56,38 @@ def decide(job: Job, audit: Audit | None, *, under_study: bool) -> Decision:
         return Decision(kind, [*_the_limit(job.privacy)], [*_private_trust(job)], terms)
     holder, trust = _holder(job), [*_exact_trust(job)]
     onward = (
-        "The result goes only to people who may see these data. Even a published result can show "
-        "who took part."
+        "The result is not published, and the other sites keep it to themselves, until someone "
+        "has checked it. A result too can show who took part."
     )
     if found:
-        change = "with more noise" if job.privacy else "to add noise (differential privacy)"
         answer = [
-            "Yes. Attacks on what the sites send show the following.",
+            "Yes. The software played the attacker, and succeeded. That does not mean that anyone "
+            "has really done so.",
             *(each.sentence for each in found),
-            f"What to change: ask for the study to be changed {change}. That sets a proved limit "
-            "for every person. Otherwise treat the data as handed over.",
+            f"What to change: ask for a study that adds {'more ' * bool(job.privacy)}random noise "
+            "to the totals (differential privacy). That limits what anyone can learn about a "
+            "person, and gets a page of its own.",
         ]
-        either = (
-            "Either the study has been changed in that way, and you have a new page for it; or "
-            f"everyone named in the box above may see these data, {_AGREEMENT}."
+        allowed = (
+            f"{_capital(holder)}, and anyone else whom the box above shows as an attacker, may see "
+            f"the patients' records, {_AGREEMENT}. If not, send the study back."
         )
-        return Decision("exposed", answer, trust, [either, onward, keys])
+        return Decision("exposed", answer, trust, [allowed, onward, keys])
     answer = [
-        f"Possibly. Approve only if {holder} may see these data, {_AGREEMENT}.",
-        "The sites send exact totals, and no patient's record as such. But exact totals can give "
-        "away whole records, and nothing in this study sets a limit to that.",
+        f"Possibly, and nothing limits how much. Approve only if {holder} may see these data, "
+        f"{_AGREEMENT}.",
+        "Only totals over patients are sent. But they are exact, and whole records can sometimes "
+        "be worked out from them, such as that of the only patient with a rare value.",
         _untested(audit),
     ]
     allowed = (
         f"{_capital(holder)} may see these data, {_AGREEMENT}, and will guard all that comes from "
         "the sites as closely as the data."
     )
-    once = "The study is not run again with a few patients added or removed, which would show them."
+    once = (
+        "Your staff will not join a second run with a few patients added or removed. The "
+        "difference between two runs would show those patients."
+    )
     return Decision("no-limit", answer, trust, [allowed, onward, once, keys])
 
 
@@ -114,31 +119,33 @@ def _untested(audit: Audit | None) -> str:
         return "No attack could be tried."
     answers = [answer for row in summary.table(audit).values() for answer in row]
     unsettled = any(a.harm == "doubt" and a.question in ("records", "members") for a in answers)
-    some = ", though some gave no clear answer" if unsettled else ""
+    some = ", though some of its attacks gave no clear answer" if unsettled else ""
     return (
-        f"The attacks tried here exposed nobody{some}. That proves nothing, as better "
-        "attacks may exist."
+        f"The software played the attacker, and exposed nobody{some}. That proves nothing, as "
+        "better attacks may exist."
     )
 
 
 def _the_limit(privacy: Privacy) -> Iterator[str]:
+    noise = "Random errors (noise) are added to all that is sent"
     if guarantee.protects_membership(privacy):
-        yield "Only a little. Random noise is added, and mathematics proves how little."
+        yield f"Only within a limit. {noise}, and the limit is proved by mathematics."
     else:
-        yield "Yes, whether they took part. Random noise is added, but too little to hide that."
+        yield f"Yes, whether they took part. {noise}, but too little to hide that."
     yield (
-        "Who took part: take someone who already holds people's data, and wants to know who was in "
-        f"the study. On average they can pick out at most {guarantee.in_100(privacy)} in 100 "
-        "participants, if they may also wrongly name 1 in 100 outsiders."
+        "Who took part: suppose that someone holds people's data from elsewhere, and tries to name "
+        "those who were in the study. Blind guessing names 1 in 100 participants, and 1 in 100 "
+        "others by mistake. With as many mistakes, this study lets them name about "
+        f"{guarantee.in_100(privacy)} in 100 participants at best."
     )
     yield (
-        "A person's record: if it could be guessed once in a billion tries before, the chance "
-        f"rises to at most {guarantee.rebuilt_once_in(privacy)}. It is higher for someone who "
-        "knows more to begin with."
+        "A person's record: someone who had a chance of one in a billion to guess it will have at "
+        f"most {guarantee.rebuilt_once_in(privacy)}. Someone who already knows most of a record "
+        "starts from a better chance, and so ends with one."
     )
     yield (
         "Not covered: the names of the measurements, which sites take part, and findings about "
-        "people in general. Each further run weakens the limit."
+        "people in general. The figures are for one run, and hold even if its result is published."
     )
 
 
@@ -147,10 +154,10 @@ def _private_trust(job: Job) -> Iterator[str]:
     others, helpers = len(job.sites) - 1, job.privacy.colluders
     cheats = f"You need not trust {_holder(job)} with the data. The limit holds even if it cheats"
     if helpers >= others:
-        yield f"{cheats}, and even if every other site helps it."
+        yield f"{cheats} with the help of every other site."
     else:
-        at_most = counted(helpers, "other site")
-        yield f"{cheats}. But trust that no more than {at_most} would secretly help it."
+        yield f"{cheats} with the help of {counted(helpers, 'other site')}."
+        yield "Trust that no more sites than that would secretly help it. Each adds part of the noise."
     yield "Trust your own site's staff, and this software, which has had no outside review."
 
 
@@ -166,15 +173,15 @@ def _exact_trust(job: Job) -> Iterator[str]:
 def _private_conditions(privacy: Privacy) -> Iterator[str]:
     yield "The board accepts the figures in the box above."
     yield "Each person is in the study only once: one row, at one site."
-    yield "Each site has set a cap on all its runs together (its privacy budget)."
+    yield "Your site has set a cap on all its runs together, as each further run loosens the limit."
     if privacy.bounds or privacy.common:
-        yield "The lowest and highest values in the study come from public knowledge, not the data."
+        yield "The range allowed for each measurement comes from public knowledge, not the data."
 
 
 def _on_keys(*, under_study: bool) -> str:
-    what = "the study's fingerprint (a code)" if under_study else "each other's keys"
+    what = "the study's fingerprint" if under_study else "their keys' fingerprints"
     return (
-        f"The sites have compared {what} directly with each other, so that nobody can pose as "
+        f"The sites have compared {what} (a check code) directly with each other, so that nobody can pose as "
         "one of them."
     )
 
@@ -183,15 +190,15 @@ def aim(job: Job, columns: int) -> str:
     each = f"at most {max(job.nonzeros):,}" if job.nonzeros else "some"
     return (
         f"The study looks for {counted(job.components, 'pattern')} among "
-        f"{counted(columns, 'measurement')}. Each is a list of {each} measurements that rise and "
-        "fall together across people."
+        f"{counted(columns, 'measurement')}. Each is a list of {each} measurements that tend "
+        "to go together."
     )
 
 
 def cost_of_noise(job: Job, rows: int, columns: int) -> str:
     """By the rules of thumb of `check`."""
     if not job.privacy:
-        return "No noise is added, so the result is as accurate as if the data had been pooled."
+        return "The result is as accurate as if all the data had been brought to one place."
     if not job.privacy.releases:
         return "The noise blurs the patterns, and weak ones are lost."
     prospect = Prospect.of(job, rows, columns)
@@ -200,8 +207,9 @@ def cost_of_noise(job: Job, rows: int, columns: int) -> str:
         return f"{people}, the noise will probably hide every pattern."
     clear = f", and one above {as_percent(prospect.kept)} should be clear" * (prospect.kept < 1)
     return (
-        f"{people}, the noise hides a pattern that accounts for under {as_percent(prospect.lost)} "
-        f"of the differences between them{clear}. These are rough figures."
+        f"{people}, only strong patterns show through the noise. A pattern's strength is the share "
+        f"of all differences between people that it explains. One below {as_percent(prospect.lost)}"
+        f" will probably be lost{clear}."
     )
 
 

@@ -195,7 +195,11 @@ def _members(found: Sequence[Finding]) -> tuple[str, str, float]:
         return "Yes", f"tell whether a given person is {where}", 1
     if best.tpr_at_1pct_fpr >= 0.1:
         share = f"{best.tpr_at_1pct_fpr:.0%}"
-        return f"Finds {share}", f"pick out {share} of the people {where}", best.tpr_at_1pct_fpr
+        return (
+            f"Finds {share}",
+            f"tell of {share} of the people {where} that they took part",
+            best.tpr_at_1pct_fpr,
+        )
     times = f"{100 * best.auc:.0f} times in 100"
     deed = f"pick which of two people is {where}, and be right {times} (guessing gives 50)"
     return f"Right {times}", deed, best.auc / 10

@@ -12,6 +12,8 @@ from fedsparse.protocol.job import Job
 from fedsparse.runs.disclosure import protections
 from fedsparse.text import counted, listing, shortened, size
 
+# In characters, on the board's page.
+_LONGEST_NAME, _ROOM_FOR_NAMES = 30, 100
 VERDICT_WORDS: dict[Verdict, str] = {
     "recovered": "Recovered",
     "partly-recovered": "Partly recovered",
@@ -38,12 +40,14 @@ def protection(job: Job) -> str:
 
 def parties(job: Job) -> str:
     """For the board's page."""
-    names = ", ".join(shortened(site, 30) for site in job.sites[:3])
-    more = f" and {len(job.sites) - 3} more" if len(job.sites) > 3 else ""
-    how = "send totals to a coordinator, who works out the result"
+    names = [shortened(site, _LONGEST_NAME) for site in job.sites]
+    while len(", ".join(names)) > _ROOM_FOR_NAMES:
+        names.pop()
+    more = f" and {len(job.sites) - len(names)} more" if len(names) < len(job.sites) else ""
+    how = "send totals to the study's coordinator, who works out the result"
     if job.peers:
         how = "exchange totals among themselves, and work out the result"
-    return f"{counted(len(job.sites), 'site')} ({names}{more}) keep their own tables, and {how}."
+    return f"{counted(len(job.sites), 'site')} ({', '.join(names)}{more}) keep their own tables, and {how}."
 
 
 def what_was_run(audit: Audit) -> str:
