@@ -157,7 +157,7 @@ def _private_trust(job: Job) -> Iterator[str]:
         yield f"{cheats} with the help of every other site."
     else:
         yield f"{cheats} with the help of {counted(helpers, 'other site')}."
-        yield "Trust that no more sites than that would secretly help it. Each adds part of the noise."
+        yield "Trust that no more sites than that would help it, as each adds part of the noise."
     yield "Trust your own site's staff, and this software, which has had no outside review."
 
 
@@ -181,8 +181,8 @@ def _private_conditions(privacy: Privacy) -> Iterator[str]:
 def _on_keys(*, under_study: bool) -> str:
     what = "the study's fingerprint" if under_study else "their keys' fingerprints"
     return (
-        f"The sites have compared {what} (a check code) directly with each other, so that nobody can pose as "
-        "one of them."
+        f"The sites have compared {what} (a check code) directly with each other, so that nobody "
+        "can pose as one of them."
     )
 
 

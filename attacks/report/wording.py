@@ -47,7 +47,8 @@ def parties(job: Job) -> str:
     how = "send totals to the study's coordinator, who works out the result"
     if job.peers:
         how = "exchange totals among themselves, and work out the result"
-    return f"{counted(len(job.sites), 'site')} ({', '.join(names)}{more}) keep their own tables, and {how}."
+    sites = f"{counted(len(job.sites), 'site')} ({', '.join(names)}{more})"
+    return f"{sites} keep their own tables, and {how}."
 
 
 def what_was_run(audit: Audit) -> str:

@@ -30,7 +30,7 @@ _CATEGORIES, _RAREST_CATEGORY = range(3, 8), 0.01
 # ties, and they have none.
 _EXPECTED_TIES = 10
 # Two people are the same if they differ at under this share of so many variants that are common.
-_SAME_PERSON, _FEWEST_VARIANTS, _COMPARED_VARIANTS, _MOST_PEOPLE = 0.05, 100, 500, 5000
+_SAME_PERSON, _FEWEST_VARIANTS, _COMPARED_VARIANTS, _MOST_PEOPLE = 0.05, 100, 500, 2000
 
 
 def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
