@@ -12,6 +12,7 @@ from fedsparse.attacks.report import summary
 from fedsparse.attacks.report.summary import Answer
 from fedsparse.private import guarantee
 from fedsparse.protocol.job import Job, Privacy
+from fedsparse.protocol.schema import SERVER
 from fedsparse.runs.choosing_epsilon import Prospect, as_percent
 from fedsparse.text import counted, percent, shortened
 
@@ -24,7 +25,7 @@ TITLES: dict[Kind, str] = {
     "exposed": "People were exposed in this test",
 }
 _AGREEMENT = "as under a data-processing agreement"
-_NAME_LENGTH = 40
+_NAME_LENGTH, _OTHER = 40, "other site"
 
 
 @dataclass(frozen=True)
@@ -50,10 +51,9 @@ def decide(job: Job, audit: Audit | None, *, under_study: bool) -> Decision:
     """With no `audit`, nothing could be tested."""
     found = exposures(audit) if audit else []
     keys = _on_keys(under_study=under_study)
-    if job.privacy and not found:
-        kind: Kind = "limit" if guarantee.protects_membership(job.privacy) else "weak-limit"
+    if job.privacy and guarantee.protects_membership(job.privacy) and not found:
         terms = [*_private_conditions(job.privacy), keys]
-        return Decision(kind, [*_the_limit(job.privacy)], [*_private_trust(job)], terms)
+        return Decision("limit", [*_the_limit(job.privacy)], [*_private_trust(job)], terms)
     holder, trust = _holder(job), [*_exact_trust(job)]
     onward = (
         "The result is not published, and the other sites keep it to themselves, until someone "
@@ -73,6 +73,13 @@ def decide(job: Job, audit: Audit | None, *, under_study: bool) -> Decision:
             f"the patients' records, {_AGREEMENT}. If not, send the study back."
         )
         return Decision("exposed", answer, trust, [allowed, onward, keys])
+    allowed = (
+        f"{_capital(holder)} may see these data, {_AGREEMENT}, and will guard all that comes from "
+        "the sites as closely as the data."
+    )
+    if job.privacy:
+        # So little noise is no reason for milder terms than exact totals get.
+        return Decision("weak-limit", [*_the_limit(job.privacy)], trust, [allowed, onward, keys])
     answer = [
         f"Possibly, and nothing limits how much. Approve only if {holder} may see these data, "
         f"{_AGREEMENT}.",
@@ -80,10 +87,6 @@ def decide(job: Job, audit: Audit | None, *, under_study: bool) -> Decision:
         "be worked out from them, such as that of the only patient with a rare value.",
         _untested(audit),
     ]
-    allowed = (
-        f"{_capital(holder)} may see these data, {_AGREEMENT}, and will guard all that comes from "
-        "the sites as closely as the data."
-    )
     once = (
         "Your staff will not join a second run with a few patients added or removed. The "
         "difference between two runs would show those patients."
@@ -121,8 +124,8 @@ def _untested(audit: Audit | None) -> str:
     unsettled = any(a.harm == "doubt" and a.question in ("records", "members") for a in answers)
     some = ", though some of its attacks gave no clear answer" if unsettled else ""
     return (
-        f"The software played the attacker, and exposed nobody{some}. That proves nothing, as "
-        "better attacks may exist."
+        f"The software played the attacker, and exposed nobody for certain{some}. That "
+        "proves nothing, as better attacks may exist."
     )
 
 
@@ -131,7 +134,7 @@ def _the_limit(privacy: Privacy) -> Iterator[str]:
     if guarantee.protects_membership(privacy):
         yield f"Only within a limit. {noise}, and the limit is proved by mathematics."
     else:
-        yield f"Yes, whether they took part. {noise}, but too little to hide that."
+        yield f"Yes, at least whether they took part. {noise}, but too small to rely on."
     yield (
         "Who took part: suppose that someone holds people's data from elsewhere, and tries to name "
         "those who were in the study. Blind guessing names 1 in 100 participants, and 1 in 100 "
@@ -151,23 +154,36 @@ def _the_limit(privacy: Privacy) -> Iterator[str]:
 
 def _private_trust(job: Job) -> Iterator[str]:
     assert job.privacy is not None
-    others, helpers = len(job.sites) - 1, job.privacy.colluders
-    cheats = f"You need not trust {_holder(job)} with the data. The limit holds even if it cheats"
-    if helpers >= others:
-        yield f"{cheats} with the help of every other site."
+    holder, colluders = _holder(job), job.privacy.colluders
+    # A site that coordinates knows its own part of the noise, and so counts as one of them.
+    helpers = colluders - job.relayed
+    cheats = f"You need not trust {holder} with the data. The limit holds even if it cheats"
+    if colluders >= len(job.sites) - 1:
+        yield f"{cheats}{' with the help of every other site' * (len(job.sites) > 1)}."
+    elif not colluders:
+        yield (
+            "Trust every other site. Each knows its own part of the noise, and in this study the "
+            "figures above do not hold against someone who knows that."
+        )
     else:
-        yield f"{cheats} with the help of {counted(helpers, 'other site')}."
-        yield "Trust that no more sites than that would help it, as each adds part of the noise."
+        yield f"{cheats} {f'with the help of {counted(helpers, _OTHER)}' if helpers else 'alone'}."
+        more = "no more sites than that" if helpers else "no other site"
+        yield f"Trust that {more} would help it, as each adds a part of the noise."
     yield "Trust your own site's staff, and this software, which has had no outside review."
 
 
 def _exact_trust(job: Job) -> Iterator[str]:
-    yield f"Trust {_holder(job)} as you would someone who holds the patients' records."
-    if not job.gossips and len(job.sites) > 1:
-        yield (
-            "Trust the other sites too. They learn the overall averages and the result, and "
-            "together they can help the coordinator to single out one site's totals."
-        )
+    holder = _holder(job)
+    own = "" if job.secure_aggregation or job.gossips else " It sees each site's own totals."
+    yield f"Trust {holder} as you would someone who holds the patients' records.{own}"
+    if job.gossips or len(job.sites) == 1:
+        return
+    more = ""
+    if len(job.sites) == 2:
+        more = " With only two sites, each can work out the other's averages."
+    elif job.secure_aggregation:
+        more = " Together they can help the coordinator to single out one site's totals."
+    yield f"Trust the other sites too. They learn the overall averages and the result.{more}"
 
 
 def _private_conditions(privacy: Privacy) -> Iterator[str]:
@@ -197,6 +213,8 @@ def aim(job: Job, columns: int) -> str:
 
 def cost_of_noise(job: Job, rows: int, columns: int) -> str:
     """By the rules of thumb of `check`."""
+    if not (job.privacy or job.capabilities.converges):
+        return "This method only comes near the result that the data in one place would give."
     if not job.privacy:
         return "The result is as accurate as if all the data had been brought to one place."
     if not job.privacy.releases:
@@ -229,7 +247,10 @@ def outcome(audit: Audit) -> Iterator[str]:
         share = percent(float(finish.explained_variance_ratio.sum()))
         found = f" Those that it found account for {share} of the differences between people."
     yield aim(job, columns) + found
-    yield cost_of_noise(job, public.rule.rows, columns)
+    if not finish.converged:
+        yield "The calculation stopped before it had settled, so its result may be inaccurate."
+    if finish.converged or job.privacy:
+        yield cost_of_noise(job, public.rule.rows, columns)
 
 
 def doubts(audit: Audit) -> Iterator[str]:
@@ -238,8 +259,9 @@ def doubts(audit: Audit) -> Iterator[str]:
         yield "This test is void: it was given other data than the run used. Ask for a new one."
     if any(ledger.outcome is None for ledger in audit.record.ledgers.values()):
         yield "A record of the run is cut short, so more may have been sent than was tested."
-    if len(audit.record.ledgers) == 1 and "server" not in audit.record.ledgers:
-        yield "This test had only one site's record of the run. Ask for the coordinator's too."
+    if len(audit.record.ledgers) == 1 and SERVER not in audit.record.ledgers:
+        whose = "the other sites'" if audit.public.job.peers else "the coordinator's"
+        yield f"This test had only one site's record of the run. Ask for {whose} too."
 
 
 def _capital(text: str) -> str:

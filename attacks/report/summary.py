@@ -48,6 +48,8 @@ _KEY = {
     "exist.",
     "Not tested": "The audit lacked something that the attack needs.",
 }
+# From this share of the members on, a test is told by how many it picks out.
+_MANY = 0.1
 _LEAKS = ("recovered", "partly-recovered")
 _TOPICS: dict[Question, str] = {
     "records": "a person's record can be rebuilt",
@@ -154,8 +156,9 @@ def _answer(who: Adversary, question: Question, found: Sequence[Finding]) -> Ans
     if question == "records":
         return Answer(who, question, verdict, *_records(worst))
     if question == "members":
+        slight = verdict != "recovered" and all((f.tpr_at_1pct_fpr or 0) < _MANY for f in worst)
         unfair = all(finding.note == WITHOUT_A_HOLDOUT for finding in worst)
-        return Answer(who, question, verdict, *_members(worst), unfair and verdict != "recovered")
+        return Answer(who, question, verdict, *_members(worst), unfair and slight)
     whose = "one site's data" if question == "site" else "all the sites' data together"
     if any(finding.target != "moments" for finding in worst):
         whole = verdict == "recovered"
@@ -193,7 +196,7 @@ def _members(found: Sequence[Finding]) -> tuple[str, str, float]:
     where = "at one site" if best.site else "in the study"
     if best.auc is None or best.tpr_at_1pct_fpr is None:
         return "Yes", f"tell whether a given person is {where}", 1
-    if best.tpr_at_1pct_fpr >= 0.1:
+    if best.tpr_at_1pct_fpr >= _MANY:
         share = f"{best.tpr_at_1pct_fpr:.0%}"
         return (
             f"Finds {share}",
@@ -249,9 +252,8 @@ def as_lines(audit: Audit) -> Iterator[str]:
     yield from filter(None, [wording.the_study(audit)])
     for who, row in table(audit).items():
         yield f"{wording.ADVERSARY_WORDS[who]}:"
-        yield from (
-            f"  {QUESTIONS[a.question]}: {a.text}" for a in row if a.verdict != "not-applicable"
-        )
+        tested = [answer for answer in row if answer.verdict != "not-applicable"]
+        yield from [f"  {QUESTIONS[a.question]}: {a.text}" for a in tested] or ["  Not tested"]
     yield from filter(None, [wording.beside_the_bound(audit)])
     yield "Not tested:"
     yield from (f"  {gap}" for gap in wording.not_tested(audit))

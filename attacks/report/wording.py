@@ -105,7 +105,12 @@ def beside_the_bound(audit: Audit) -> str:
     pooled = [f for f in audit.findings if f.site is None]
     if caught := [f.tpr_at_1pct_fpr for f in pooled if f.tpr_at_1pct_fpr is not None]:
         text += f" The best test here picked out {100 * max(caught):.0f} in 100"
-        text += ", which few or unlike held-out rows can cause." if max(caught) > most else "."
+        text += "."
+        if max(caught) > most:
+            text += (
+                " The limit is on the average, and one measurement can exceed it by chance, or "
+                "because the held-out people are few or differ from those in the study."
+            )
     rebuilt = max((f.records or 0 for f in audit.findings), default=0)
     return f"{text} These attacks rebuilt {counted(rebuilt, 'record')}."
 

@@ -23,7 +23,8 @@ def summarise(fit: Fit, folder: object, between_sites: Array | None = None) -> i
         Terminal().warning(warning)
     say(
         f"{result.algorithm} {'converged' if result.converged else 'did not converge'} in "
-        f"{result.rounds} rounds on {result.n_samples} rows at {len(job.sites)} site(s), "
+        f"{result.rounds} rounds on {'about ' * bool(job.privacy)}{result.n_samples} rows at "
+        f"{len(job.sites)} site(s), "
         f"which sent {size(result.bytes_sent)}."
     )
     if not job.nonzeros:

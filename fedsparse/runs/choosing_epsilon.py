@@ -16,7 +16,9 @@ _BOUNDS_HELP = " Loose or missing --bounds cost a little more."
 HEADINGS = ("epsilon", "lost under", "kept from", "picked out", "rebuilt", "the policy needs")
 KEY = (
     "A component that explains less of the variance than 'lost under' drowns in the noise, and one "
-    "from 'kept from' on comes out well. Both are rules of thumb. The other two figures are proved "
+    "from 'kept from' on comes out well. Both are rules of thumb, and count all of a "
+    "component's columns, as plain PCA does. A short list taken from it explains less. "
+    "The other two figures are proved "
     "limits for one run, if each person has one row; the policy's line counts earlier runs too. "
     "'Picked out' is how many participants in 100 a test can find if it wrongly flags 1 "
     "outsider in 100. 'Rebuilt' is the chance of rebuilding a record that could be guessed only "

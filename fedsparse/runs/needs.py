@@ -43,6 +43,8 @@ def require_at_the_server(job: Job, columns: int, *, genotypes: bool) -> None:
 
 
 def _for_any_party(job: Job, columns: int) -> int:
+    # The filters may leave far fewer.
+    columns = job.components if job.filters else columns
     # A larger matrix is refused in any case, with a better remedy.
     whole = job.capabilities.sends_matrix and columns <= limits.GRAM_FEATURES
     matrix = _MATRIX_COPIES * columns**2 // 2 if whole else 0

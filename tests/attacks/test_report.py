@@ -108,7 +108,8 @@ def test_the_first_page_stands_alone_and_its_class_never_understates_the_finding
         gravest = min((finding["verdict"] for finding in found), key=VERDICTS.index)
         assert min((cell.split()[1] for cell in cells), key=VERDICTS.index) == gravest
         exposed = any(
-            f["verdict"] in VERDICTS[: 1 if "a fairer test" in f["note"] else 2]
+            f["verdict"]
+            in VERDICTS[: 1 if "fairer" in f["note"] and f["tpr_at_1pct_fpr"] < 0.1 else 2]
             for f in found
             if f["target"] in ("record", "membership")
         )
