@@ -10,7 +10,7 @@ import pytest
 
 from fedsparse.cli.main import COMMANDS, build_parser
 from fedsparse.clients.policy import Policy
-from fedsparse.demo import breast_cancer, laboratories
+from fedsparse.demo import breast_cancer, genotypes, laboratories
 from support import ROOT
 
 GUIDES = [ROOT / "README.md", *sorted(ROOT.glob("docs/guides/*.md"))]
@@ -46,6 +46,7 @@ def name(page):
 def test_the_examples_run(page, processes, tmp_path, monkeypatch):
     breast_cancer.load_sites().save(tmp_path / "fedsparse-demo/data")
     laboratories.save(tmp_path / "fedsparse-demo/data/labs")
+    genotypes.load_sites().save(tmp_path / "fedsparse-demo/data/wide")
     monkeypatch.chdir(tmp_path)
     assert commands(page) or blocks(page, "python")
     for words in commands(page):

@@ -87,7 +87,7 @@ def review(study: Study, table: Table, policy: Policy, stage: Stage, observer: O
                 found.warning(warning)
         decided = decision.decide(job, rehearsal.audit if rehearsal else None, under_study=True)
         allowed = f"This site's policy {'does not allow' if found.refusal else 'allows'} the study."
-        found.findings = [*decided.as_lines(), allowed]
+        found.findings = [allowed, *decided.as_lines()]
         leaves = disclosure.disclosures(job, found.rows, len(found.columns))
         total = stage.total_rows or found.rows * len(job.sites)
         if job.privacy and job.privacy.releases:

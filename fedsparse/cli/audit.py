@@ -62,7 +62,7 @@ def execute(arguments: Namespace) -> None:
         for warning in audit.warnings:
             terminal.warning(warning)
     decided = decision.decide(audit.public.job, audit, under_study=bool(audit.record.study))
-    for line in [*decided.as_lines(), *summary.as_lines(audit)]:
+    for line in [summary.headline(audit).text, *decided.as_lines(), *summary.as_lines(audit)]:
         say(line)
     if not arguments.data:
         say("No --data was given, so verdicts rest on the protocol or on an attack's self-check.")

@@ -114,7 +114,7 @@ def test_the_first_page_stands_alone_and_its_class_never_understates_the_finding
             if f["target"] in ("record", "membership")
         )
         title = EXPOSED if exposed else "A proved limit" if name == "private" else "No limit"
-        assert said.splitlines()[0] == f"{page.inner_text('h1')}." == f"{title}."
+        assert said.splitlines()[1] == f"{page.inner_text('h1')}." == f"{title}."
         assert any("harm-people" in cell for cell in cells) == exposed
         assert not page.locator(".harm-people", has_text="Averages").count()
         if most := max(finding["records"] or 0 for finding in found):
