@@ -1,6 +1,5 @@
 """Part of `leakage`: what the audit learns about people, and how long it takes."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,6 @@ import fedsparse
 from common import hapmap, heart, images_by_digit, run, tissue
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
-import released
 from clinics import ODD_CELLS, clinic
 from support import genotypes, with_rare_value, write_table
 
@@ -79,7 +77,7 @@ def membership(scratch: str) -> dict:
 
 
 def audit_time(scratch: str) -> dict | None:
-    """The whole command on one HapMap run, by this code and by the first release."""
+    """The whole command on one HapMap run."""
     if not hapmap():
         return None
     folder = Path(tempfile.mkdtemp(dir=scratch))
@@ -89,11 +87,6 @@ def audit_time(scratch: str) -> dict | None:
     options = {"algorithm": "nystrom", "components": 10, "mu": 0, "secure_aggregation": True}
     run(hapmap(), folder=folder / "out", **options)
     command = [sys.executable, "-P", "-m", "fedsparse", "audit", folder / "out", "--data", *files]
-    figures = {}
-    for name, extra in (("first release", released.unpack(folder / "old")), ("now", {})):
-        began = time.perf_counter()
-        said = subprocess.check_output(command, env=os.environ | extra, text=True)
-        seconds = round(time.perf_counter() - began, 1)
-        figures[name] = {"seconds": seconds, "headline": said.splitlines()[0]}
-    ratio = figures["now"]["seconds"] / figures["first release"]["seconds"]
-    return figures | {"ratio": round(ratio, 2)}
+    began = time.perf_counter()
+    said = subprocess.check_output(command, text=True)
+    return {"seconds": round(time.perf_counter() - began, 1), "headline": said.splitlines()[0]}
