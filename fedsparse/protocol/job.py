@@ -23,6 +23,8 @@ _WIDEST_UNSCALED = 1e40
 STUDIES_SINCE = 2
 """The first release that has signed studies."""
 
+_PRIVATE_WITHIN_SITES_SINCE = 4
+
 _FILTERS = ("max_missing", "min_frequency", "top_variable")
 Columns = Annotated[tuple[ColumnName, ...], Field(max_length=limits.FEATURES)]
 
@@ -170,6 +172,10 @@ class Job(Schema):
     """What to do about a missing value."""
     centre: Literal["pooled", "site"] = added("pooled", since=3)
     """Whose means are subtracted: the pooled ones, or at each site its own."""
+    adjust: Annotated[tuple[ColumnName, ...], Field(max_length=limits.COVARIATES)] = added(
+        (), since=4
+    )
+    """Covariates, whose effects are taken out of all other columns. They are no features."""
     max_missing: Annotated[float, Field(ge=0, le=1)] | None = added(None, since=3)
     """Leave out every column with a larger pooled share of gaps."""
     min_frequency: Annotated[float, Field(ge=0, le=0.5)] | None = added(None, since=3)
@@ -231,10 +237,10 @@ class Job(Schema):
 
     @model_validator(mode="after")
     def _prepared(self) -> Self:
-        if self.privacy and self.centre == "site":
+        if self.privacy and self.within_sites and not self.may_adapt:
             raise ValueError(
-                "--centre site would let one person move all of a site's rows, which the proof for "
-                "--epsilon does not cover; drop one of the two"
+                "with --epsilon, --centre site and --adjust need --algorithm private and at least "
+                f"{ADAPTIVE_ROUNDS} rounds; drop --algorithm or --max-rounds"
             )
         if self.privacy and self.filters:
             raise ValueError(
@@ -308,6 +314,12 @@ class Job(Schema):
         return {n: label for each in self.dictionary for n, label in each.features.items()}
 
     @property
+    def within_sites(self) -> bool:
+        """Whether differences between sites are taken out. A private run adjusts by comparing
+        people who are alike, which it can do only at one site."""
+        return self.centre == "site" or bool(self.privacy and self.adjust)
+
+    @property
     def filters(self) -> dict[str, float]:
         """Those of the pooled filters that are set."""
         return {name: getattr(self, name) for name in _FILTERS if getattr(self, name) is not None}
@@ -367,6 +379,8 @@ class Job(Schema):
         """The first release that can run it, and so the version of a file that holds it."""
         # The first release had neither relaying peers, nor noise without a list of bounds.
         beyond_the_first = self.relayed or (self.privacy and not self.privacy.bounds)
+        if self.privacy and self.within_sites:
+            return max(super().since, _PRIVATE_WITHIN_SITES_SINCE)
         return max(super().since, self.capabilities.since, 2 if beyond_the_first else 1)
 
     @property

@@ -4,7 +4,10 @@ FEATURES = 700_000
 GRAM_FEATURES = 8_000
 # Each of a private square's entries needs a draw of noise, and those are slow.
 SQUARED_FEATURES = 1_000
+# To nominate, a site multiplies every pair of columns.
+NOMINATED_FEATURES = 20_000
 COMPONENTS = 200
+COVARIATES = 20
 SITES = 1_000
 # With --epsilon, a site's sums of whole numbers must stay under 2^53: see docs/private.md.
 PRIVATE_ROWS = 2**26

@@ -56,6 +56,9 @@ class Clipped(Query[Noisy]):
     """The columns that it is about, by their places in the roster. If empty, all of them."""
     cap: Annotated[float, Field(ge=0)] = added(0.0, since=3)
     """Unless it is 0, no entry counts for more than this once it has been divided."""
+    over: Literal["rows", "differences", "signs"] = added("rows", since=4)
+    """What stands for the rows: they themselves, the differences between neighbours in a secret
+    cycle of the site's people, or the signs of those differences."""
 
     @property
     def length(self) -> int:
@@ -131,6 +134,23 @@ class SumScores(Clipped):
     @property
     def length(self) -> int:
         return math.comb(self.directions.shape[1] + 1, 2)
+
+
+class Nominate(Clipped):
+    """The server asks each site to pick, by chance and merit, columns that have close partners.
+
+    The answer is 1 for each pick, and 0 for any other column.
+    """
+
+    kind = "nominate"
+    picks: Annotated[int, Field(ge=1, le=limits.COMPONENTS)]
+    """How many."""
+    rate: Annotated[float, Field(gt=0, le=1)]
+    """The chance with which each person enters the differences, so that it takes less time."""
+
+    @property
+    def length(self) -> int:
+        return len(self.centre)
 
 
 class SumLevels(Clipped):

@@ -67,7 +67,11 @@ class Compact(ABC):
     def take(self, columns: Places) -> Self: ...
 
     @abstractmethod
-    def keep(self, rows: Mask) -> Self: ...
+    def pick(self, rows: NDArray[np.intp]) -> Self:
+        """These rows, in this order."""
+
+    def keep(self, rows: Mask) -> Self:
+        return self.pick(np.flatnonzero(rows))
 
     @abstractmethod
     def dense(self, start: int, stop: int) -> Array:
@@ -98,6 +102,10 @@ def take(table: Values, columns: Places) -> Values:
     if np.array_equal(columns, np.arange(table.shape[1])):
         return table
     return table.take(columns) if isinstance(table, Compact) else table.take(columns, axis=1)
+
+
+def pick(table: Values, rows: NDArray[np.intp]) -> Values:
+    return table.pick(rows) if isinstance(table, Compact) else table[rows]
 
 
 def is_large(*tables: Values) -> bool:

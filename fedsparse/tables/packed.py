@@ -56,11 +56,11 @@ class Packed(Compact):
         taken.tally = self.tally[:, columns]
         return taken
 
-    def keep(self, rows: Mask) -> Self:
-        kept = np.empty((self.shape[1], -(-int(rows.sum()) // 4)), np.uint8)
-        for band, data in self._bands() if rows.any() else ():
-            kept[band] = pack(CODES[data].reshape(len(data), -1)[:, np.flatnonzero(rows)])
-        return type(self)(kept, int(rows.sum()), np.arange(self.shape[1]))
+    def pick(self, rows: NDArray[np.intp]) -> Self:
+        kept = np.empty((self.shape[1], -(-len(rows) // 4)), np.uint8)
+        for band, data in self._bands() if len(rows) else ():
+            kept[band] = pack(CODES[data].reshape(len(data), -1)[:, rows])
+        return type(self)(kept, len(rows), np.arange(self.shape[1]))
 
     def dense(self, start: int, stop: int) -> Array:
         data = self._across(start // 4, -(-stop // 4))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import NDArray
 
 from fedsparse.arrays import Array
@@ -16,8 +17,8 @@ class Shifted(Compact):
     def take(self, columns: Places) -> Self:
         return type(self)(self._table.take(columns), self._shifts[columns])
 
-    def keep(self, rows: Mask) -> Self:
-        return type(self)(self._table.keep(rows), self._shifts)
+    def pick(self, rows: NDArray[np.intp]) -> Self:
+        return type(self)(self._table.pick(rows), self._shifts)
 
     def dense(self, start: int, stop: int) -> Array:
         return self._table.dense(start, stop) - self._shifts

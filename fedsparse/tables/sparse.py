@@ -52,9 +52,9 @@ class Sparse(Compact):
             taken._extremes = self._extremes[:, places]
         return taken
 
-    def keep(self, rows: Mask) -> Self:
+    def pick(self, rows: NDArray[np.intp]) -> Self:
         kept = self._like_this()
-        kept._matrix = self._matrix[np.flatnonzero(rows)]
+        kept._matrix = self._matrix[rows]
         kept._changes = tuple((change, factors[rows]) for change, factors in self._changes)
         kept.shape = kept._matrix.shape[0], self.shape[1]
         return kept

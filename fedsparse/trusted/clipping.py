@@ -4,13 +4,16 @@ No step involves a second row. Whole numbers are held in doubles, and every sum 
 stays under 2^53, so it is exact in whatever order BLAS takes it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.protocol.private import Clipped
-from fedsparse.tables.base import Values, blocks, take
+from fedsparse.tables import base
+from fedsparse.tables.base import Values
+from fedsparse.trusted.differences import Differences
 from fedsparse.trusted.ranges import Ranges
 
 ROW, SCORE, SQUARED = 2**16, 2**10, 2**12
@@ -21,38 +24,47 @@ COUNT = ROW // 3
 # Rows are taken in blocks that fit the processor's cache. A square pays for larger ones.
 BLOCK_CELLS, SQUARED_BLOCK_CELLS = 2**17, 2**21
 
+Rows: TypeAlias = "Values | Differences"
 Term = Callable[[Array], Array]
 """From a block of rows to the sum of what each of them adds."""
 
 
-def summed(term: Term, table: Values, cells: int = BLOCK_CELLS) -> Array:
+def summed(term: Term, blocks: Iterable[Array], columns: int) -> Array:
     with np.errstate(all="ignore"):
         # Starting from no rows gives a site that has none left an answer like any other's.
-        total = term(np.empty((0, table.shape[1])))
-        for block in blocks(table, cells):
+        total = term(np.empty((0, columns)))
+        for block in blocks:
             total += term(block)
     return np.ravel(total)
 
 
-def over_standardised_rows(
-    term: Term, request: Clipped, ranges: Ranges, cells: int = BLOCK_CELLS
-) -> Callable[[Values], Array]:
-    """The sum, once each value has been limited, centred and scaled as the request says.
+def blocks_of(table: Rows, places: base.Places, cells: int) -> Iterator[Array]:
+    if isinstance(table, Differences):
+        return table.take(places).blocks(cells)
+    return base.blocks(base.take(table, places), cells)
 
-    The server chooses those numbers, so `term` must bound its rows whatever they have become.
-    """
+
+def standardised_blocks(
+    table: Rows, request: Clipped, ranges: Ranges, cells: int
+) -> Iterator[Array]:
+    """The rows, once each value has been limited, centred and scaled as the request says."""
     places = np.array(request.places or range(len(request.centre)))
     low, high = ranges.low[places], ranges.high[places]
-
-    def of_block(block: Array) -> Array:
+    for block in blocks_of(table, places, cells):
         rows = block.clip(low, high)
         rows -= request.centre
         rows /= request.scales
         if request.cap:
             rows.clip(-request.cap, request.cap, out=rows)
-        return term(rows)
+        yield rows
 
-    return lambda table: summed(of_block, take(table, places), cells)
+
+def over_standardised_rows(
+    term: Term, request: Clipped, ranges: Ranges, cells: int = BLOCK_CELLS
+) -> Callable[[Rows], Array]:
+    """The server chooses those numbers, so `term` must bound its rows whatever they have become."""
+    columns = len(request.centre)
+    return lambda table: summed(term, standardised_blocks(table, request, ranges, cells), columns)
 
 
 def clipped(rows: Array, length: int) -> Array:

@@ -1,7 +1,7 @@
 """A site's side of a private run. It has no exact path.
 
-The rows are used in one place, `_answer`, and only through a measurement. Everything else here
-goes by the requests, the policy and the account, so no refusal can depend on a row.
+The rows and their covariates are used in one place, `_answer`, and only through a measurement.
+Everything else goes by the requests, the policy and the account, so no refusal can depend on a row.
 """
 
 from collections.abc import Callable
@@ -69,6 +69,7 @@ class PrivateConversation(Conversation):
         if isinstance(request, Roster):
             self._account.roster = digest.hex()
             self._to_rows = options.to_rows(self.job, self._table, self.columns)
+            self._covariates = options.covariates(self.job, self._table, self.columns)
             self._has_ranges = ranges.are_public(self._privacy, genotypes=bool(self.alleles))
             self._ranges = ranges.Ranges.endless(len(self.columns))
             if self._has_ranges:
@@ -77,12 +78,12 @@ class PrivateConversation(Conversation):
             self._plan_release(request)
 
     def _plan_release(self, request: Query[Any]) -> None:
-        statistic = releases.statistic(request, self._ranges)
+        statistic = releases.statistic(request, self._ranges, self._covariates)
         allowed = self._filter.admit(request)
         if not (self._filter.adaptive or self._has_ranges):
             raise ranges.lacking()
         stability = self._to_rows.stability
-        self._measurement = measurements.gaussian(statistic, stability, allowed, self._honest_sites)
+        self._measurement = measurements.of(statistic, stability, allowed, self._honest_sites)
         if not self._measurement.rho <= allowed:
             raise ProtocolError("that release would cost more than its share")
         self._owes = True

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fedsparse.tables.base import Values
 from fedsparse.trusted import noise
-from fedsparse.trusted.transformations import Statistic
+from fedsparse.trusted.transformations import Merits, Statistic
 
 # The noise is larger by this share than the formula asks. Half of it pays for rounding. The other
 # half is left out of the cost, and pays for a sum of discrete Gaussians not being quite one.
@@ -29,11 +29,32 @@ def site_multiplier(rho: float, honest_sites: int) -> float:
     return (1 + _MARGIN) / math.sqrt(2 * rho * honest_sites)
 
 
-def gaussian(statistic: Statistic, stability: int, rho: float, honest_sites: int) -> Measurement:
-    """The distributed discrete Gaussian (Kairouz, Liu and Steinke, arXiv:2102.06387).
+def of(statistic: Statistic | Merits, stability: int, rho: float, honest_sites: int) -> Measurement:
+    """One person changes at most `stability` of the rows that the statistic is given."""
+    if isinstance(statistic, Merits):
+        return selection(statistic, stability, rho)
+    return gaussian(statistic, stability, rho, honest_sites)
 
-    One person changes at most `stability` of the rows that the statistic is given.
+
+def selection(merits: Merits, stability: int, rho: float) -> Measurement:
+    """The exponential mechanism, once for each pick. Its answer is 1 for those, and else 0.
+
+    At epsilon e a pick costs e^2 / 8 (Cesar and Rogers, arXiv:2004.07223). That needs neither the
+    masks nor any other site, and a person's own site is the only one whose picks they move.
     """
+    sensitivity = math.ceil(stability * merits.sensitivity)
+    epsilon = math.sqrt(8 * rho / merits.picks)
+    top = noise.top(merits.picks, (1 + _MARGIN) * 2 * sensitivity / epsilon)
+
+    def function(rows: Values) -> NDArray[np.int64]:
+        exact = merits.function(rows).astype(np.int64)
+        return np.isin(np.arange(len(exact)), top(exact)).astype(np.int64)
+
+    return Measurement(function, float(top.map(sensitivity)))
+
+
+def gaussian(statistic: Statistic, stability: int, rho: float, honest_sites: int) -> Measurement:
+    """The distributed discrete Gaussian (Kairouz, Liu and Steinke, arXiv:2102.06387)."""
     sensitivity = stability * statistic.sensitivity
     scale = sensitivity * site_multiplier(rho, honest_sites)
 

@@ -29,6 +29,18 @@ def added_to(exact: NDArray[np.int64], scale: float) -> NDArray[np.int64]:
     return np.array(_gaussian(scale)(exact), np.int64)
 
 
+def top(picks: int, scale: float) -> Any:
+    """It adds Gumbel noise to whole numbers, and gives the places of the largest."""
+    from opendp import domains, measurements, measures, metrics, mod
+
+    mod.enable_features("contrib")
+    integers = domains.vector_domain(domains.atom_domain(T="i64"))
+    # One person may raise some merits and lower others.
+    distance = metrics.linf_distance(T="i64", monotonic=False)
+    zcdp = measures.zero_concentrated_divergence()
+    return measurements.make_noisy_top_k(integers, distance, zcdp, picks, scale)
+
+
 def rho_of_gaussian(scale: float, sensitivity: float) -> float:
     """sensitivity^2 / (2 scale^2), rounded up."""
     return float(_gaussian(scale).map(float(sensitivity)))

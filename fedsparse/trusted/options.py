@@ -28,6 +28,8 @@ _SOLVER = {"components", "mu", "sparsity", "nonzeros", "penalty", "paper_rules",
 _SOLVER |= {"scale"}
 # These are applied by `fedsparse.admission`, to the header or to one cell at a time.
 _ADMISSION = {"columns", "exclude", "names_only", "common_columns", "dictionary"}
+# These say that the server will ask for differences, and how the site orders its rows for those.
+_DIFFERENCES = {"centre", "adjust"}
 
 _MILLION = 1e6
 # Keeps a million over a row's total finite, where that total is zero.
@@ -53,7 +55,7 @@ def row_option(field: str) -> Callable[[Maker], Maker]:
 
 
 def is_declared(field: str) -> bool:
-    return field in ROW_OPTIONS or field in _PARTIES | _NOISE | _SOLVER | _ADMISSION
+    return field in ROW_OPTIONS or field in _PARTIES | _NOISE | _SOLVER | _ADMISSION | _DIFFERENCES
 
 
 def require_declared(options: Schema) -> None:
@@ -79,6 +81,18 @@ def to_rows(job: Job, table: SealedTable, columns: Sequence[str]) -> RowTransfor
     stages = [make(job, places) for make in ROW_OPTIONS.values()]
     stages.append(RowTransformation(lambda values: base.take(values, used), stability=1))
     return reduce(RowTransformation.then, stages)
+
+
+def covariates(job: Job, table: SealedTable, columns: Sequence[str]) -> Array | None:
+    """A row of them for each row that `to_rows` gives, from that person's lines alone."""
+    if table.covariates is None:
+        return None
+    owned = average_people(job, Places((), (), table.owners)).function(table.covariates)
+    if job.missing != "drop":
+        return base.dense(owned)
+    undropped = job.model_copy(update={"missing": "mean"})
+    rows = to_rows(undropped, table, table.complete_in or columns).function(table.values)
+    return base.dense(owned)[~base.incomplete(rows)]
 
 
 @row_option("transform")

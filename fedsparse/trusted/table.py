@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from fedsparse.arrays import Array
 from fedsparse.tables.base import Values
 from fedsparse.tables.columns import each_key
 from fedsparse.tables.people import Owners
@@ -11,8 +12,8 @@ from fedsparse.tables.people import Owners
 
 @dataclass(frozen=True)
 class SealedTable:
-    """Only `values` and `owners` depend on the people. Each row follows from one line of the file,
-    and all other fields from the file's header, the site's options and the job."""
+    """Only `values`, `owners` and `covariates` depend on the people. Each row follows from one line
+    of the file, and all other fields from the file's header, the site's options and the job."""
 
     names: Sequence[str]
     values: Values
@@ -27,6 +28,9 @@ class SealedTable:
     """With --missing drop, the columns in which a gap drops its row. If empty, the run's."""
     owners: Owners | None = None
     """With --person, whose each row is. Otherwise each row is a person."""
+    covariates: Array | None = None
+    """With --adjust, two numbers for each row and covariate. The left half of the columns holds a
+    code for the cell's category, and the right half its quantity. Either is 0 if there is none."""
 
     def places(self, names: Sequence[str]) -> list[int]:
         """A name may stand twice among the totalled columns, as those of genes do."""

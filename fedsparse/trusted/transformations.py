@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from fedsparse.arrays import Array
 from fedsparse.tables.base import Values
+from fedsparse.trusted.clipping import Rows
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,21 @@ class RowTransformation:
 class Statistic:
     """From rows to a vector of whole numbers."""
 
-    function: Callable[[Values], Array]
+    function: Callable[[Rows], Array]
     sensitivity: float
     """One row more moves the vector by at most this Euclidean length."""
+    acute: bool = False
+    """Whether what two rows add never has a negative inner product."""
+
+
+@dataclass(frozen=True)
+class Merits:
+    """From rows to a whole number for each column, by which so many `picks` are made."""
+
+    function: Callable[[Rows], Array]
+    sensitivity: float
+    """One row more moves no merit by more than this, up or down."""
+    picks: int
 
 
 UNCHANGED = RowTransformation(lambda table: table, stability=1)

@@ -41,6 +41,8 @@ def values_of(annotation, limits=()):
         return st.integers(int(low), int(high)) | st.integers(0, 7).map(
             lambda k: int(min(low + k, high))
         )
+    if annotation is float and any(hasattr(x, "gt") for x in limits):
+        return st.sampled_from([high, high / 2, 1e-300])
     if annotation is float:
         return numbers.map(lambda x: float(np.clip(abs(x) if low >= 0 else x, low, high)))
     raise NotImplementedError(f"teach {__name__} to draw {annotation}")
@@ -62,6 +64,8 @@ def requests(draw, schema):
         fields[name] = draw(arrays(float, [lengths[a] for a in axes.names], elements=numbers))
     for name in sorted(schema.model_fields.keys() - fields.keys()):
         fields[name] = draw(field_of(schema, name))
+    if "picks" in fields:
+        fields["picks"] = min(fields["picks"], lengths["columns"])
     return schema(**fields)
 
 
@@ -91,6 +95,20 @@ def neighbours(draw, *, packed=True):
     form, more = draw(_rows(packed=packed))
     fewer = np.delete(more, draw(st.integers(0, len(more) - 1)), axis=0)
     return _FORMS[form](fewer), _FORMS[form](more)
+
+
+@st.composite
+def neighbours_in_a_cycle(draw):
+    """Two triples of a table, its covariates and its secret words, the second with one row more."""
+    form, rows = draw(_rows(packed=True))
+    codes = st.sampled_from([0.0, 0.0, 0.0, 1.0]) if draw(st.booleans()) else cells
+    covariates = draw(arrays(float, (len(rows), 2 * draw(st.integers(1, 2))), elements=codes))
+    rng = np.random.default_rng(draw(st.integers(0, 1000)))
+    # Equal words are as good as impossible, and must do no harm either.
+    words = rng.integers(draw(st.sampled_from([2, 2**64])), size=(len(rows), 2), dtype=np.uint64)
+    others = np.arange(len(rows)) != draw(st.integers(0, len(rows) - 1))
+    fewer = _FORMS[form](rows[others]), covariates[others], words[others]
+    return fewer, (_FORMS[form](rows), covariates, words)
 
 
 @st.composite

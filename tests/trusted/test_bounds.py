@@ -9,7 +9,15 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from drawing import COLUMNS, field_of, neighbouring_people, neighbours, places, requests
+from drawing import (
+    COLUMNS,
+    field_of,
+    neighbouring_people,
+    neighbours,
+    neighbours_in_a_cycle,
+    places,
+    requests,
+)
 from fedsparse.errors import RefusedError
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import SumRows
@@ -17,12 +25,12 @@ from fedsparse.protocol.session import Release
 from fedsparse.secure_sum.fixed_point import ring_for
 from fedsparse.tables.base import blocks, dense
 from fedsparse.tables.packed import Packed
-from fedsparse.trusted import masks, measurements, noise, options, people, releases
+from fedsparse.trusted import differences, masks, measurements, noise, options, people, releases
 from fedsparse.trusted.clipping import ROW, clipped
 from fedsparse.trusted.ranges import Ranges
 from fedsparse.trusted.releases import sums
 from fedsparse.trusted.table import SealedTable
-from fedsparse.trusted.transformations import RowTransformation, Statistic
+from fedsparse.trusted.transformations import Merits, RowTransformation, Statistic
 
 quickly = settings(max_examples=120, phases=[Phase.generate], report_multiple_bugs=False)
 ranges = st.sampled_from([(-1e100, 1e100), (0, 2), (1e-99, 3e-99), (-np.inf, np.inf)]).map(
@@ -80,15 +88,29 @@ def attack_all_options_with_a_person():
 
 def attack_the_release(schema, make):
     @quickly
-    @given(requests(schema), ranges, neighbours(), st.integers(1, 3), st.integers(1, 1000))
-    def attack(request, public, tables, stability, honest_sites):
-        statistic = make(request, public)
-        measurement = measurements.gaussian(statistic, stability, 0.1, honest_sites)
-        with mock.patch.object(noise, "added_to") as added_to:
-            exact = [statistic.function(table) for table in tables]
-            for table in tables:
-                measurement.function(table)
-        (fewer, scale), (more, same_scale) = (call.args for call in added_to.call_args_list)
+    @given(
+        requests(schema), ranges, neighbours_in_a_cycle(), st.integers(1, 3), st.integers(1, 1000)
+    )
+    def attack(request, public, pair, stability, honest_sites):
+        exact, noised = [], []
+        for table, covariates, words in pair:
+            with (
+                mock.patch.dict(releases.KINDS, {schema: releases.Kind(make, 4)}),
+                mock.patch.object(differences, "secret_words", return_value=words),
+                mock.patch.object(noise, "added_to") as added_to,
+            ):
+                statistic = releases.statistic(request, public, covariates)
+                measurement = measurements.of(statistic, stability, 0.1, honest_sites)
+                exact.append(statistic.function(table))
+                answer = measurement.function(table)
+            noised += [call.args for call in added_to.call_args_list]
+        assert measurement.rho <= 0.1
+        if isinstance(statistic, Merits):
+            assert np.array_equal(exact, np.rint(exact)), "it is not made of whole numbers"
+            assert np.abs(exact[1] - exact[0]).max() <= statistic.sensitivity
+            assert sorted(answer) == [0] * (request.length - request.picks) + [1] * request.picks
+            return
+        (fewer, scale), (more, same_scale) = noised
         sizes = request.share_sizes({"moments": (COLUMNS + 1) * (COLUMNS + 2) // 2})
         assert [fewer.shape] == [more.shape] == [f.shape for f in schema.share().layout(sizes)]
         assert np.array_equal(exact, [fewer, more]), "it is not made of whole numbers"
@@ -97,7 +119,7 @@ def attack_the_release(schema, make):
         # Each row that the person changes may move the sum as far, and the same way.
         cost = stability**2 * squared_distance / (2 * honest_sites * Fraction(scale) ** 2)
         assert scale == same_scale
-        assert cost <= measurement.rho <= 0.1
+        assert cost <= measurement.rho
 
     attack()
 

@@ -7,22 +7,27 @@ file here can neither skip the noise nor choose its size. It only has to state a
 import importlib
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+from fedsparse.arrays import Array
 from fedsparse.errors import ProtocolError
 from fedsparse.protocol.message import Message, Query
+from fedsparse.protocol.private import Clipped, Nominate
+from fedsparse.trusted import differences
+from fedsparse.trusted.clipping import Rows
+from fedsparse.trusted.differences import Differences
 from fedsparse.trusted.ranges import Ranges
-from fedsparse.trusted.transformations import Statistic
+from fedsparse.trusted.transformations import Merits, Statistic
 
-Request = TypeVar("Request", bound=Query[Any])
-Maker = Callable[[Request, Ranges], Statistic]
+Maker = Callable[[Any, Ranges], Statistic | Merits]
 """It sees no data, so it may refuse a request."""
+AnyMaker = TypeVar("AnyMaker", bound=Maker)
 
 
 @dataclass(frozen=True)
 class Kind:
-    make: Maker[Any]
+    make: Maker
     since: int
     """The first version of fedsparse that answers it, as in `added`."""
 
@@ -30,15 +35,32 @@ class Kind:
 KINDS: dict[type[Message], Kind] = {}
 
 
-def release(request: type[Request], *, since: int) -> Callable[[Maker[Request]], Maker[Request]]:
-    return lambda make: KINDS.setdefault(request, Kind(make, since)).make
+def release(request: type[Query[Any]], *, since: int) -> Callable[[AnyMaker], AnyMaker]:
+    def register(make: AnyMaker) -> AnyMaker:
+        KINDS.setdefault(request, Kind(make, since))
+        return make
+
+    return register
 
 
-def statistic(request: Message, ranges: Ranges) -> Statistic:
+def statistic(
+    request: Message, ranges: Ranges, covariates: Array | None = None
+) -> Statistic | Merits:
     """By the request's own type. A subclass inherits nothing."""
     if (kind := KINDS.get(type(request))) is None:
         raise ProtocolError(f"{request.kind} is not part of this job at this point")
-    return kind.make(request, ranges)
+    if not isinstance(request, Clipped) or request.over == "rows":
+        return kind.make(request, ranges)
+    # The values are limited to their ranges before they are subtracted, and not again.
+    inner = kind.make(request, Ranges.endless(len(ranges.low)))
+    signs, rate = request.over == "signs", request.rate if isinstance(request, Nominate) else 1
+
+    def function(table: Rows) -> Array:
+        assert not isinstance(table, Differences)
+        return inner.function(Differences.of(table, ranges, covariates, signs=signs, rate=rate))
+
+    factor = differences.sensitivity_factor(acute=isinstance(inner, Statistic) and inner.acute)
+    return replace(inner, function=function, sensitivity=factor * inner.sensitivity)
 
 
 for _module in pkgutil.iter_modules(__path__):

@@ -26,7 +26,7 @@ def sum_buckets(request: SumBuckets, ranges: Ranges) -> Statistic:
     def term(rows: Array) -> Array:
         return sums.with_count(rows, histograms(rows, request))
 
-    return Statistic(over_standardised_rows(term, request, ranges), sums.SENSITIVITY)
+    return Statistic(over_standardised_rows(term, request, ranges), sums.SENSITIVITY, acute=True)
 
 
 def _one_for_each(rows: Array, request: SumBuckets) -> Array:

@@ -29,7 +29,9 @@ _SCORING_RADIUS = 16
 _LARGEST = 1e300
 
 
-def _measured(vectors: Term, request: Measuring, ranges: Ranges) -> Statistic:
+def _measured(
+    vectors: Term, request: Measuring, ranges: Ranges, *, positive: bool = False
+) -> Statistic:
     def term(rows: Array) -> Array:
         scaled = vectors(rows) / request.radius
         if request.histogram:
@@ -39,7 +41,8 @@ def _measured(vectors: Term, request: Measuring, ranges: Ranges) -> Statistic:
 
     # A row's vector may be far longer than the row, so a block holds that many fewer rows.
     cells = BLOCK_CELLS * len(request.centre) // max(request.entries, len(request.centre))
-    return Statistic(over_standardised_rows(term, request, ranges, cells), sums.SENSITIVITY)
+    function = over_standardised_rows(term, request, ranges, cells)
+    return Statistic(function, sums.SENSITIVITY, acute=positive or request.histogram)
 
 
 def _largest_entries(vectors: Array) -> Array:
@@ -68,7 +71,7 @@ def sum_entries(request: SumEntries, ranges: Ranges) -> Statistic:
         "sizes": np.abs,
         "squares": np.square,
     }
-    return _measured(vectors[request.of], request, ranges)
+    return _measured(vectors[request.of], request, ranges, positive=request.of != "values")
 
 
 class _WholeRows:

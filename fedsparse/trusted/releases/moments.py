@@ -8,7 +8,7 @@ from fedsparse.arrays import Array, to_triangle
 from fedsparse.errors import ProtocolError
 from fedsparse.protocol import limits
 from fedsparse.protocol.session import Release
-from fedsparse.trusted.clipping import SQUARED_BLOCK_CELLS, summed
+from fedsparse.trusted.clipping import SQUARED_BLOCK_CELLS, Rows, blocks_of, summed
 from fedsparse.trusted.ranges import Ranges
 from fedsparse.trusted.releases import release
 from fedsparse.trusted.transformations import Statistic
@@ -30,13 +30,14 @@ def on_grid(rows: Array, ranges: Ranges) -> Array:
 
 @release(Release, since=1)
 def moments(request: Release, ranges: Ranges) -> Statistic:
-    if len(ranges.low) > limits.GRAM_FEATURES:
+    if (columns := len(ranges.low)) > limits.GRAM_FEATURES:
         raise ProtocolError("the Gram matrix asked for is beyond the size limit")
 
     def term(rows: Array) -> Array:
         whole = on_grid(rows, ranges)
         return to_triangle(whole.T @ whole)
 
-    return Statistic(
-        lambda table: summed(term, table, SQUARED_BLOCK_CELLS), sensitivity(len(ranges.low))
-    )
+    def function(table: Rows) -> Array:
+        return summed(term, blocks_of(table, range(columns), SQUARED_BLOCK_CELLS), columns)
+
+    return Statistic(function, sensitivity(columns))

@@ -44,4 +44,4 @@ def sum_scores(request: SumScores, ranges: Ranges) -> Statistic:
         scores = clipped(rows, ROW) @ directions
         return squares.weighted_triangle(scores / ROW**2 * request.gain)
 
-    return Statistic(over_standardised_rows(term, request, ranges), squares.SENSITIVITY)
+    return Statistic(over_standardised_rows(term, request, ranges), squares.SENSITIVITY, acute=True)

@@ -36,7 +36,7 @@ def sum_score_squares(request: SumScoreSquares, ranges: Ranges) -> Statistic:
     def term(rows: Array) -> Array:
         return squares.weighted_triangle(squares.with_constant(scores(rows), CONSTANT))
 
-    return Statistic(over_standardised_rows(term, request, ranges), squares.SENSITIVITY)
+    return Statistic(over_standardised_rows(term, request, ranges), squares.SENSITIVITY, acute=True)
 
 
 @release(SumCovariances, since=3)

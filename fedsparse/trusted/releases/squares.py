@@ -25,7 +25,8 @@ squared length."""
 _DIAGONAL, _OFF_DIAGONAL = 5, 7
 SENSITIVITY = _DIAGONAL * SQUARED**2
 """For a row q, the entries of qq' have the length |q|^2. The triangle holds each entry off the
-diagonal once and not twice, and 7^2 < 2 * 5^2, so with its weights it is no longer than 5 |q|^2."""
+diagonal once and not twice, and 7^2 < 2 * 5^2, so with its weights it is no longer than 5 |q|^2.
+Those of two rows have the inner product 24.5 (p'q)^2 + 0.5 sum (p_j q_j)^2, so they are acute."""
 # Each value of a release needs a draw of noise, and those are slow.
 _MOST_DRAWS = math.comb(limits.SQUARED_FEATURES + 2, 2)
 
@@ -57,4 +58,4 @@ def sum_squares(request: SumSquares, ranges: Ranges) -> Statistic:
         return weighted_triangle(with_constant(rows, CONSTANT))
 
     function = over_standardised_rows(term, request, ranges, SQUARED_BLOCK_CELLS)
-    return Statistic(function, SENSITIVITY)
+    return Statistic(function, SENSITIVITY, acute=True)

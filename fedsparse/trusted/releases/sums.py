@@ -33,4 +33,4 @@ def sum_sizes(request: SumSizes, ranges: Ranges) -> Statistic:
         sizes = np.abs(clipped(rows * rows if request.squared else rows, ROW))
         return with_count(rows, sizes.sum(axis=0))
 
-    return Statistic(over_standardised_rows(term, request, ranges), SENSITIVITY)
+    return Statistic(over_standardised_rows(term, request, ranges), SENSITIVITY, acute=True)
