@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import csv
 import json
 import os
 import platform
@@ -81,6 +82,22 @@ def simulated(people: int, variants: int) -> list[np.ndarray]:
 def stem_cells() -> list[np.ndarray]:
     tables = [read_table(path) for path in _public("stemcells/*.csv")]
     return [table.matrix(table.choose(), "error") for table in tables]
+
+
+def _column(pattern: str, name: str) -> np.ndarray:
+    files = (path.read_text().splitlines() for path in _public(pattern))
+    return np.array([row[name] for lines in files for row in csv.DictReader(lines)])
+
+
+def cell_types() -> np.ndarray:
+    return _column("stemcells/*.csv", "celltype")
+
+
+def ecoli_media() -> np.ndarray:
+    """In the order of the laboratories' files."""
+    media = dict(zip(*(_column("ecoli/labels.csv", each) for each in ("file", "Pyr")), strict=True))
+    headers = (path.read_text().partition("\n")[0].split("\t") for path in _public("ecoli/*.tsv"))
+    return np.array([media[name] for header in headers for name in header if name in media])
 
 
 def pbmc() -> list[np.ndarray]:

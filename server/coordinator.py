@@ -24,7 +24,7 @@ from fedsparse.preparation.step import Summed
 from fedsparse.protocol import wire
 from fedsparse.protocol.job import ADAPTIVE_ROUNDS, Job
 from fedsparse.protocol.message import Query, ShareT, Sizes, add
-from fedsparse.protocol.private import Begin, Clipped, SumEntries, SumHalves, SumVariances
+from fedsparse.protocol.private import Begin, Clipped, Nominate, SumEntries, SumHalves, SumVariances
 from fedsparse.protocol.session import (
     Count,
     Hello,
@@ -226,6 +226,12 @@ class Coordinator:
         job = self._job
         assert job.privacy is not None
         adaptive = job.may_adapt and not self._keeping_to_the_fixed_schedule(roster)
+        if job.within_sites and not adaptive:
+            raise InputError(
+                f"Site {listing(self._keeping_to_the_fixed_schedule(roster))} allows under "
+                f"{ADAPTIVE_ROUNDS} rounds, which --centre site and --adjust need with --epsilon. "
+                "Nothing was spent. Ask it to raise max_rounds in its policy."
+            )
         public = None
         if ranges.are_public(job.privacy, genotypes=self._genotypes):
             public = ranges.ranges(job.privacy, names)
@@ -261,13 +267,14 @@ class Coordinator:
     def _all_measure(self, roster: tuple[Member, ...]) -> bool:
         behind = {
             self._job.sites[place]
-            for kind in (SumEntries, SumHalves, SumVariances)
+            for kind in (SumEntries, SumHalves, SumVariances, Nominate)
             for place in abilities.lacking(roster, kind.kind, releases.KINDS[kind].since)
         }
         if behind:
             self._server.observer.notice(
-                f"site {listing(sorted(behind))} runs a release before 0.4, which cannot measure "
-                "the finished lists. Its means and scales can also be biased"
+                f"site {listing(sorted(behind))} runs a release before 0.4, which can neither "
+                "measure the finished lists nor nominate columns, so a component of a few columns "
+                "may be missed. Its means and scales can also be biased"
             )
         return not behind
 

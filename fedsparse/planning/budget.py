@@ -14,9 +14,15 @@ _LEAST_SMALL, _MOST_SMALL = 0.001, 0.025
 class Budget:
     """A *share* here is a fraction of the run's whole rho."""
 
-    def __init__(self, schedule: ReleaseSchedule, count: RowCount) -> None:
+    def __init__(self, schedule: ReleaseSchedule, count: RowCount, handicap: float = 1) -> None:
+        """The releases to be planned have `handicap` times the noise of one over the rows."""
         self._schedule = schedule
         self._count = count
+        self._handicap = handicap
+
+    @property
+    def rho(self) -> float:
+        return self._schedule.rho
 
     @property
     def left(self) -> float:
@@ -29,7 +35,7 @@ class Budget:
         With a share f, an average of a columns has an error of sqrt(a / f) / strength, in units of
         a row's usual entry. All choices of sizes follow from that.
         """
-        return self._count.rows / self._schedule.noise_for_all()
+        return self._count.rows / self._schedule.noise_for_all() / self._handicap
 
     def error(self, columns: int, share: float) -> float:
         return math.sqrt(columns / share) / self.strength

@@ -34,6 +34,7 @@ Ask = Callable[[Clipped], Reading]
 _MEAN_ERROR, _AGREEMENT_ERROR, _BUCKET_ERROR, _VARIANCE_ERROR = 0.06, 0.03, 0.005, 0.02
 # The most that the first three take of what is left when their turn comes.
 _MOST_FOR_MEANS, _MOST_FOR_AGREEMENT, _MOST_FOR_HISTOGRAM = 0.15, 0.5, 0.08
+_MOST_FOR_AGREEMENT_WITHIN = 0.75
 # Vectors are clipped at these multiples of their usual length.
 _MEANS_RADIUS, _VARIANCES_RADIUS = 1.3, 2.5
 _OWN_WEIGHT, _MOST_CROSS_WEIGHT = 0.5, 0.45
@@ -138,6 +139,13 @@ class ListMeter:
             )
             found, error = self._averages(query)
             return found.reshape(-1, components), error
+
+        if self.job.within_sites:
+            # Differences are symmetric about zero.
+            zeros, radius = np.zeros((2, components)), _signs_radius(components)
+            parts = self._parts(radius, _AGREEMENT_ERROR, _MOST_FOR_AGREEMENT_WITHIN)
+            (products, _, _), error = averages(zeros, radius, parts, signs=True)
+            return Estimate(*zeros), Agreement(products, np.full(components, error))
 
         radius = _MEANS_RADIUS * math.sqrt(2 * components)
         parts = self._parts(radius, _MEAN_ERROR, _MOST_FOR_MEANS)

@@ -84,6 +84,11 @@ class Locator:
             self.located &= ~extreme
             self.low[extreme], self.high[extreme] = -1, 1
 
+    def centre_on_zero(self) -> None:
+        """For differences, which are as often negative as positive."""
+        self.high = np.maximum(self.high, -self.low)
+        self.low = -self.high
+
     def absorb(self, reading: Reading) -> None:
         query = reading.query
         assert isinstance(query, SumBuckets)

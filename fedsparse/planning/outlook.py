@@ -12,6 +12,7 @@ from typing import Self
 from fedsparse.planning.schedule import ReleaseSchedule
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
+from fedsparse.trusted.differences import sensitivity_factor
 
 # Up to this width, one square is more accurate than products that share its budget.
 _COLUMNS_PER_COMPONENT = 80
@@ -55,6 +56,7 @@ class Outlook:
         schedule = ReleaseSchedule(job.privacy, len(job.sites))
         plan = job.privacy.releases
         assert plan is not None
+        rows /= handicap(job)
         entry_noise = schedule.pooled_noise(sum(plan.products) + plan.scores) * columns / rows
         # The largest eigenvalue of a symmetric matrix of such noise, by the semicircle law.
         noise_eigenvalue = math.sqrt(2 * columns) * entry_noise
@@ -87,7 +89,18 @@ def should_narrow(job: Job, rows: float, columns: int) -> bool:
     return bool(job.nonzeros) or columns * components > _PRODUCTS_CAPACITY * own_strength**2
 
 
+def should_search_within(job: Job, rows: float, columns: int) -> bool:
+    """Within sites: whether the run is too weak to measure every column's scale as well."""
+    capacity = _SQUARE_CAPACITY * strength(job, rows) * math.sqrt(job.components)
+    return job.scale and (columns > capacity or should_narrow(job, rows, columns))
+
+
 def strength(job: Job, rows: float) -> float:
     """As `Budget.strength`, before a run."""
     assert job.privacy is not None
-    return rows / ReleaseSchedule(job.privacy, len(job.sites)).noise_for_all()
+    return rows / ReleaseSchedule(job.privacy, len(job.sites)).noise_for_all() / handicap(job)
+
+
+def handicap(job: Job) -> float:
+    """How many times more noise its releases have than those over rows."""
+    return sensitivity_factor(acute=False) if job.within_sites else 1

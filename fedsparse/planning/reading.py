@@ -11,6 +11,7 @@ from fedsparse.protocol.private import (
     Clipped,
     Measuring,
     Noisy,
+    Nominate,
     SumBuckets,
     SumCovariances,
     SumLevels,
@@ -23,6 +24,7 @@ from fedsparse.trusted.releases import products, squares
 
 Places = NDArray[np.intp]
 _WITH_A_COUNT = SumRows | SumBuckets | SumLevels | Measuring
+_OVER_ROWS = {"over": "rows"}
 
 
 def sensitivity(query: Clipped) -> float:
@@ -32,7 +34,9 @@ def sensitivity(query: Clipped) -> float:
 
 def in_row_units(query: Clipped, values: Array) -> Array:
     """A release as a sum over rows of length at most one: a vector with the count in front, or
-    a matrix."""
+    a matrix. Nominations stay as they are."""
+    if isinstance(query, Nominate):
+        return values
     if isinstance(query, SumRows | SumBuckets | Measuring):
         return np.concatenate([values[:1] / clipping.COUNT, values[1:] / clipping.ROW])
     if isinstance(query, SumLevels):
@@ -54,9 +58,11 @@ class Reading:
     @classmethod
     def of(cls, query: Clipped, total: Noisy, pooled_noise: float) -> Self:
         """`pooled_noise` is for a sensitivity of one."""
+        if query.over != "rows":
+            pooled_noise *= sensitivity(query) / sensitivity(query.model_copy(update=_OVER_ROWS))
         if isinstance(query, _WITH_A_COUNT):
             # The count lengthens what each row adds, and the noise grows with that.
-            pooled_noise *= sensitivity(query) / clipping.ROW
+            pooled_noise *= sensitivity(query.model_copy(update=_OVER_ROWS)) / clipping.ROW
         return cls(query, in_row_units(query, total.values), pooled_noise)
 
     @property

@@ -22,6 +22,10 @@ class ReleaseSchedule:
         self._latest_rho = self._filter.admit(query)
 
     @property
+    def rho(self) -> float:
+        return self._filter.rho
+
+    @property
     def made(self) -> int:
         return self._filter.made
 

@@ -1,13 +1,15 @@
 """The server's half of `private`: count the rows, pick a strategy that suits them, and follow it.
 
 The *whole* strategy (`whole.py`) has every column in every release. The *narrowing* strategy
-(`narrowing/`) is for tables that are too wide for that. All of it is processing of what was
+(`narrowing/`) is for tables that are too wide for that. Within sites, either works on
+differences, and narrowing has a form of its own (`within/`). All of it is processing of what was
 released, so nothing here bears on the guarantee.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +19,16 @@ from fedsparse.planning.budget import Budget
 from fedsparse.planning.estimation import Estimator
 from fedsparse.planning.lists import ListMeter
 from fedsparse.planning.locating import Locator
+from fedsparse.planning.narrowing.columns import Columns
 from fedsparse.planning.narrowing.knowledge import Knowledge
 from fedsparse.planning.narrowing.plan import Plan
-from fedsparse.planning.outlook import should_narrow
+from fedsparse.planning.outlook import handicap, should_narrow, should_search_within
 from fedsparse.planning.reading import Places, Reading, RowCount
 from fedsparse.planning.released import Released
 from fedsparse.planning.schedule import ReleaseSchedule
 from fedsparse.planning.verdict import Verdict
 from fedsparse.planning.whole import WholeStrategy
+from fedsparse.planning.within.search import WithinSearch
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import (
     Clipped,
@@ -32,6 +36,7 @@ from fedsparse.protocol.private import (
     SumBuckets,
     SumEntries,
     SumHalves,
+    SumLevels,
     SumRows,
     SumVariances,
 )
@@ -39,6 +44,10 @@ from fedsparse.protocol.session import Standardise
 
 # The share of the first release, which counts the rows.
 _COUNT_SHARE = 0.003
+# Within sites, few other releases count them well, so a second one aims for this error.
+_COUNT_ERROR = 0.1
+# A scale that turns any value into next to nothing.
+_BEYOND_ALL = 1e200
 
 
 class Strategy:
@@ -56,12 +65,16 @@ class Strategy:
         self._schedule = ReleaseSchedule(job.privacy, len(job.sites))
         self._count = RowCount()
         self._locator = Locator(columns)
-        self._budget = Budget(self._schedule, self._count)
+        self._budget = Budget(self._schedule, self._count, handicap(job))
         self._must_locate = ranges is None
+        self._widths = ranges[1] - ranges[0] if ranges else None
+        if job.within_sites and self._widths is not None:
+            ranges = -self._widths / math.sqrt(2), self._widths / math.sqrt(2)
         if ranges:
             self._locator.low, self._locator.high = ranges
             self._locator.located[:] = True
         self._known: Knowledge | None = None
+        self._within: WithinSearch | None = None
         self._whole: WholeStrategy | Estimator | None = None
         self._whole_places = np.arange(columns)
         self._has_ended = False
@@ -78,7 +91,9 @@ class Strategy:
             columns = len(self._locator.low)
             return found and self._concluded(found.among(self._whole_places, columns))
         has_ended = self._has_ended or not self._schedule.parts_left
-        return self._concluded(self._knowledge().released()) if has_ended else None
+        return (
+            self._concluded((self._within or self._knowledge()).released()) if has_ended else None
+        )
 
     def absorb(self, query: Clipped, total: Noisy) -> Reading:
         budget_share = self._budget.left
@@ -87,6 +102,10 @@ class Strategy:
         self._count.absorb(reading)
         if isinstance(query, SumHalves | SumVariances):
             self._has_ended = True
+        elif self._job.within_sites and query.over == "rows":
+            pass  # It only counts them.
+        elif self._within or (self._job.within_sites and query.over == "signs"):
+            self._within_search().absorb(reading)
         elif isinstance(query, SumBuckets):
             self._locator.absorb(reading)
         elif self._whole is None and not self._begins_the_whole_strategy(query):
@@ -104,6 +123,7 @@ class Strategy:
         self, released: Released, loadings: Array, ask: Callable[[Clipped], Noisy]
     ) -> Verdict:
         def read(query: Clipped) -> Reading:
+            query = self._within_sites(query)
             return self.absorb(query, ask(query))
 
         return ListMeter(self._job, released, self._budget, self._count, read).measure(loadings)
@@ -113,6 +133,37 @@ class Strategy:
         return isinstance(query, SumRows | SumEntries) and self._knowledge().releases <= 1
 
     def requests(self) -> Iterator[Clipped]:
+        if self._job.within_sites:
+            yield from self._counting()
+            if should_search_within(self._job, self._count.rows, len(self._locator.low)):
+                yield from self._within_search().requests(self._budget)
+                self._has_ended = True
+                return
+        yield from map(self._within_sites, self._requests_on_values())
+
+    def _within_sites(self, query: Clipped) -> Clipped:
+        is_over_rows = self._job.within_sites and query.over == "rows"
+        return query.model_copy(update={"over": "differences"}) if is_over_rows else query
+
+    def _counting(self) -> Iterator[Clipped]:
+        """Rows are counted more cheaply than their differences. The other two sums are not used."""
+        fields: dict[str, Any] = {
+            "places": (0,),
+            "centre": np.zeros(1),
+            "scales": np.full(1, _BEYOND_ALL),
+        }
+        yield SumLevels(**fields, parts=self._budget.parts(_COUNT_SHARE))
+        if (share := self._budget.share_for_error(_COUNT_ERROR)) > _COUNT_SHARE:
+            yield SumLevels(**fields, parts=self._budget.parts(share))
+
+    def _within_search(self) -> WithinSearch:
+        if self._within is None:
+            self._within = WithinSearch(
+                self._job, len(self._locator.low), self._widths, self._count
+            )
+        return self._within
+
+    def _requests_on_values(self) -> Iterator[Clipped]:
         job = self._job
         if self._must_locate:
             yield from self._locator.requests(self._budget, job.seed)
@@ -125,7 +176,7 @@ class Strategy:
                 "larger --epsilon."
                 + ("" if job.scale else " Sizes beyond 1e40 or under 1e-40 need --scale.")
             )
-        plan = Plan(job, self._knowledge(), self._budget, self._count)
+        plan = Plan(job, self._knowledge(), self._budget, self._count, may_nominate=self.measured)
         shuffled = np.random.default_rng(job.seed).permutation(usable)
         yield plan.levels(shuffled, _COUNT_SHARE)
         if should_narrow(job, self._count.rows * math.sqrt(self._budget.left), len(usable)):
@@ -159,11 +210,17 @@ class Strategy:
         if self._known is None:
             if self._must_locate:
                 self._locator.settle(self._job.components, scale=self._job.scale)
-            self._known = Knowledge(self._job, self._locator.low, self._locator.high, self._count)
+            if self._job.within_sites:
+                self._locator.centre_on_zero()
+            columns = Columns(self._locator.low, self._locator.high, scale=self._job.scale)
+            self._known = Knowledge(self._job, columns, self._count)
         return self._known
 
     def _concluded(self, found: Released) -> Released:
         unlocated = np.flatnonzero(self._locator.sought & ~self._locator.located)
         unmeasured = tuple(np.flatnonzero(found.rule.scales == 0).tolist())
         rule = found.rule.model_copy(update={"unmeasured": unmeasured})
+        if self._job.within_sites:
+            rule = rule.model_copy(update={"means": np.zeros_like(rule.means)})
+            found = replace(found, mean_errors=rule.means)
         return replace(found, rule=rule, unlocated=tuple(unlocated.tolist()))

@@ -53,6 +53,8 @@ class Covariances:
         (Benaych-Georges and Nadakuditi, arXiv:0910.2120).
         """
         components = self.estimates.shape[1]
+        # Those of an earlier seed were with other scores.
+        self.noise[:], self._measured[:], self.estimates[:] = np.inf, 0, 0
         excess = noise**2 * len(places)
         values, vectors = np.linalg.eigh(correlations)
         values = values[::-1][:components]

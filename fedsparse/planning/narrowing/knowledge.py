@@ -38,11 +38,12 @@ _LEAST_SHARED, _LEAST_UNIQUENESS = 1e-6, 0.05
 
 
 class Knowledge:
-    def __init__(self, job: Job, low: Array, high: Array, count: RowCount) -> None:
+    def __init__(self, job: Job, columns: Columns, count: RowCount) -> None:
         self._job = job
         self._count = count
-        self.columns = Columns(low, high, scale=job.scale)
-        self.covariances = Covariances(len(low), job.components)
+        self.columns = columns
+        self.covariances = Covariances(len(columns.means), job.components)
+        self.clear_in_the_seed = 0
         self.latest: Reading | None = None
         self.releases = 0
 
@@ -62,6 +63,13 @@ class Knowledge:
                 self._absorb_square(reading, rows)
             case SumCovariances() as query:
                 self._absorb_covariances(query, reading, rows)
+
+    @property
+    def finalists(self) -> Places:
+        """Those whose covariances the latest release measured."""
+        assert self.latest is not None
+        assert isinstance(self.latest.query, SumCovariances)
+        return self.latest.places[: self.latest.query.measured]
 
     def correlations(self, places: Places) -> Array:
         """The covariances of these columns with the scores, once they are standardised."""
@@ -84,7 +92,11 @@ class Knowledge:
         scatter = square[1:, 1:] - across - across.T
         per_column = len(places) / rows
         sds = np.sqrt(self.columns.variances[places])
-        self.covariances.begin(places, scatter * per_column, noise * per_column, sds)
+        correlations, noise = scatter * per_column, noise * per_column
+        self.covariances.begin(places, correlations, noise, sds)
+        # The second term is the noise's largest eigenvalue, by the semicircle law.
+        edge = sampling_edge(rows, len(places)) + 2 * math.sqrt(len(places)) * noise
+        self.clear_in_the_seed = int(np.count_nonzero(np.linalg.eigvalsh(correlations) > edge))
 
     def _absorb_covariances(self, query: SumCovariances, reading: Reading, rows: float) -> None:
         measured, components = reading.sums.shape
@@ -114,8 +126,7 @@ class Knowledge:
             chosen = self.latest.places
             kept, least = self._last_variances(query, self.latest)
         else:
-            assert isinstance(query, SumCovariances)
-            chosen = self.latest.places[: query.measured]
+            chosen = self.finalists
             kept, least = 1.0, lengths**2
         lengths = np.maximum(lengths * math.sqrt(kept), math.sqrt(_LEAST_SHARED))
         everywhere = np.arange(len(self.columns.means))

@@ -3,7 +3,8 @@
 The noise in each entry of a release grows with the root of the number of its columns. So each
 release holds only as many as its share can bear:
 
-1. *Seed.* A square of a few random columns gives the first scores.
+1. *Seed.* A square of a few random columns gives the first scores. If it shows too few components,
+   the sites nominate columns for a second one (`nominations.py`).
 2. *Grow.* More and more random columns are multiplied by the scores, which improve with each step.
 3. *Cut.* Only the best columns are measured again, twice, and so more exactly.
 4. The finished lists are measured (`lists.py`). If some site cannot, one last release stands in.
@@ -21,6 +22,7 @@ import numpy as np
 
 from fedsparse.planning import lists
 from fedsparse.planning.budget import Budget
+from fedsparse.planning.narrowing import nominations
 from fedsparse.planning.narrowing.knowledge import LAST_RADIUS, SCORE_RADIUS, Knowledge
 from fedsparse.planning.narrowing.scores import Moments, Scorer
 from fedsparse.planning.reading import Places, RowCount
@@ -43,6 +45,11 @@ _SEED_SHARE, _SEED_COLUMNS, _LEAST_SEED, _MOST_SEED = 0.13, 0.14, 16, 72
 _SEED_PER_COMPONENT, _SEED_RADIUS = 4, 0.9
 # Of the seed's share, this goes to its first means.
 _FIRST_MEANS = 0.2
+# The most for nominations, if the seed shows no component, and if it shows some but too few.
+_NOMINATED = (0.25, 0.05)
+# The seed that follows them: its error in a correlation, its least share, and the columns that it
+# takes over for each component that the first one showed.
+_SECOND_SEED_ERROR, _LEAST_SECOND_SEED, _CARRIED_OVER = 0.08, 0.02, 20
 # Each step of growth: its weight among the steps, and the error that it allows in a covariance.
 GROWTH = ((0.07, 0.07), (0.07, 0.10), (0.08, 0.14), (0.20, 0.33))
 # A step that cannot widen the pool by this factor leaves its share to the later ones.
@@ -82,7 +89,18 @@ _LEVEL_COLUMNS = 2000
 class Plan:
     """Each request must be absorbed into the knowledge before the next is asked for."""
 
-    def __init__(self, job: Job, known: Knowledge, budget: Budget, count: RowCount) -> None:
+    cap = _CAP
+
+    def __init__(
+        self,
+        job: Job,
+        known: Knowledge,
+        budget: Budget,
+        count: RowCount,
+        *,
+        may_nominate: bool = True,
+    ) -> None:
+        self._may_nominate = may_nominate
         self._job = job
         self._known = known
         self._budget = budget
@@ -92,13 +110,9 @@ class Plan:
     def requests(self, usable: Places, *, measured: bool) -> Iterator[Clipped]:
         """If the lists are to be `measured`, the budget for that is left over."""
         order = np.random.default_rng(self._job.seed).permutation(usable)
-        for _ in range(2):
-            yield self.levels(order, self._budget.share_for_error(_SMALL_ERROR))
-        pool = yield from self._seed(order)
-        self._reserve = 2 * self._budget.share_for_error(_LAST_ERROR)
-        if measured:
-            self._reserve = lists.reserve(self._budget, self._job.components, _MOST_SPARED)
+        order, pool = yield from self._begin(order)
         finalists = min(self._count_finalists(), len(order))
+        self._reserve = self._kept_back(finalists, measured=measured)
         growth, cuts = list(GROWTH), list(CUTS)
         if finalists == len(order):
             # Nothing is to be cut, so the last step of growth is repeated, to measure variances.
@@ -136,17 +150,49 @@ class Plan:
         places = order[:_LEVEL_COLUMNS]
         return SumLevels(**self._entries(places, share, 1))
 
-    def _seed(self, order: Places) -> Generator[Clipped, None, int]:
-        """Gives the number of its columns."""
+    def _begin(self, order: Places) -> Generator[Clipped, None, tuple[Places, int]]:
+        """Gives the order in which to look at the columns, and how many the seed took."""
+        for _ in range(2):
+            yield self.levels(order, self._budget.share_for_error(_SMALL_ERROR))
         width = min(_SEED_COLUMNS * self._budget.strength, _MOST_SEED)
-        width = max(width, _LEAST_SEED, _SEED_PER_COMPONENT * self._job.components)
-        places = order[: round(width)]
-        yield self._sum_rows(places, _FIRST_MEANS * _SEED_SHARE)
-        share = (1 - _FIRST_MEANS) * _SEED_SHARE
+        width = round(max(width, _LEAST_SEED, _SEED_PER_COMPONENT * self._job.components))
+        yield from self._seed(order[:width], _SEED_SHARE)
+        clear = self._known.clear_in_the_seed
+        if clear >= self._job.components:
+            return order, len(order[:width])
+        picks = yield from self._nominations(order, _NOMINATED[clear > 0])
+        if not len(picks):
+            return order, len(order[:width])
+        # The best of the first seed keep what it found, if that is anything.
+        leaders = self._led_by(picks, self._best(max(len(picks), _CARRIED_OVER * clear)))
+        share = (len(leaders) * self._budget.error(1, 1) / _SECOND_SEED_ERROR) ** 2
+        yield from self._seed(leaders, min(max(share, _LEAST_SECOND_SEED), _SEED_SHARE))
+        return self._led_by(leaders, order), len(leaders)
+
+    def _nominations(self, order: Places, most: float) -> Generator[Clipped, None, Places]:
+        request = nominations.request(self._job, self._budget, self._count.rows, order, most)
+        if not (request and self._may_nominate):
+            return order[:0]
+        yield request
+        assert self._known.latest is not None
+        return nominations.picked(self._known.latest)
+
+    @staticmethod
+    def _led_by(first: Places, order: Places) -> Places:
+        return np.concatenate([first, order[~np.isin(order, first)]])
+
+    def _seed(self, places: Places, share: float) -> Iterator[Clipped]:
+        yield self._sum_rows(places, _FIRST_MEANS * share)
+        share *= 1 - _FIRST_MEANS
         share -= yield from self._means(places, len(places), share)
         yield self.levels(places, self._budget.share_for_error(_SMALL_ERROR))
         yield SumSquares(**self._entries(places, share, math.sqrt(len(places)) * _SEED_RADIUS))
-        return len(places)
+
+    def _kept_back(self, finalists: int, *, measured: bool) -> float:
+        """For what follows the search."""
+        if measured:
+            return lists.reserve(self._budget, self._job.components, _MOST_SPARED)
+        return 2 * self._budget.share_for_error(_LAST_ERROR)
 
     def _count_finalists(self) -> int:
         """With a penalty's weight, nothing says beforehand how many loadings will be zero."""
@@ -220,24 +266,31 @@ class Plan:
         return part * share
 
     def _covariances(self, measured: Places, share: float) -> Iterator[Clipped]:
-        """First the scores' own mean and covariances, so that they can be put right."""
-        scored = self._best(_MOST_SCORED)
+        scored, left = self._best(_MOST_SCORED), self._budget.left
         scorer = Scorer.of(self._known.correlations(scored))
         small = min(self._budget.share_for_error(_SMALL_ERROR), share / 3)
-        yield SumScoreSquares(**self._scoring(scored, small), **scorer.fields(_MOMENTS_RADIUS))
-        reading = self._known.latest
-        if reading and isinstance(reading.query, SumScoreSquares):
-            scorer = scorer.corrected(Moments.of(reading, self._count.rows, _MOMENTS_RADIUS))
+        scorer = yield from self._corrected(scorer, scored, small)
+        share -= left - self._budget.left
         places = np.concatenate([measured, np.setdiff1d(scored, measured)])
         weights = np.zeros((len(self._columns.means), self._job.components))
         weights[scored] = scorer.weights
         entries = self._columns.usual_entries(measured) / self._columns.sds(measured)
         yield SumCovariances(
-            **self._scoring(places, share - small),
+            **self._scoring(places, share),
             **Scorer(weights[places], scorer.offsets).fields(SCORE_RADIUS),
             measured=len(measured),
             radius=_ROW_RADIUS * math.sqrt(np.mean(entries**2)),
         )
+
+    def _corrected(
+        self, scorer: Scorer, scored: Places, share: float
+    ) -> Generator[Clipped, None, Scorer]:
+        """By the mean and the covariances that its scores prove to have."""
+        yield SumScoreSquares(**self._scoring(scored, share), **scorer.fields(_MOMENTS_RADIUS))
+        reading = self._known.latest
+        if reading and isinstance(reading.query, SumScoreSquares):
+            return scorer.corrected(Moments.of(reading, self._count.rows, _MOMENTS_RADIUS))
+        return scorer
 
     def _best(self, count: int) -> Places:
         """The measured columns that count for most in any component, however weak that is."""
@@ -255,12 +308,12 @@ class Plan:
         return SumScoreSquares(**fields, **scorer.fields(LAST_RADIUS))
 
     def _scoring(self, places: Places, share: float) -> dict[str, Any]:
-        return self._about(places, share) | {"scales": self._columns.sds(places), "cap": _CAP}
+        return self._about(places, share) | {"scales": self._columns.sds(places), "cap": self.cap}
 
     def _entries(self, places: Places, share: float, length: float) -> dict[str, Any]:
         """Of a request that divides each entry by `length` times its usual size."""
         scales = self._columns.usual_entries(places) * length
-        return self._about(places, share) | {"scales": scales, "cap": _CAP / length}
+        return self._about(places, share) | {"scales": scales, "cap": self.cap / length}
 
     def _about(self, places: Places, share: float) -> dict[str, Any]:
         centre = self._columns.centre(places)
