@@ -106,7 +106,7 @@ class WithinSearch:
     def __init__(self, job: Job, columns: int, widths: Array | None, count: RowCount) -> None:
         """`widths` are those of the public ranges, if there are any."""
         self._job, self._count, self._columns = job, count, columns
-        self._signs = self._known = Knowledge(job, _EvenColumns(columns, 1), count)
+        self._signs = self._known = Knowledge(job, _EvenColumns(columns, 1.0), count)
         self._spreads = Spreads(columns, widths, count)
 
     def requests(self, budget: Budget) -> Iterator[Clipped]:
