@@ -14,19 +14,25 @@ _LEAST_SMALL, _MOST_SMALL = 0.001, 0.025
 class Budget:
     """A *share* here is a fraction of the run's whole rho."""
 
-    def __init__(self, schedule: ReleaseSchedule, count: RowCount, handicap: float = 1) -> None:
-        """The releases to be planned have `handicap` times the noise of one over the rows."""
-        self._schedule = schedule
-        self._count = count
-        self._handicap = handicap
+    def __init__(
+        self, schedule: ReleaseSchedule, count: RowCount, handicap: float = 1, whole: float = 1
+    ) -> None:
+        """The releases to be planned have `handicap` times the noise of one over the rows. Shares
+        are of this `whole` part of the run's rho."""
+        self._schedule, self._count = schedule, count
+        self._handicap, self.whole = handicap, whole
+
+    def rest(self) -> "Budget":
+        """What is left, as if it were a run's own."""
+        return Budget(self._schedule, self._count, self._handicap, self.whole * self.left)
 
     @property
     def rho(self) -> float:
-        return self._schedule.rho
+        return self._schedule.rho * self.whole
 
     @property
     def left(self) -> float:
-        return self._schedule.parts_left / ALL_PARTS
+        return self._schedule.parts_left / ALL_PARTS / self.whole
 
     @property
     def strength(self) -> float:
@@ -35,7 +41,13 @@ class Budget:
         With a share f, an average of a columns has an error of sqrt(a / f) / strength, in units of
         a row's usual entry. All choices of sizes follow from that.
         """
-        return self._count.rows / self._schedule.noise_for_all() / self._handicap
+        noise = self._schedule.noise_for_all() * self._handicap / math.sqrt(self.whole)
+        return self._count.rows / noise
+
+    @property
+    def rows_left(self) -> float:
+        """Less of the privacy loss is as good as fewer rows."""
+        return self._count.rows * math.sqrt(self.left * self.whole)
 
     def error(self, columns: int, share: float) -> float:
         return math.sqrt(columns / share) / self.strength
@@ -48,7 +60,7 @@ class Budget:
     def parts(self, share: float) -> int:
         """Never so many that the releases which may still follow could not have one each."""
         spare = self._schedule.parts_left - (ADAPTIVE_ROUNDS - self._schedule.made)
-        return max(min(round(share * ALL_PARTS), spare), 1)
+        return max(min(round(share * self.whole * ALL_PARTS), spare), 1)
 
     @property
     def all_parts_left(self) -> int:

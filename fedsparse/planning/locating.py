@@ -53,9 +53,9 @@ class Locator:
         self._of_all: tuple[float, float] | None = None
         """The same, whatever their scales."""
 
-    def requests(self, budget: Budget, seed: int) -> Iterator[Clipped]:
+    def requests(self, budget: Budget, seed: int, among: Places) -> Iterator[Clipped]:
         widest = (LOWEST_POWER, HIGHEST_POWER)
-        order = np.random.default_rng(seed).permutation(np.arange(len(self.low)))
+        order = np.random.default_rng(seed).permutation(among)
         sample = order[:_MOST_COLUMNS]
         yield _request(sample, widest, budget.parts(_FIRST_SHARE), together=True)
         if _share_for(budget, len(order)) > _CHEAP or len(order) > _MOST_COLUMNS:

@@ -7,9 +7,8 @@ released, so nothing here bears on the guarantee.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -24,16 +23,18 @@ from fedsparse.planning.narrowing.knowledge import Knowledge
 from fedsparse.planning.narrowing.plan import Plan
 from fedsparse.planning.outlook import handicap, should_narrow, should_search_within
 from fedsparse.planning.reading import Places, Reading, RowCount
-from fedsparse.planning.released import Released
+from fedsparse.planning.released import Released, sampling_edge
 from fedsparse.planning.schedule import ReleaseSchedule
 from fedsparse.planning.verdict import Verdict
 from fedsparse.planning.whole import WholeStrategy
+from fedsparse.planning.within.scan import Leads, Scan
 from fedsparse.planning.within.search import WithinSearch
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import (
     Clipped,
     Noisy,
     SumBuckets,
+    SumCovariances,
     SumEntries,
     SumHalves,
     SumLevels,
@@ -41,11 +42,13 @@ from fedsparse.protocol.private import (
     SumVariances,
 )
 from fedsparse.protocol.session import Standardise
+from fedsparse.trusted.differences import sensitivity_factor
 
 # The share of the first release, which counts the rows.
 _COUNT_SHARE = 0.003
 # Within sites, few other releases count them well, so a second one aims for this error.
 _COUNT_ERROR = 0.1
+_TOO_FEW_TO_SCAN = 100
 # A scale that turns any value into next to nothing.
 _BEYOND_ALL = 1e200
 
@@ -77,7 +80,7 @@ class Strategy:
         self._within: WithinSearch | None = None
         self._whole: WholeStrategy | Estimator | None = None
         self._whole_places = np.arange(columns)
-        self._has_ended = False
+        self._has_ended = self._has_scanned = False
 
     @property
     def rule(self) -> Standardise | None:
@@ -98,14 +101,15 @@ class Strategy:
     def absorb(self, query: Clipped, total: Noisy) -> Reading:
         budget_share = self._budget.left
         self._schedule.advance(query)
-        reading = Reading.of(query, total, self._schedule.pooled_noise())
+        self._latest = reading = Reading.of(query, total, self._schedule.pooled_noise())
         self._count.absorb(reading)
         if isinstance(query, SumHalves | SumVariances):
             self._has_ended = True
-        elif self._job.within_sites and query.over == "rows":
-            pass  # It only counts them.
-        elif self._within or (self._job.within_sites and query.over == "signs"):
+        elif self._within or (query.over == "signs" and isinstance(query, SumLevels)):
             self._within_search().absorb(reading)
+        elif query.scales[0] == _BEYOND_ALL or (query.over == "signs" and not self._known):
+            # These only count the rows, or say which columns to look at.
+            self._has_scanned |= isinstance(query, SumCovariances)
         elif isinstance(query, SumBuckets):
             self._locator.absorb(reading)
         elif self._whole is None and not self._begins_the_whole_strategy(query):
@@ -133,28 +137,44 @@ class Strategy:
         return isinstance(query, SumRows | SumEntries) and self._knowledge().releases <= 1
 
     def requests(self) -> Iterator[Clipped]:
-        if self._job.within_sites:
-            yield from self._counting()
-            if should_search_within(self._job, self._count.rows, len(self._locator.low)):
-                yield from self._within_search().requests(self._budget)
-                self._has_ended = True
-                return
-        yield from map(self._within_sites, self._requests_on_values())
+        job, usable = self._job, np.arange(len(self._locator.low))
+        leads = yield from self._scanning(len(usable))
+        if leads:
+            self._budget = self._budget.rest()
+            usable = np.sort(leads.columns) if leads.suffice else usable
+        first = leads.columns if leads else None
+        if job.within_sites and should_search_within(job, self._budget.rows_left, len(usable)):
+            yield from self._within_search().requests(self._budget, usable, first)
+            self._has_ended = True
+        else:
+            yield from map(self._within_sites, self._requests_on_values(usable, first))
+
+    def _scanning(self, columns: int) -> Generator[Clipped, None, Leads | None]:
+        """Genotypes are not scanned first. Their neighbours on a chromosome go together, and would
+        hide ancestry, which lies mostly between sites. Their seed decides (`narrowing/plan.py`)."""
+        job, low, high = self._job, self._locator.low, self._locator.high
+        are_genotypes = (low == 0).all() and (high == 2).all()
+        may_scan = self.measured and job.scale and columns > _TOO_FEW_TO_SCAN and not are_genotypes
+        if may_scan or job.within_sites:
+            yield self._counting(_COUNT_SHARE)
+        if (
+            job.within_sites
+            and (share := self._budget.share_for_error(_COUNT_ERROR)) > _COUNT_SHARE
+        ):
+            yield self._counting(share)
+        if not (may_scan and should_narrow(job, self._count.rows, columns)):
+            return None
+        on_signs = Budget(self._schedule, self._count, sensitivity_factor(acute=False))
+        return (yield from Scan(job, on_signs, self._count, lambda: self._latest).requests(columns))
 
     def _within_sites(self, query: Clipped) -> Clipped:
         is_over_rows = self._job.within_sites and query.over == "rows"
         return query.model_copy(update={"over": "differences"}) if is_over_rows else query
 
-    def _counting(self) -> Iterator[Clipped]:
-        """Rows are counted more cheaply than their differences. The other two sums are not used."""
-        fields: dict[str, Any] = {
-            "places": (0,),
-            "centre": np.zeros(1),
-            "scales": np.full(1, _BEYOND_ALL),
-        }
-        yield SumLevels(**fields, parts=self._budget.parts(_COUNT_SHARE))
-        if (share := self._budget.share_for_error(_COUNT_ERROR)) > _COUNT_SHARE:
-            yield SumLevels(**fields, parts=self._budget.parts(share))
+    def _counting(self, share: float) -> SumLevels:
+        """It needs no range, and only its count is used."""
+        scales, parts = np.full(1, _BEYOND_ALL), self._budget.parts(share)
+        return SumLevels(places=(0,), centre=np.zeros(1), scales=scales, parts=parts)
 
     def _within_search(self) -> WithinSearch:
         if self._within is None:
@@ -163,12 +183,12 @@ class Strategy:
             )
         return self._within
 
-    def _requests_on_values(self) -> Iterator[Clipped]:
+    def _requests_on_values(self, among: Places, leads: Places | None) -> Iterator[Clipped]:
         job = self._job
         if self._must_locate:
-            yield from self._locator.requests(self._budget, job.seed)
+            yield from self._locator.requests(self._budget, job.seed, among)
         self._knowledge()
-        usable = np.flatnonzero(self._locator.located)
+        usable = among[self._locator.located[among]]
         if len(usable) < job.components:
             raise InputError(
                 f"Only {len(usable)} of the {len(self._locator.low)} columns could be located "
@@ -176,11 +196,11 @@ class Strategy:
                 "larger --epsilon."
                 + ("" if job.scale else " Sizes beyond 1e40 or under 1e-40 need --scale.")
             )
-        plan = Plan(job, self._knowledge(), self._budget, self._count, may_nominate=self.measured)
+        plan = Plan(job, self._knowledge(), self._budget, self._count)
         shuffled = np.random.default_rng(job.seed).permutation(usable)
         yield plan.levels(shuffled, _COUNT_SHARE)
-        if should_narrow(job, self._count.rows * math.sqrt(self._budget.left), len(usable)):
-            yield from plan.requests(usable, measured=self.measured)
+        if should_narrow(job, self._budget.rows_left, len(usable)):
+            yield from plan.requests(usable, leads, measured=self.measured)
             self._has_ended = True
             return
         whole = self._begin_whole(usable, self._budget.left, self.measured)
@@ -220,6 +240,10 @@ class Strategy:
         unlocated = np.flatnonzero(self._locator.sought & ~self._locator.located)
         unmeasured = tuple(np.flatnonzero(found.rule.scales == 0).tolist())
         rule = found.rule.model_copy(update={"unmeasured": unmeasured})
+        if self._has_scanned:
+            # The columns were chosen from all, on the same rows.
+            edge = sampling_edge(rule.rows, len(rule.means), rule.features)
+            found = replace(found, chance=max(found.chance, edge))
         if self._job.within_sites:
             rule = rule.model_copy(update={"means": np.zeros_like(rule.means)})
             found = replace(found, mean_errors=rule.means)

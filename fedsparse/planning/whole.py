@@ -1,6 +1,5 @@
 """The whole strategy for sites that measure: first the columns' moments, and then the matrix."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -50,9 +49,7 @@ class WholeStrategy:
             yield estimator.matrix_query(kind).model_copy(update=changes)
 
     def _matrix_share(self) -> float:
-        # Less of the privacy loss is as good as fewer rows.
-        rows = self._count.rows * math.sqrt(self._budget.left)
-        kept = Outlook.whole(self._job, rows, len(self._places)).kept
+        kept = Outlook.whole(self._job, self._budget.rows_left, len(self._places)).kept
         part = np.clip(_MOST_SPARED * (_WELL_KEPT / kept) ** 2, _LEAST_SPARED, _MOST_SPARED)
         spared = float(part) * self._budget.left
         room = float(self._moments.room.mean())
@@ -64,7 +61,10 @@ class WholeStrategy:
             plan, moments = self._plan, self._moments
             usual_share = (sum(plan.products) + plan.scores) / plan.parts
             self._estimator = Estimator(
-                self._job, self._low, self._high, self._matrix_share() / usual_share
+                self._job,
+                self._low,
+                self._high,
+                self._matrix_share() * self._budget.whole / usual_share,
             )
             errors = moments.mean_errors * np.sqrt(moments.present)
             self._estimator.start_from(

@@ -96,6 +96,8 @@ class Knowledge:
         self.covariances.begin(places, correlations, noise, sds)
         # The second term is the noise's largest eigenvalue, by the semicircle law.
         edge = sampling_edge(rows, len(places)) + 2 * math.sqrt(len(places)) * noise
+        # One column that varies more than was guessed is no component.
+        np.fill_diagonal(correlations, 1)
         self.clear_in_the_seed = int(np.count_nonzero(np.linalg.eigvalsh(correlations) > edge))
 
     def _absorb_covariances(self, query: SumCovariances, reading: Reading, rows: float) -> None:

@@ -15,8 +15,8 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import Nominate
 
 # A pick's epsilon is this times the logarithm of the columns, over a site's rows. That finds a
-# group of twenty columns with correlations of one half in about four picks of five.
-_EPSILON_FACTOR = 21
+# group of twenty columns with correlations of one half in about three picks of four.
+_EPSILON_FACTOR = 22
 # Where picks are cheap they are made up to so many times more surely, to find weaker groups.
 _MOST_SURER, _CHEAP = 4, 0.03
 # The picks of all sites together: the fewest that can show a group, and enough for each component.

@@ -91,25 +91,22 @@ class Plan:
 
     cap = _CAP
 
-    def __init__(
-        self,
-        job: Job,
-        known: Knowledge,
-        budget: Budget,
-        count: RowCount,
-        *,
-        may_nominate: bool = True,
-    ) -> None:
-        self._may_nominate = may_nominate
+    def __init__(self, job: Job, known: Knowledge, budget: Budget, count: RowCount) -> None:
         self._job = job
         self._known = known
         self._budget = budget
         self._count = count
         self._columns = known.columns
 
-    def requests(self, usable: Places, *, measured: bool) -> Iterator[Clipped]:
-        """If the lists are to be `measured`, the budget for that is left over."""
+    def requests(
+        self, usable: Places, leads: Places | None, *, measured: bool
+    ) -> Iterator[Clipped]:
+        """If the lists are to be `measured`, the budget for that is left over. The `leads` come
+        first. Where there have been none, and all sites measure, they may be asked to nominate."""
+        self._may_nominate = measured and leads is None
         order = np.random.default_rng(self._job.seed).permutation(usable)
+        if leads is not None:
+            order = self._led_by(leads[np.isin(leads, usable)], order)
         order, pool = yield from self._begin(order)
         finalists = min(self._count_finalists(), len(order))
         self._reserve = self._kept_back(finalists, measured=measured)

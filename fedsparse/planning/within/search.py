@@ -1,14 +1,15 @@
 """The narrowing strategy within sites, where no column's mean is needed and scales cost most.
 
 A run that can afford to look at every column takes the differences' *signs*. Their mean product is
-Kendall's tau, which needs no scale. A weaker run takes the differences themselves, on one scale for
-all columns, since large differences say more than small ones. It so favours columns that vary most.
-Either way, the finalists' deviations are measured last, as far as the budget allows.
+Kendall's tau, which needs no scale. If the columns are on about one scale, a weaker run takes the
+differences themselves, since large ones say more than small ones. It so favours columns that vary
+most. Either way, the finalists' deviations are measured last, as far as the budget allows.
 """
 
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,6 @@ from fedsparse.planning.narrowing.plan import Plan, Spending
 from fedsparse.planning.narrowing.scores import Scorer
 from fedsparse.planning.reading import Places, Reading, RowCount
 from fedsparse.planning.released import Released
-from fedsparse.planning.within import spreads
 from fedsparse.planning.within.spreads import Spreads
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import Clipped, SumBuckets, SumEntries, SumSquares
@@ -29,8 +29,8 @@ from fedsparse.protocol.private import Clipped, SumBuckets, SumEntries, SumSquar
 # Signs are taken if the whole budget would give every column's covariance an error under this. So
 # they are for as few columns as that, whose units are apt to differ.
 _SIGNS_ERROR, _FEW_COLUMNS = 0.16, 60
-# The most that goes to nominations, and to measuring the lists.
-_MOST_NOMINATED, _MOST_RESERVED = 0.13, 0.18
+# The most that goes to measuring the lists.
+_MOST_RESERVED = 0.18
 # A release of a few numbers is left out unless this share gives it an error under that.
 _SMALL_SHARE, _SMALL_ERROR = 0.01, 0.15
 # The seed's columns: a multiple of the strength, within limits.
@@ -63,13 +63,17 @@ def _affords_small_releases(budget: Budget) -> bool:
 
 
 class _WithinPlan(Plan):
-    cap, over = _CAP, "signs"
+    cap = _CAP
+
+    def __init__(
+        self, job: Job, known: Knowledge, budget: Budget, count: RowCount, spreads: Spreads
+    ) -> None:
+        super().__init__(job, known, budget, count)
+        self._spreads = spreads
+        self.over = "signs"
 
     def _begin(self, order: Places) -> Generator[Clipped, None, tuple[Places, int]]:
-        """Nominations see all that lies within sites, so they come first."""
-        picks = yield from self._nominations(order, _MOST_NOMINATED)
-        order = self._led_by(picks, order)
-        width = 2 * len(picks) or min(_SEED_COLUMNS * self._budget.strength, _MOST_SEED)
+        width = min(_SEED_COLUMNS * self._budget.strength, _MOST_SEED)
         places = order[: round(max(width, _LEAST_SEED, _SEED_PER_COMPONENT * self._job.components))]
         share = np.clip((self._budget.error(len(places), 1) / _SEED_ERROR) ** 2, *_SEED_SHARES)
         yield SumSquares(**self._entries(places, share, _SEED_RADIUS * math.sqrt(len(places))))
@@ -77,8 +81,7 @@ class _WithinPlan(Plan):
 
     def _kept_back(self, finalists: int, *, measured: bool) -> float:
         for_lists = min(super()._kept_back(finalists, measured=measured), _MOST_RESERVED)
-        common, *own = spreads.shares(self._budget, finalists)
-        return for_lists + sum(own) + common * (self.over == "signs")
+        return for_lists + sum(self._spreads.shares(self._budget, finalists))
 
     def _means(self, places: Places, width: int, share: float, *, always: bool = False) -> Spending:
         yield from ()
@@ -109,29 +112,31 @@ class WithinSearch:
         self._signs = self._known = Knowledge(job, _EvenColumns(columns, 1.0), count)
         self._spreads = Spreads(columns, widths, count)
 
-    def requests(self, budget: Budget) -> Iterator[Clipped]:
+    def requests(self, budget: Budget, usable: Places, leads: Places | None) -> Iterator[Clipped]:
         """The first is over signs, by which a reader of the ledger knows this strategy."""
-        order = np.random.default_rng(self._job.seed).permutation(np.arange(self._columns))
-        plan = _WithinPlan(self._job, self._signs, budget, self._count)
+        order = np.random.default_rng(self._job.seed).permutation(usable)
+        plan = _WithinPlan(self._job, self._signs, budget, self._count, self._spreads)
         # This gives the share of pairs that are not tied.
         yield plan.levels(order, _SMALL_SHARE * _affords_small_releases(budget))
-        if budget.error(self._columns, 1) > _SIGNS_ERROR and self._columns > _FEW_COLUMNS:
-            yield self._spreads.common(budget, order)
-            plan = _WithinPlan(self._job, self._known, budget, self._count)
+        yield self._spreads.common(budget, order)
+        is_weak = budget.error(len(usable), 1) > _SIGNS_ERROR and len(usable) > _FEW_COLUMNS
+        if is_weak and not self._spreads.are_uneven:
+            plan = _WithinPlan(self._job, self._differences, budget, self._count, self._spreads)
             plan.over = "differences"
-        yield from plan.requests(np.arange(self._columns), measured=True)
-        if plan.over == "signs":
-            yield self._spreads.common(budget, self._known.finalists)
+        yield from plan.requests(usable, leads, measured=True)
         yield from self._spreads.own(budget, self._known.finalists)
 
+    @cached_property
+    def _differences(self) -> Knowledge:
+        unit = float(np.median(self._spreads.sds))
+        return Knowledge(self._job, _EvenColumns(self._columns, unit), self._count)
+
     def absorb(self, reading: Reading) -> None:
-        if not isinstance(reading.query, SumBuckets | SumEntries):
+        if isinstance(reading.query, SumBuckets | SumEntries):
+            self._spreads.absorb(reading, untied=self._signs.columns.usual_variance)
+        else:
+            self._known = self._signs if reading.query.over == "signs" else self._differences
             self._known.absorb(reading)
-            return
-        self._spreads.absorb(reading, untied=self._signs.columns.usual_variance)
-        if not len(self._known.covariances.places):
-            unit = float(np.median(self._spreads.sds))
-            self._known = Knowledge(self._job, _EvenColumns(self._columns, unit), self._count)
 
     def released(self) -> Released:
         """On the finalists alone, since no other column has a scale of its own."""

@@ -24,6 +24,8 @@ _STEP = 0.125
 _ANY_SCALE, _WITHIN_RANGE, _PART_OF_RANGE = 8.0, 2.0, 1 / 12
 # The columns' deviations differ from the common one by one of these, in octaves.
 _SCATTERS = (0.4, 0.8, 1.6, 3.2, 6.4, 12.8)
+# They are uneven if they seem to scatter by so many octaves, by this log-likelihood ratio.
+_UNEVEN, _SURELY = 2.0, 2.0
 # Their own histograms reach so many powers of four to either side of it.
 _REACH = 12
 _MOST_IN_COMMON = 2000
@@ -34,23 +36,11 @@ _SQUARES_ERROR, _USELESS_SQUARES_ERROR = 0.06, 0.3
 # The most of the run's rho that each of the three releases takes.
 _MOST_COMMON, _MOST_OWN, _MOST_SQUARES = 0.07, 0.08, 0.05
 _SQUARES_RADIUS = 3.0
+# Uneven columns are worth more, and a larger error.
+_MOST_OWN_IF_UNEVEN, _UNEVEN_ERROR = 0.35, 0.14
 # Few columns are normal, so a variance from a histogram has at least this relative error.
 _SHAPE_ERROR = 0.3
 _CLIPPED_ERROR = 0.1
-
-
-def shares(budget: Budget, columns: int) -> tuple[float, float, float]:
-    """Of the three releases. One that would be of no use gets 0."""
-
-    def share(error: float, aimed: float, useless: float, most: float) -> float:
-        return min((error / aimed) ** 2, most) if error < useless * math.sqrt(most) else 0.0
-
-    each = budget.error(columns, 1)
-    return (
-        share(budget.error(1, 1), _COMMON_ERROR, math.inf, _MOST_COMMON),
-        share(each, _OWN_ERROR, _USELESS_OWN_ERROR, _MOST_OWN),
-        share(_SQUARES_RADIUS * each, _SQUARES_ERROR, _USELESS_SQUARES_ERROR, _MOST_SQUARES),
-    )
 
 
 class Spreads:
@@ -62,14 +52,30 @@ class Spreads:
         self.sds = np.ones(columns) if widths is None else widths * _PART_OF_RANGE
         self.variance_errors = np.ones(columns)
         """Relative to each variance."""
+        self.are_uneven = False
+        """Whether the columns' deviations differ widely."""
 
     def common(self, budget: Budget, places: Places) -> SumBuckets:
         """From the first of these columns. What it finds is taken for all."""
-        fields = self._about(budget, places[:_MOST_IN_COMMON], shares(budget, 1)[0])
+        share = min((budget.error(1, 1) / _COMMON_ERROR) ** 2, _MOST_COMMON)
+        fields = self._about(budget, places[:_MOST_IN_COMMON], share)
         return SumBuckets(**fields, lowest=LOWEST_POWER, highest=HIGHEST_POWER, together=True)
 
+    def shares(self, budget: Budget, columns: int) -> tuple[float, float]:
+        """Of the columns' own histograms and of their squares, or 0 where they would be useless."""
+
+        def share(error: float, aimed: float, useless: float, most: float) -> float:
+            return min((error / aimed) ** 2, most) if error < useless * math.sqrt(most) else 0.0
+
+        error = budget.error(columns, 1)
+        own = share(error, _OWN_ERROR, _USELESS_OWN_ERROR, _MOST_OWN)
+        if self.are_uneven:
+            own = max(own, share(error, _USELESS_OWN_ERROR, _UNEVEN_ERROR, _MOST_OWN_IF_UNEVEN))
+        aims = _SQUARES_ERROR, _USELESS_SQUARES_ERROR, _MOST_SQUARES
+        return own, share(_SQUARES_RADIUS * error, *aims)
+
     def own(self, budget: Budget, places: Places) -> Iterator[Clipped]:
-        _, histograms, squares = shares(budget, len(places))
+        histograms, squares = self.shares(budget, len(places))
         if histograms:
             fields = self._about(budget, places, histograms)
             yield SumBuckets(**fields, lowest=-_REACH, highest=_REACH, together=False)
@@ -103,6 +109,11 @@ class Spreads:
         """Each deviation's most likely logarithm, in octaves, and its error."""
         octaves = _octaves(query.lowest, query.highest)
         fits = _log_likelihoods(query, reading)
+        scatter = _SCATTERS[0]
+        if query.together:
+            mixed = _log_likelihoods(query, reading, _UNEVEN)
+            if mixed.max() > fits.max() + _SURELY:
+                self.are_uneven, fits, scatter = True, mixed, _UNEVEN
         widths = (self._doubt,) if query.together else _SCATTERS
         # Cauchy priors, so that a column on quite another scale is still found.
         priors = [-np.log(width + octaves**2 / width) for width in widths]
@@ -112,7 +123,7 @@ class Spreads:
         chances = np.exp(posterior - posterior.max(axis=1, keepdims=True))
         distances = np.minimum(np.abs(octaves - best[:, None]), 1)
         errors = np.sqrt(np.average(distances**2, axis=1, weights=chances))
-        return best, np.hypot(errors, _SCATTERS[0]) if query.together else errors
+        return best, np.hypot(errors, scatter) if query.together else errors
 
 
 def _from_squares(found: Array, error: float, errors_so_far: Array) -> tuple[Array, Array]:
@@ -123,11 +134,11 @@ def _from_squares(found: Array, error: float, errors_so_far: Array) -> tuple[Arr
     return ratios, np.hypot(error * np.sqrt(weights) / ratios, _CLIPPED_ERROR)
 
 
-def _log_likelihoods(query: SumBuckets, reading: Reading) -> Array:
+def _log_likelihoods(query: SumBuckets, reading: Reading, scatter: float = 0) -> Array:
     """Of each histogram at each deviation, by a matched filter."""
     counts, zero = reading.sums[1:].reshape(-1, query.buckets), query.buckets // 2
     by_size = (counts[:, zero + 1 :] + counts[:, zero - 1 :: -1]) / (math.sqrt(2) * reading.noise)
-    matches = by_size @ _templates(query.lowest, query.highest)
+    matches = by_size @ _templates(query.lowest, query.highest, scatter)
     return np.asarray(np.maximum(matches, 0) ** 2 / 2)
 
 
@@ -136,11 +147,15 @@ def _octaves(lowest: int, highest: int) -> Array:
 
 
 @cache
-def _templates(lowest: int, highest: int) -> Array:
-    """For each deviation, a normal variable's histogram of sizes, at the length one."""
+def _templates(lowest: int, highest: int, scatter: float) -> Array:
+    """For each deviation, the histogram of normal columns that `scatter` by so many octaves about
+    it, at the length one."""
+    from scipy.ndimage import gaussian_filter1d
     from scipy.special import erf
 
     ends = 2.0 * np.arange(lowest, highest)
     below = erf(2.0 ** (ends[:, None] - _octaves(lowest, highest)) / math.sqrt(2))
     templates = np.diff(below, axis=0, prepend=0, append=1)
+    if scatter:
+        templates = gaussian_filter1d(templates, scatter / _STEP, axis=1)
     return np.asarray(templates / np.linalg.norm(templates, axis=0))
