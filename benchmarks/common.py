@@ -119,6 +119,25 @@ def breast() -> list[np.ndarray]:
     return _in_four("breast/expo.csv")
 
 
+def breast_reference() -> np.ndarray:
+    return np.vstack(_in_four("breast/vdx.csv"))
+
+
+def hapmap_reference() -> np.ndarray:
+    """The people of 1000 Genomes who are not in HapMap, on HapMap's variants and counted alleles."""
+    (ours,), (theirs,) = _public("hapmap/*.bed"), _public("1kg/*.bed")
+    lines = ours.with_suffix(".bim").read_text().splitlines()
+    variants = [line.split()[1:] for line in lines]
+    table = read_table(theirs)
+    values = dense(table.values)[:, table.named([f"{v[0]}_{min(v[3:])}" for v in variants])]
+    values = np.where([v[3] < v[4] for v in variants], values, 2 - values)
+    known, people = (
+        [line.split()[1] for line in path.with_suffix(".fam").read_text().splitlines()]
+        for path in (ours, theirs)
+    )
+    return values[~np.isin(people, known)]
+
+
 def thousand_genomes() -> list[np.ndarray]:
     return _in_four("1kg/*.bed")
 

@@ -48,12 +48,14 @@ class Locator:
         self.high = np.full(columns, 1.0)
         self.located = np.zeros(columns, bool)
         self.sought = np.zeros(columns, bool)
+        self.has_asked = False
         self._common: tuple[float, float] | None = None
         """The range of all columns, if they are on one scale."""
         self._of_all: tuple[float, float] | None = None
         """The same, whatever their scales."""
 
     def requests(self, budget: Budget, seed: int, among: Places) -> Iterator[Clipped]:
+        self.has_asked = True
         widest = (LOWEST_POWER, HIGHEST_POWER)
         order = np.random.default_rng(seed).permutation(among)
         sample = order[:_MOST_COLUMNS]

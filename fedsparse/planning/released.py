@@ -54,6 +54,8 @@ class Released:
     """Relative to each variance."""
     room: Array | None = None
     """How many times the usual room each column's squares need."""
+    predicted: Array | None = None
+    """In a run that followed a reference, the part of F that follows from it."""
 
     def among(self, places: NDArray[np.intp], columns: int) -> Self:
         """If it is about only these of so many columns. The rest are taken to be like them."""

@@ -16,13 +16,16 @@ from fedsparse.arrays import Array
 from fedsparse.errors import InputError
 from fedsparse.planning.budget import Budget
 from fedsparse.planning.estimation import Estimator
-from fedsparse.planning.lists import ListMeter
+from fedsparse.planning.lists import Ask, ListMeter
 from fedsparse.planning.locating import Locator
 from fedsparse.planning.narrowing.columns import Columns
 from fedsparse.planning.narrowing.knowledge import Knowledge
 from fedsparse.planning.narrowing.plan import Plan
 from fedsparse.planning.outlook import handicap, should_narrow, should_search_within
 from fedsparse.planning.reading import Places, Reading, RowCount
+from fedsparse.planning.reference import comparing
+from fedsparse.planning.reference.plan import GuidedPlan
+from fedsparse.planning.reference.summary import Summary
 from fedsparse.planning.released import Released, sampling_edge
 from fedsparse.planning.schedule import ReleaseSchedule
 from fedsparse.planning.verdict import Verdict
@@ -39,16 +42,21 @@ from fedsparse.protocol.private import (
     SumHalves,
     SumLevels,
     SumRows,
+    SumScoreSquares,
     SumVariances,
 )
 from fedsparse.protocol.session import Standardise
 from fedsparse.trusted.differences import sensitivity_factor
+from fedsparse.trusted.releases.levels import LOG_RANGE
 
 # The share of the first release, which counts the rows.
 _COUNT_SHARE = 0.003
 # Within sites, few other releases count them well, so a second one aims for this error.
 _COUNT_ERROR = 0.1
 _TOO_FEW_TO_SCAN = 100
+# The error with which the rows are held against a reference's means and deviations. Those are used
+# if the rows' length is within so many octaves of what they imply.
+_MOMENTS_ERROR, _MOST_OCTAVES = 0.05, 2.2
 # A scale that turns any value into next to nothing.
 _BEYOND_ALL = 1e200
 
@@ -61,10 +69,17 @@ class Strategy:
     """
 
     def __init__(
-        self, job: Job, columns: int, ranges: tuple[Array, Array] | None, *, measured: bool = False
+        self,
+        job: Job,
+        columns: int,
+        ranges: tuple[Array, Array] | None,
+        *,
+        measured: bool = False,
+        reference: Summary | None = None,
     ) -> None:
         assert job.privacy is not None
         self._job, self.measured = job, measured
+        self._reference, self._has_tried_moments = reference, False
         self._schedule = ReleaseSchedule(job.privacy, len(job.sites))
         self._count = RowCount()
         self._locator = Locator(columns)
@@ -110,10 +125,21 @@ class Strategy:
         elif query.scales[0] == _BEYOND_ALL or (query.over == "signs" and not self._known):
             # These only count the rows, or say which columns to look at.
             self._has_scanned |= isinstance(query, SumCovariances)
+        elif (
+            self._job.reference
+            and not self._has_tried_moments
+            and isinstance(query, SumLevels)
+            and len(query.centre) == len(self._locator.low)
+            and not query.places
+        ):
+            self._absorb_moments(reading)
         elif isinstance(query, SumBuckets):
             self._locator.absorb(reading)
         elif self._whole is None and not self._begins_the_whole_strategy(query):
-            self._knowledge().absorb(reading)
+            known = self._knowledge()
+            known.absorb(reading)
+            if isinstance(query, SumScoreSquares) and not len(known.covariances.places):
+                self._known = None  # The reference failed its trial, so nothing of it is kept.
         else:
             measured = isinstance(query, SumEntries)
             whole = self._whole or self._begin_whole(reading.places, budget_share, measured)
@@ -126,11 +152,30 @@ class Strategy:
     def measure(
         self, released: Released, loadings: Array, ask: Callable[[Clipped], Noisy]
     ) -> Verdict:
+        meter = ListMeter(self._job, released, self._budget, self._count, self._reader(ask))
+        return meter.measure(loadings)
+
+    def reference_alone(self, released: Released) -> Released | None:
+        """None without a reference, or if it failed its trial."""
+        is_rejected = released.is_narrowed and released.predicted is None
+        if self._reference is None or is_rejected:
+            return None
+        found = comparing.alone(released, self._reference)
+        return found if found and found.factor.shape[1] >= self._job.components else None
+
+    def prefers(
+        self, other: Array, own: Array, released: Released, ask: Callable[[Clipped], Noisy]
+    ) -> bool:
+        """Whether the `other` loadings are better than the run's `own`. It may spend a little."""
+        rows, read = self._count.rows, self._reader(ask)
+        return comparing.is_better(other, own, released, self._budget, rows, read)
+
+    def _reader(self, ask: Callable[[Clipped], Noisy]) -> Ask:
         def read(query: Clipped) -> Reading:
             query = self._within_sites(query)
             return self.absorb(query, ask(query))
 
-        return ListMeter(self._job, released, self._budget, self._count, read).measure(loadings)
+        return read
 
     def _begins_the_whole_strategy(self, query: Clipped) -> bool:
         """The narrowing strategy has several releases of levels before its first sum of rows."""
@@ -138,6 +183,9 @@ class Strategy:
 
     def requests(self) -> Iterator[Clipped]:
         job, usable = self._job, np.arange(len(self._locator.low))
+        if self._reference and (yield from self._guided(self._reference)):
+            self._has_ended = True
+            return
         leads = yield from self._scanning(len(usable))
         if leads:
             self._budget = self._budget.rest()
@@ -149,13 +197,47 @@ class Strategy:
         else:
             yield from map(self._within_sites, self._requests_on_values(usable, first))
 
+    def _guided(self, reference: Summary) -> Generator[Clipped, None, bool]:
+        """Gives whether the run followed the reference."""
+        job, columns = self._job, len(reference.sds)
+        if not (reference.factor.size and self.measured):
+            return False
+        yield self._counting(_COUNT_SHARE)
+        if not should_narrow(job, self._count.rows, columns):
+            return False
+        held = reference.sds != 0
+        means, sds = (
+            np.where(held, own, np.median(own[held])) for own in (reference.means, reference.sds)
+        )
+        parts = self._budget.parts(self._budget.share_for_error(_MOMENTS_ERROR))
+        yield SumLevels(centre=means, scales=sds, parts=parts)
+        usable = np.arange(columns)
+        if self._known is None:
+            usable = yield from self._locating(usable)
+        plan = GuidedPlan(job, self._knowledge(), self._budget, self._count)
+        order = np.random.default_rng(job.seed).permutation(usable)
+        yield plan.levels(order, self._budget.share_for_error(_MOMENTS_ERROR))
+        yield from plan.trial(reference, usable)
+        if self._known is None:
+            return False
+        yield from plan.guided(usable)
+        return True
+
+    def _absorb_moments(self, reading: Reading) -> None:
+        """The reference's means and deviations are used, if the rows are not far from them."""
+        self._has_tried_moments = True
+        if abs(LOG_RANGE * reading.sums[2] / self._count.rows) < _MOST_OCTAVES:
+            columns = Columns.like(reading.query.centre, reading.query.scales)
+            self._known = Knowledge(self._job, columns, self._count)
+            self._known.absorb(reading)
+
     def _scanning(self, columns: int) -> Generator[Clipped, None, Leads | None]:
         """Genotypes are not scanned first. Their neighbours on a chromosome go together, and would
         hide ancestry, which lies mostly between sites. Their seed decides (`narrowing/plan.py`)."""
         job, low, high = self._job, self._locator.low, self._locator.high
         are_genotypes = (low == 0).all() and (high == 2).all()
         may_scan = self.measured and job.scale and columns > _TOO_FEW_TO_SCAN and not are_genotypes
-        if may_scan or job.within_sites:
+        if (may_scan or job.within_sites) and not self._schedule.made:
             yield self._counting(_COUNT_SHARE)
         if (
             job.within_sites
@@ -183,12 +265,12 @@ class Strategy:
             )
         return self._within
 
-    def _requests_on_values(self, among: Places, leads: Places | None) -> Iterator[Clipped]:
-        job = self._job
-        if self._must_locate:
-            yield from self._locator.requests(self._budget, job.seed, among)
+    def _locating(self, among: Places) -> Generator[Clipped, None, Places]:
+        """Gives those of these columns that have a range."""
+        if self._must_locate and not self._locator.has_asked:
+            yield from self._locator.requests(self._budget, self._job.seed, among)
         self._knowledge()
-        usable = among[self._locator.located[among]]
+        job, usable = self._job, among[self._locator.located[among]]
         if len(usable) < job.components:
             raise InputError(
                 f"Only {len(usable)} of the {len(self._locator.low)} columns could be located "
@@ -196,6 +278,10 @@ class Strategy:
                 "larger --epsilon."
                 + ("" if job.scale else " Sizes beyond 1e40 or under 1e-40 need --scale.")
             )
+        return usable
+
+    def _requests_on_values(self, among: Places, leads: Places | None) -> Iterator[Clipped]:
+        job, usable = self._job, (yield from self._locating(among))
         plan = Plan(job, self._knowledge(), self._budget, self._count)
         shuffled = np.random.default_rng(job.seed).permutation(usable)
         yield plan.levels(shuffled, _COUNT_SHARE)

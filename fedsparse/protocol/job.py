@@ -7,7 +7,15 @@ from pydantic import Field, model_validator
 from fedsparse.errors import ResumeError
 from fedsparse.protocol import catalogue, limits
 from fedsparse.protocol.dictionary import Variable
-from fedsparse.protocol.schema import ColumnName, Protocol, Schema, SiteName, added, protocol_of
+from fedsparse.protocol.schema import (
+    ColumnName,
+    Hex32,
+    Protocol,
+    Schema,
+    SiteName,
+    added,
+    protocol_of,
+)
 
 # The invitation, two rounds of sums and the rule.
 _SET_UP_ROUNDS = 4
@@ -108,6 +116,15 @@ class Privacy(Schema):
 StepSchedule = Literal["constant", "harmonic", "sqrt", "geometric"]
 
 
+class Reference(Schema):
+    """A public table on the same columns, from which a private run starts."""
+
+    digest: Hex32
+    """The SHA-256 of its file. For a PLINK set, that of the .bed, .bim and .fam files in turn."""
+    name: Annotated[str, Field(max_length=255)] = ""
+    """What the coordinator's file is called."""
+
+
 class Peers(Schema):
     """The options of a job that has no server."""
 
@@ -190,6 +207,8 @@ class Job(Schema):
     """Mask each site's numbers so that the server can read only their sum."""
     privacy: Privacy | None = None
     """Differential privacy, if any."""
+    reference: Reference | None = added(None, since=4)
+    """Only the server reads it, and the guarantee does not depend on what it holds."""
     peers: Peers | None = None
     """Set if the algorithm has no server."""
 
@@ -242,6 +261,13 @@ class Job(Schema):
                 "with --epsilon, --centre site and --adjust need --algorithm private and at least "
                 f"{ADAPTIVE_ROUNDS} rounds; drop --algorithm or --max-rounds"
             )
+        if self.reference and not (self.may_adapt and self.scale):
+            raise ValueError(
+                f"--reference needs --epsilon, --algorithm private, at least {ADAPTIVE_ROUNDS} "
+                "rounds and scaled columns; change those, or drop it"
+            )
+        if self.reference and self.within_sites:
+            raise ValueError("--reference cannot go with --centre site or --adjust; drop one")
         if self.privacy and self.filters:
             raise ValueError(
                 f"--{next(iter(self.filters)).replace('_', '-')} needs exact sums, which --epsilon "

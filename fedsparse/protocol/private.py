@@ -9,7 +9,7 @@ from pydantic import Field
 from fedsparse.arrays import Array
 from fedsparse.errors import ProtocolError
 from fedsparse.protocol import limits
-from fedsparse.protocol.message import Axes, Query, Share, Sizes
+from fedsparse.protocol.message import Axes, Query, Share, Sizes, array_fields
 from fedsparse.protocol.schema import added
 from fedsparse.protocol.session import PerColumn, Places, Roster
 
@@ -20,8 +20,8 @@ LOWEST_POWER, HIGHEST_POWER = -167, 167
 LENGTH_BUCKETS = 16
 """In a histogram of vectors' lengths."""
 
-Directions = Annotated[Array, Axes("columns", "components")]
-PerComponent = Annotated[Array, Axes("components")]
+Directions = Annotated[Array, Axes("columns", "scores")]
+PerComponent = Annotated[Array, Axes("scores")]
 Power = Annotated[int, Field(ge=LOWEST_POWER, le=HIGHEST_POWER)]
 
 
@@ -72,7 +72,10 @@ class Clipped(Query[Noisy]):
             if not (distinct and isinstance(columns, int) and max(self.places) < columns):
                 raise ProtocolError(f"{self.kind} names a column twice, or one that the job lacks")
             sizes = {**sizes, "columns": len(self.places)}
-        super().check_shapes(sizes)
+        # A reference's directions may outnumber the job's components.
+        arrays = array_fields(type(self)).items()
+        scores = [getattr(self, name).shape[-1] for name, axes in arrays if "scores" in axes.names]
+        super().check_shapes({**sizes, "scores": min(max([1, *scores]), limits.COMPONENTS)})
 
     def share_sizes(self, sizes: Sizes) -> Sizes:
         return {**sizes, "released": self.length}

@@ -25,7 +25,7 @@ from fedsparse.trusted.transformations import UNCHANGED, RowTransformation
 _PARTIES = {"sites", "peers", "secure_aggregation", "algorithm", "max_rounds"}
 _NOISE = {"privacy", "epsilon", "delta", "colluders", "bounds", "common", "releases"}
 _SOLVER = {"components", "mu", "sparsity", "nonzeros", "penalty", "paper_rules", "seed", "tol"}
-_SOLVER |= {"scale"}
+_SOLVER |= {"scale", "reference"}
 # These are applied by `fedsparse.admission`, to the header or to one cell at a time.
 _ADMISSION = {"columns", "exclude", "names_only", "common_columns", "dictionary"}
 # These say that the server will ask for differences, and how the site orders its rows for those.

@@ -59,7 +59,7 @@ def requests(draw, schema):
     fields = {"members": (), "columns": tuple("abcde"), "places": tuple(draw(places)), "parts": 1}
     fields = {name: value for name, value in fields.items() if name in schema.model_fields}
     lengths = {"columns": len(fields.get("places") or range(COLUMNS))}
-    lengths["components"] = draw(st.integers(1, 4))
+    lengths["scores"] = draw(st.integers(1, 4))
     for name, axes in array_fields(schema).items():
         fields[name] = draw(arrays(float, [lengths[a] for a in axes.names], elements=numbers))
     for name in sorted(schema.model_fields.keys() - fields.keys()):

@@ -5,6 +5,7 @@ shrunk towards what is usual among the columns, the more so the noisier it is (e
 """
 
 import math
+from typing import Self
 
 import numpy as np
 
@@ -29,6 +30,8 @@ _EVEN_WEIGHTS = 0.05
 # The relative error of a variance that is only guessed from the others, and what clipping adds.
 _GUESSED_ERROR, _CLIPPED_ERROR = 0.5, 0.25
 _LEAST_VARIANCE = 1e-18
+# A mean may lie this many times further from a reference's than a range would allow.
+_REACH = 4
 
 
 class Columns:
@@ -37,7 +40,7 @@ class Columns:
         self._half_range = (high - low) / 2
         self._scale = scale
         # Without scaling, columns must stay comparable, so they share one unit.
-        self.units = self._half_range if scale else np.full_like(low, self._half_range.max())
+        self.units = self._half_range.copy() if scale else np.full_like(low, self._half_range.max())
         self.means = np.zeros_like(low)
         self.mean_error_variances = np.zeros_like(low)
         """The variance of each mean's error."""
@@ -50,6 +53,14 @@ class Columns:
         self._measured_variances = np.zeros_like(low)
         self._variance_noise = np.full_like(low, np.inf)
         """The error variance of each measured variance."""
+
+    @classmethod
+    def like(cls, means: Array, sds: Array) -> Self:
+        """That are taken to have about these, as a reference gives them."""
+        half_ranges = sds / math.sqrt(_FIRST_SQUARE)
+        columns = cls(means - half_ranges, means + half_ranges, scale=True)
+        columns._half_range *= _REACH
+        return columns
 
     def centre(self, places: Places) -> Array:
         """In the table's own units, as is what the next three give."""

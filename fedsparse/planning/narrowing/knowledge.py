@@ -12,6 +12,7 @@ from fedsparse.planning.narrowing.columns import Columns
 from fedsparse.planning.narrowing.covariances import Covariances, clipping_loss
 from fedsparse.planning.narrowing.scores import Moments
 from fedsparse.planning.reading import Places, Reading, RowCount
+from fedsparse.planning.reference.guide import Guide
 from fedsparse.planning.released import Released, sampling_edge
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import (
@@ -33,6 +34,8 @@ LAST_RADIUS = 1.2
 # A component is clear if its variance, less this many errors, is beyond what columns that are
 # unrelated could give by chance. That bound gets a margin, as the columns' own variances are rough.
 _ERRORS, _EDGE_MARGIN = 2.5, 1.5
+# A pattern counts as beyond the reference's if its variance exceeds the noise's by this much.
+_LEAST_NOVELTY = 0.3
 # Shares of a column's variance that keep every direction's variance above zero.
 _LEAST_SHARED, _LEAST_UNIQUENESS = 1e-6, 0.05
 
@@ -49,6 +52,10 @@ class Knowledge:
 
     def absorb(self, reading: Reading) -> None:
         rows = self._count.rows
+        is_trial = not np.isfinite(self.covariances.noise).any() and (
+            not self.covariances.guide
+            or isinstance(self.latest and self.latest.query, SumScoreSquares)
+        )
         self.latest = reading
         self.releases += 1
         match reading.query:
@@ -61,6 +68,8 @@ class Knowledge:
                 self.columns.absorb_means(reading, rows)
             case SumSquares():
                 self._absorb_square(reading, rows)
+            case SumScoreSquares() if is_trial:
+                self._absorb_trial(reading, rows)
             case SumCovariances() as query:
                 self._absorb_covariances(query, reading, rows)
 
@@ -91,14 +100,25 @@ class Knowledge:
         across = np.outer(square[0, 1:] - weight * shift / 2, shift)
         scatter = square[1:, 1:] - across - across.T
         per_column = len(places) / rows
-        sds = np.sqrt(self.columns.variances[places])
+        sds = np.sqrt(self.columns.variances)
         correlations, noise = scatter * per_column, noise * per_column
-        self.covariances.begin(places, correlations, noise, sds)
         # The second term is the noise's largest eigenvalue, by the semicircle law.
         edge = sampling_edge(rows, len(places)) + 2 * math.sqrt(len(places)) * noise
+        if self.covariances.guide:
+            # Errors in the means pass for a pattern too.
+            from_means = np.sum(self.columns.mean_error_variances[places] / sds[places] ** 2)
+            beyond = _EDGE_MARGIN * (edge - 1 + 3 * from_means) + _LEAST_NOVELTY
+            self.covariances.extend(places, correlations, beyond, self._job.components, sds)
+            return
+        self.covariances.begin(places, correlations, noise, sds[places])
         # One column that varies more than was guessed is no component.
         np.fill_diagonal(correlations, 1)
         self.clear_in_the_seed = int(np.count_nonzero(np.linalg.eigvalsh(correlations) > edge))
+
+    def _absorb_trial(self, reading: Reading, rows: float) -> None:
+        sds = np.sqrt(self.columns.variances)
+        if guide := Guide.of(reading, rows, len(sds), self._job.components):
+            self.covariances.follow(guide, sds)
 
     def _absorb_covariances(self, query: SumCovariances, reading: Reading, rows: float) -> None:
         measured, components = reading.sums.shape
@@ -108,19 +128,26 @@ class Knowledge:
         scales = self.columns.scales(reading)[:measured] * factor
         found = reading.sums * scales[:, None]
         noise = (reading.noise * scales) ** 2
-        self.covariances.absorb(reading.places[:measured], found, noise, self.columns.variances)
+        self.covariances.absorb(reading.places[:measured], found, noise, self.columns)
         self._revise_variances()
 
     def _revise_variances(self) -> None:
         places = self.covariances.places
         if len(places):
-            self.columns.revise(places, self.covariances.explained)
+            # A reference gives each column's variance, of which the scores explain a part.
+            explained = self.covariances.explained * (self.covariances.guide is None)
+            self.columns.revise(places, explained)
 
     def released(self) -> Released:
         """Without a last release of the scores' squares, it takes the model at its word."""
         places = self.covariances.places
         rule, unit = self._rule(places)
         correlations = self.correlations(places)
+        predicted = None
+        if guide := self.covariances.guide:
+            further = guide.beside_the_scores()[places]
+            correlations = np.hstack([correlations, further])
+            predicted = np.hstack([guide.factor[places] @ guide.fitted, further])
         uniqueness = max(1 - float(np.mean(np.sum(correlations**2, axis=1))), _LEAST_UNIQUENESS)
         left, lengths, _ = np.linalg.svd(correlations, full_matrices=False)
         assert self.latest is not None
@@ -139,6 +166,7 @@ class Knowledge:
             clear=int(np.count_nonzero(least > _EDGE_MARGIN * self._edge(chosen))),
             chance=self._edge(chosen),
             is_narrowed=True,
+            predicted=predicted,
             unseen_factor=self._unseen_factor(places, lengths),
             sds=self.columns.sds(everywhere),
             mean_errors=np.sqrt(self.columns.mean_error_variances) * self.columns.units,

@@ -46,7 +46,9 @@ _SEED_PER_COMPONENT, _SEED_RADIUS = 4, 0.9
 # Of the seed's share, this goes to its first means.
 _FIRST_MEANS = 0.2
 # The most for nominations, if the seed shows no component, and if it shows some but too few.
-_NOMINATED = (0.25, 0.05)
+_NOMINATED, _TOO_FEW_TO_NOMINATE = (0.25, 0.05), 150
+# Before the larger sum is spent, so many further columns are looked at, for this share.
+_FURTHER_COLUMNS, _FURTHER_SHARE = 200, 0.03
 # The seed that follows them: its error in a correlation, its least share, and the columns that it
 # takes over for each component that the first one showed.
 _SECOND_SEED_ERROR, _LEAST_SECOND_SEED, _CARRIED_OVER = 0.08, 0.02, 20
@@ -154,9 +156,18 @@ class Plan:
         width = min(_SEED_COLUMNS * self._budget.strength, _MOST_SEED)
         width = round(max(width, _LEAST_SEED, _SEED_PER_COMPONENT * self._job.components))
         yield from self._seed(order[:width], _SEED_SHARE)
-        clear = self._known.clear_in_the_seed
+        clear, most = self._known.clear_in_the_seed, _NOMINATED[0]
         if clear >= self._job.components:
             return order, len(order[:width])
+        if not clear and self._nomination(order, most):
+            # A faint pattern shows more surely in further columns than in the seed.
+            further = order[width : width + _FURTHER_COLUMNS]
+            share = _FURTHER_SHARE - (yield from self._means(further, len(further), _FURTHER_SHARE))
+            yield from self._covariances(further, share)
+            clear, width = (
+                self._known.covariances.is_shown_in(further, self._columns),
+                width + len(further),
+            )
         picks = yield from self._nominations(order, _NOMINATED[clear > 0])
         if not len(picks):
             return order, len(order[:width])
@@ -166,9 +177,13 @@ class Plan:
         yield from self._seed(leaders, min(max(share, _LEAST_SECOND_SEED), _SEED_SHARE))
         return self._led_by(leaders, order), len(leaders)
 
+    def _nomination(self, order: Places, most: float) -> Clipped | None:
+        if not self._may_nominate or len(order) < _TOO_FEW_TO_NOMINATE:
+            return None
+        return nominations.request(self._job, self._budget, self._count.rows, order, most)
+
     def _nominations(self, order: Places, most: float) -> Generator[Clipped, None, Places]:
-        request = nominations.request(self._job, self._budget, self._count.rows, order, most)
-        if not (request and self._may_nominate):
+        if not (request := self._nomination(order, most)):
             return order[:0]
         yield request
         assert self._known.latest is not None
@@ -269,7 +284,7 @@ class Plan:
         scorer = yield from self._corrected(scorer, scored, small)
         share -= left - self._budget.left
         places = np.concatenate([measured, np.setdiff1d(scored, measured)])
-        weights = np.zeros((len(self._columns.means), self._job.components))
+        weights = np.zeros((len(self._columns.means), self._known.covariances.scores))
         weights[scored] = scorer.weights
         entries = self._columns.usual_entries(measured) / self._columns.sds(measured)
         yield SumCovariances(

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from fedsparse.arrays import TINY, Array
-from fedsparse.planning.narrowing.covariances import inverse_root
 from fedsparse.planning.reading import Reading
 from fedsparse.protocol.private import Scoring
 from fedsparse.trusted.releases.scores import CONSTANT
@@ -21,6 +20,12 @@ _PRIOR_SD = 0.4
 # No score is taken to have less than this share of the variance that it was meant to have.
 _LEAST_VARIANCE = 0.15
 _ROUNDING = 1e-6
+
+
+def inverse_root(matrix: Array, least: float) -> Array:
+    """Of a symmetric matrix, whose eigenvalues are first raised to `least`."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors / np.sqrt(np.maximum(values, least)) @ vectors.T)
 
 
 @dataclass(frozen=True)

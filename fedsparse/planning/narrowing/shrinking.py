@@ -19,12 +19,15 @@ _STEPS, _PSEUDO_COUNT = 15, 0.5
 _WEAKEST = 0.1
 
 
-def shrink(rows: Array, noise: Array) -> tuple[Array, Array]:
-    """`noise` is the variance in each entry of a row. Gives the estimates and their variances."""
+def shrink(rows: Array, noise: Array, usual: float = math.inf) -> tuple[Array, Array]:
+    """`noise` is the variance in each entry of a row. Gives the estimates and their variances.
+
+    Where the noise hides the true entries' variance, that is taken to be at most the `usual`.
+    """
     weights = (noise.min() / noise) ** 2
     signal = (rows.T * weights) @ rows - np.eye(rows.shape[1]) * (weights @ noise)
     variances, axes = np.linalg.eigh(signal / weights.sum())
-    noise_floor = float(np.median(noise)) / math.sqrt(len(rows))
+    noise_floor = min(float(np.median(noise)) / math.sqrt(len(rows)), usual)
     variances = np.maximum(variances, max(noise_floor, _WEAKEST * variances.max(), TINY))
     rows = rows @ axes
     # These have one entry for each row, component and axis.

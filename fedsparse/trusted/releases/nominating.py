@@ -27,16 +27,14 @@ def nominate(request: Nominate, ranges: Ranges) -> Merits:
         blocks = standardised_blocks(table, request, ranges, SQUARED_BLOCK_CELLS)
         with np.errstate(all="ignore"):
             signs = [(rows > 0).astype(np.int8) - (rows < 0) for rows in blocks]
-        merits = np.empty(columns)
+        # Single precision is twice as quick, and holds every sum exactly up to this many rows.
+        exact = np.float32 if sum(map(len, signs)) < 2**24 else np.float64
+        whole, merits = np.vstack([np.empty((0, columns), exact), *signs]), np.empty(columns)
         for start in range(0, columns, _BAND):
-            band = np.arange(start, min(start + _BAND, columns))
-            sums = np.zeros((len(band), columns))
-            # A block has under 2^24 rows, so its sums are exact in single precision.
-            for block in (each.astype(np.float32) for each in signs):
-                sums += block[:, band].T @ block
-            sums[band - start, band] = 0
-            largest = np.partition(-np.abs(sums), min(PARTNERS, columns) - 1, axis=1)
-            merits[band] = -largest[:, :PARTNERS].sum(axis=1)
+            sizes = np.abs(whole[:, start : start + _BAND].T @ whole)
+            np.fill_diagonal(sizes[:, start:], 0)
+            sizes.partition(-min(PARTNERS, columns), axis=1)
+            merits[start : start + _BAND] = sizes[:, -PARTNERS:].sum(axis=1, dtype=np.float64)
         return merits
 
     return Merits(function, sensitivity=PARTNERS, picks=request.picks)

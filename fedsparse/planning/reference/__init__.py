@@ -1,0 +1,1 @@
+"""Starting a private run from a public table on the same columns. No guarantee rests on it."""
