@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,10 @@ from fedsparse.text import listing
 
 _POSITIONS = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
 _FILLERS = {"middle": "the middle of their bounds", "site": "the site's own mean"}
+
+Cell: TypeAlias = str | float | None
+"""Of a covariate: a category, a quantity or a gap."""
+COVARIATES = "covariates"
 
 
 def span(text: str, columns: int) -> range:
@@ -78,6 +82,8 @@ class Table:
     """Gives the named column as the file spells it, if there is one. Identifiers are no numbers."""
     people: People | None = None
     """With --person, until their rows are averaged."""
+    covariates: Mapping[str, Sequence[Cell]] = field(default_factory=dict)
+    """With --adjust, each one's cells, by the job's name for it."""
     starts_with_header: bool = True
     empty_of_a_kind: dict[int, str] = field(default_factory=dict)
     """Typed columns that would be `unsuited` if they held anything. The usual reader notes neither
@@ -91,6 +97,7 @@ class Table:
         wanted = wanted or [j for j in range(len(self.names)) if j not in self.unsuited]
         # A site may simply not have a column that others must leave out.
         unwanted = set(self.find(exclude, required=False, names_only=names_only))
+        unwanted |= {j for j, kind in self.unsuited.items() if kind == COVARIATES}
         chosen = [j for j in wanted if j not in unwanted]
         if not chosen:
             raise self._error("no column of numbers is left. Check --delimiter and --exclude.")
