@@ -22,7 +22,7 @@ _FEWEST_COMPARABLE = 0.5
 def tell(table: Table, sealed: SealedTable, job: Job, observer: Observer) -> None:
     if (own := options.covariates(job, sealed, sealed.offered)) is None:
         return
-    covariates.tell(table, observer)
+    covariates.tell(table, observer, "taken for a category")
     observer.notice(
         "with --epsilon, --adjust compares people of one site who are alike in the covariates, so "
         "it takes out differences between sites too"

@@ -1,6 +1,6 @@
 """Sites and a server joined in one process, through the same apps that separate processes run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -38,13 +38,17 @@ def sites_of_arrays(
     authority: Authority,
     folder: Path | None = None,
     people: Sequence[Sequence[object]] = (),
+    covariates: Sequence[Mapping[str, Sequence[object]]] = (),
 ) -> list[Site]:
     """One site for each array (samples x features), under a policy that admits the job.
 
-    For a job with `person`, `people` holds that column of each array."""
+    For a job with `person`, `people` holds that column of each array. With `adjust`,
+    `covariates` holds those that are no columns of it."""
     person = job.person if people else None
     policy = Policy.matching(job).model_copy(update={"min_rows": 1, "person": person})
     labels = [{person: own} for own in people] if person else [{} for _ in arrays]
+    for own, more in zip(labels, covariates, strict=False):
+        own.update(more)
     return [
         Site(
             authority.issue(name),
@@ -65,10 +69,11 @@ def fit_arrays(
     folder: Path | None = None,
     code: Code | None = None,
     people: Sequence[Sequence[object]] = (),
+    covariates: Sequence[Mapping[str, Sequence[object]]] = (),
 ) -> Fit:
     """Run a job on arrays, with throw-away keys. Ledgers are kept only if there is a folder."""
     columns, authority = tuple(names or numbered(arrays[0].shape[1])), Authority.create()
-    sites = sites_of_arrays(job, arrays, columns, authority, folder, people)
+    sites = sites_of_arrays(job, arrays, columns, authority, folder, people, covariates)
     given = None if start is None else Loadings(columns, start)
     return run_in_process(Server(authority.issue(SERVER), job, folder, given, code=code), sites)
 

@@ -70,7 +70,7 @@ def encoded(table: Table) -> Array | None:
     return np.array([*codes, *quantities], np.float64).T
 
 
-def tell(table: Table, observer: Observer) -> None:
+def tell(table: Table, observer: Observer, fate_of_gaps: str) -> None:
     """How each covariate was read. This goes by the rows, so it is for the operator alone."""
     for name, cells in table.covariates.items():
         levels = {cell for cell in cells if isinstance(cell, str)}
@@ -89,10 +89,7 @@ def tell(table: Table, observer: Observer) -> None:
         elif levels:
             observer.notice(f"adjusting for {name!r} as a category: {listing(sorted(levels))}")
         if gaps := sum(cell is None for cell in cells):
-            observer.notice(
-                f"the covariate {name!r} has {counted(gaps, 'missing value')}, which are a "
-                "category of their own"
-            )
+            observer.notice(f"{name!r} has {counted(gaps, 'missing value')}, {fate_of_gaps}")
 
 
 def _code(word: str | None) -> int:
@@ -166,12 +163,12 @@ def _read(
         codes = variable.missing if variable else ()
         values = numbers.without(base.dense(base.take(table.values, [position]))[:, 0], codes)
         words = {row: word for row, word in words.items() if key(word) not in keys(codes)}
-    if (beyond := np.abs(values) > limits.MAGNITUDE).any():
+    if (beyond := np.abs(values) > limits.COVARIATE_SIZE).any():
         place = table.locate(int(beyond.argmax()), position)
-        fault = f"the value in {place} is infinite or beyond {limits.MAGNITUDE:g}."
+        fault = f"the value in {place} is infinite or beyond {limits.COVARIATE_SIZE:g}."
         error = InputError(f"{table.source}: {fault} Correct it or leave the cell empty.")
         misfit = dictionary.Misfit(error, f"{fault} It counts as missing.")
-    cells: list[Cell] = [x if abs(x) <= limits.MAGNITUDE else None for x in values.tolist()]
+    cells: list[Cell] = [x if abs(x) <= limits.COVARIATE_SIZE else None for x in values.tolist()]
     for row, word in words.items():
         cells[row] = key(word) or None
     return cells, misfit

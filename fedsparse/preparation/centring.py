@@ -17,7 +17,7 @@ from fedsparse.secure_sum.fixed_point import GenotypeRing
 from fedsparse.tables.base import Values
 
 
-class _Answers(Answers):
+class Sums(Answers):
     def receive(self, query: Query[Any]) -> None:
         assert isinstance(query, Count | Centre)
         if query.genotypes:
@@ -46,7 +46,11 @@ class _Answers(Answers):
         own = self.own
         if isinstance(query, Centre):
             return own.exact_sums.spread(query.means)
-        if own.job.centre == "site" and own.job.min_frequency is not None:
+        if (
+            isinstance(query, Count)
+            and own.job.centre == "site"
+            and own.job.min_frequency is not None
+        ):
             return ColumnSums(own.uncentred).totals()
         return own.exact_sums.totals()
 
@@ -55,17 +59,25 @@ def _with_zero(share: ShareT, name: str) -> ShareT:
     return share.model_copy(update={name: np.zeros_like(getattr(share, name))})
 
 
-class Centring(Step):
+class Counting(Step):
     goes_with_noise = True
-    requests = (Count, Centre)
-    answers = _Answers
+    requests = (Count,)
+    answers = Sums
 
     def ask(self, pooled: Pooled, job: Job, summed: SumOverSites) -> None:
-        genotypes = pooled.first_request.genotypes
         pooled.totals = summed(pooled.first_request).total
         pooled.means = standardise.pooled_means(pooled.totals)
         if job.centre == "site":
             pooled.totals = _with_zero(pooled.totals, "sums")
+
+
+class Centring(Step):
+    goes_with_noise = True
+    requests = (Centre,)
+    answers = Sums
+
+    def ask(self, pooled: Pooled, job: Job, summed: SumOverSites) -> None:
+        genotypes = pooled.first_request.genotypes and not job.adjust
         means = standardise.pooled_means(pooled.totals)
         pooled.centre = GenotypeRing.rounded(means) if genotypes else means
         pooled.spread = summed(Centre(means=pooled.centre, genotypes=genotypes)).total

@@ -33,7 +33,10 @@ class SiteCentring(Step):
     answers = _Answers
 
     def is_on(self, job: Job) -> bool:
-        return job.centre == "site"
+        return job.within_sites
+
+    def as_flags(self, job: Job) -> list[str]:
+        return ["--centre", "site"] if job.centre == "site" else []
 
     def add_flags(self, add: AddFlag) -> None:
         meaning = "subtract the pooled means (default), or at each site its own"

@@ -11,6 +11,8 @@ from fedsparse.protocol.schema import ColumnName, Protocol, Schema, SiteName, ad
 
 # The invitation, two rounds of sums and the rule.
 _SET_UP_ROUNDS = 4
+# The covariates' sums, the normal equations and the coefficients.
+_ADJUSTING_ROUNDS = 3
 # One to evaluate the loadings, and one to hand them out.
 _CLOSING_ROUNDS = 2
 
@@ -242,6 +244,11 @@ class Job(Schema):
                 "with --epsilon, --centre site and --adjust need --algorithm private and at least "
                 f"{ADAPTIVE_ROUNDS} rounds; drop --algorithm or --max-rounds"
             )
+        if self.adjust and self.gossips:
+            raise ValueError(
+                f"{self.algorithm}'s peers cannot take --adjust; use nystrom or gram, which also "
+                "run with --topology"
+            )
         if self.privacy and self.filters:
             raise ValueError(
                 f"--{next(iter(self.filters)).replace('_', '-')} needs exact sums, which --epsilon "
@@ -334,7 +341,7 @@ class Job(Schema):
     @property
     def set_up_rounds(self) -> int:
         """Of a run without --epsilon. A step with a request of its own adds one."""
-        return _SET_UP_ROUNDS + self.screen
+        return _SET_UP_ROUNDS + self.screen + _ADJUSTING_ROUNDS * bool(self.adjust)
 
     @property
     def relayed(self) -> bool:

@@ -8,6 +8,11 @@ SQUARED_FEATURES = 1_000
 NOMINATED_FEATURES = 20_000
 COMPONENTS = 200
 COVARIATES = 20
+# The quantities and categories of all covariates together.
+TERMS = 100
+LEVEL_LENGTH = 1000
+# Products of two are summed exactly, as values are.
+COVARIATE_SIZE = 1e50
 SITES = 1_000
 # With --epsilon, a site's sums of whole numbers must stay under 2^53: see docs/private.md.
 PRIVATE_ROWS = 2**26

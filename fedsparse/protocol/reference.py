@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Iterator
 
 from fedsparse.protocol import wire
+from fedsparse.protocol.adjustment import Adjustment, Design, Term
 from fedsparse.protocol.dictionary import Level, Variable
 from fedsparse.protocol.job import Bound, Job, Peers, Privacy, Range, ReleasePlan
 from fedsparse.protocol.message import KINDS, Message, Query, array_fields
@@ -45,6 +46,9 @@ def render() -> str:
         Range,
         ReleasePlan,
         Member,
+        Term,
+        Design,
+        Adjustment,
         Attestation,
         StudyName,
     ):

@@ -2,6 +2,7 @@
 
 from typing import Literal, Self
 
+from fedsparse.protocol.adjustment import Adjustment
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import FormatVersion, Hex32, Schema, added
 
@@ -39,6 +40,7 @@ class Result(Schema):
     scales: tuple[float, ...]
     mean_errors: tuple[float, ...] = added((), since=4)
     scale_errors: tuple[float, ...] = added((), since=4)
+    adjustment: Adjustment | None = added(None, since=4)
     refit_of: Hex32 | None = added(None, since=4)
     job: Job
 

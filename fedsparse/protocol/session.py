@@ -10,6 +10,7 @@ from pydantic import Field
 from fedsparse.arrays import Array
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.protocol import limits
+from fedsparse.protocol.adjustment import Adjustment, Terms
 from fedsparse.protocol.job import Alleles, Columns, Job
 from fedsparse.protocol.message import Axes, Message, Query, Share
 from fedsparse.protocol.schema import Hex32, Pem, Protocol, Schema, SiteName, added
@@ -101,6 +102,8 @@ class Hello(Message):
     """If they are variants, each one's other allele, which sorts after the counted one."""
     study: Hex32 | None = added(None, since=2)
     """The fingerprint of the study, if the site holds the run to it."""
+    terms: Terms = added((), since=4)
+    """With --adjust and no --epsilon, the site's categories, and which covariates are numbers."""
 
 
 class Refusal(Message):
@@ -141,6 +144,8 @@ class Count(Roster, Query[Totals]):
     kind = "count"
     genotypes: bool = added(False, since=2)
     """Every site offered variants, so the set-up sums need only three words a value."""
+    terms: Terms = added((), since=4)
+    """With --adjust, those of all sites."""
 
 
 class Spread(Share):
@@ -220,6 +225,8 @@ class Standardise(Message):
     """The places of the columns that the pooled filters leave out. Their means and scales are 0."""
     unmeasured: Places = added((), since=3)
     """Never sent. In the server's own notes of `private`, the columns that it did not measure."""
+    adjustment: Adjustment | None = added(None, since=4)
+    """With --adjust, the regression again. The means and scales are of the adjusted values."""
 
     @property
     def features(self) -> int:
@@ -249,10 +256,12 @@ class Standardise(Message):
             raise ProtocolError("a run without noise measures every column")
         if not job.screen and (self.screened or self.attestations):
             raise ProtocolError("the job has no screen")
+        if self.adjustment and not job.adjust:
+            raise ProtocolError("the job has no covariates")
 
     def without_optional_steps(self) -> "Standardise":
         """The same means and scales, with no word of why a column was dropped."""
-        return self.model_copy(update={"screened": (), "attestations": ()})
+        return self.model_copy(update={"screened": (), "attestations": (), "adjustment": None})
 
 
 class Finish(Message):

@@ -12,13 +12,13 @@ import numpy as np
 from pydantic import Field, JsonValue, ValidationError
 
 from fedsparse.errors import InputError, ProtocolError
-from fedsparse.protocol import limits, peers, private, session, solving
+from fedsparse.protocol import limits, peers, private, regressing, session, solving
 from fedsparse.protocol.message import KINDS, Message, array_fields
 from fedsparse.protocol.schema import Schema, explain
 from fedsparse.text import size
 
 # Importing a module of schemas is what enters its kinds in KINDS.
-MODULES = (session, solving, private, peers)
+MODULES = (session, regressing, solving, private, peers)
 
 _ROUND = re.compile(rb'\{"round":(\d{1,10}),')
 _to_json = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode

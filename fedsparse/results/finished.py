@@ -14,14 +14,15 @@ from fedsparse.formats.options import FileOptions
 from fedsparse.ledger.reader import ENTRIES, Ledger
 from fedsparse.observer import Observer
 from fedsparse.preparation import site_centring, steps
+from fedsparse.protocol.adjustment import Adjustment
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import ColumnList
 from fedsparse.protocol.schema import SERVER
-from fedsparse.protocol.session import Finish, Hello, Invite
+from fedsparse.protocol.session import Finish, Hello, Invite, Standardise
 from fedsparse.results import scoring
 from fedsparse.results.conclude import Fit
 from fedsparse.stored import checkpoint, loadings, result_file
-from fedsparse.stored.checkpoint import Checkpoint
+from fedsparse.stored.checkpoint import Checkpoint, OwnScores
 from fedsparse.stored.loadings import Loadings
 from fedsparse.stored.reading_notes import ReadingNotes, SiteNotes
 from fedsparse.tables.base import Values
@@ -39,6 +40,7 @@ class Finished:
     features: tuple[str, ...]
     finish: Finish
     folder: Path
+    adjustment: Adjustment | None
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -46,16 +48,21 @@ class Finished:
             result, found = result_file.load(folder)
             aligned = Loadings(result.features, found.rows_for(result.features))
             lengths = len(result.means), len(result.scales), len(result.explained_variance_ratio)
-            if lengths != (len(result.features), *aligned.values.shape):
+            fitted = result.adjustment.columns if result.adjustment else 0
+            due = len(result.features) if result.job.adjust and not result.job.privacy else 0
+            if lengths != (len(result.features), *aligned.values.shape) or fitted != due:
                 raise InputError(f"{folder / result_file.FILE} is damaged. Restore it from a copy.")
-            return cls(result.job, result.features, Fit(result, aligned).finish(), folder)
+            ending = Fit(result, aligned).finish()
+            return cls(result.job, result.features, ending, folder, result.adjustment)
         if (folder / ENTRIES).exists() and (folder / loadings.FILE).exists():
             messages = Ledger(folder).messages
             for entry in messages[-2:]:
                 invite, finish = messages[0].message(), entry.message()
                 if isinstance(invite, Invite) and isinstance(finish, Finish):
                     features = Loadings.load(folder / loadings.FILE).features
-                    return cls(invite.job, features, finish, folder)
+                    rules = (e.read(Standardise) for e in messages if e.holds(Standardise))
+                    stated = next((rule.adjustment for rule in rules), None)
+                    return cls(invite.job, features, finish, folder, stated)
         raise InputError(
             f"{folder} holds no finished run. Give the folder that was passed as --out."
         )
@@ -70,10 +77,13 @@ class Finished:
         offer = steps.repeat(table, names, self.job, [*_site_notes(self.folder).values()], observer)
         values = scoring.as_the_run_took(offer.every_row(names), names, self.job)
         means = finish.means[used]
-        if self.job.centre == "site":
+        if self.job.adjust:
+            stated, own = self.adjustment, self._term_means()
+            values = scoring.adjusted(values, table, self.job, stated, used, observer, own)
+        if self.job.within_sites:
             means = self._site_means(table.source, names, values, observer)
         filling = "middle" if self.job.fills_gaps_by_range else "mean"
-        for notice in offer.table.notices(chosen, "site" if self.job.centre == "site" else filling):
+        for notice in offer.table.notices(chosen, "site" if self.job.within_sites else filling):
             observer.notice(notice)
         found, thin = scoring.scores(values, means, finish.scales[used], finish.loadings[used])
         if thin:
@@ -110,14 +120,27 @@ class Finished:
             )
         return held
 
+    def _term_means(self) -> tuple[float, ...]:
+        if not (self.adjustment and self.job.within_sites and (own := self._own())):
+            return ()
+        if len(own.term_means) != len(self.adjustment.terms):
+            raise InputError(f"{self.folder / checkpoint.FILE} is damaged. Restore it.")
+        return own.term_means
+
+    def _own(self) -> OwnScores | None:
+        held = (self.folder / checkpoint.FILE).exists()
+        return Checkpoint.load(self.folder).own if held else None
+
     def _site_means(
         self, source: str, names: Sequence[str], values: Values, observer: Observer
     ) -> Array:
-        if (self.folder / checkpoint.FILE).exists() and (own := Checkpoint.load(self.folder).own):
+        if own := self._own():
             if not own.column_means.keys() >= set(names):
                 raise InputError(f"{self.folder / checkpoint.FILE} is damaged. Restore it.")
             return np.array([own.column_means[name] for name in names])
         remedy = "Give the folder of the site that they come from, such as DIR/sites/NAME."
+        if self.job.privacy:
+            remedy = "Score them together with the other rows of their site."
         site_centring.require_enough_rows(len(values), source, remedy)
         observer.notice(f"{source} is centred on its own means, as each site was in the run")
         return site_centring.own_means(values)

@@ -5,10 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.preparation import standardise
+from fedsparse.errors import InputError
+from fedsparse.observer import Observer
+from fedsparse.preparation import regression, site_centring, standardise
+from fedsparse.protocol.adjustment import Adjustment
 from fedsparse.protocol.job import Job
 from fedsparse.tables import base
-from fedsparse.tables.base import Values
+from fedsparse.tables.base import Places, Values
+from fedsparse.tables.table import Table
 from fedsparse.trusted import ranges
 
 MOSTLY = 0.5
@@ -27,6 +31,39 @@ def as_the_run_took(values: Values, names: Sequence[str], job: Job) -> Values:
     if (least < public.low).any() or (most > public.high).any():
         values = base.dense(values).clip(public.low, public.high)
     return values
+
+
+def adjusted(
+    values: Values,
+    table: Table,
+    job: Job,
+    stated: Adjustment | None,
+    places: Places,
+    observer: Observer,
+    term_means: Sequence[float] = (),
+) -> Values:
+    """The table's values in the run's columns at these places, less its covariates' effects.
+
+    `term_means` are those of the site that the rows come from, if it was centred on its own.
+    """
+    if stated is None:
+        design = regression.design_matrix(table, regression.terms_of(table, job))
+        if len(values) < (needed := site_centring.FEWEST_ROWS + design.shape[1]):
+            raise InputError(
+                f"A private run has no coefficients, so {table.source} is adjusted by its own "
+                f"rows. That takes {needed}, and it has {len(values)}. Score them together with "
+                "the other rows of their site."
+            )
+        observer.notice(f"{table.source} is adjusted by its own least squares")
+        return regression.by_own_fit(values, design)
+    if unknown := regression.unknown_cells(table.covariates, stated.terms):
+        observer.warning(
+            f"{table.source} has values of {unknown} of a kind that no row of the run had. They "
+            "count as missing, so those rows are not adjusted for them."
+        )
+    design = regression.design_matrix(table, stated.terms)
+    about = np.array(term_means) if term_means else regression.centres(design, stated, job)
+    return regression.adjusted(values, design, about, stated, places)
 
 
 def scores(values: Values, means: Array, scales: Array, loadings: Array) -> tuple[Array, list[int]]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,6 +30,20 @@ def as_integers(values: Array) -> Integers:
     ratios = map(float.as_integer_ratio, values.tolist())
     shifted = [top << (FRACTION_BITS + 1 - bottom.bit_length()) for top, bottom in ratios]
     return np.array(shifted, object)
+
+
+def as_doubles(whole: Integers) -> Array:
+    return np.asarray(whole / (1 << FRACTION_BITS), np.float64)
+
+
+def exact_products(left: Array, right: Array) -> Integers:
+    """left'right, to which a gap adds nothing."""
+    total = np.zeros((left.shape[1], right.shape[1]), object)
+    for start in range(0, len(left), _BLOCK_ROWS):
+        limbs = (_limbs(each[start : start + _BLOCK_ROWS]) for each in (left, right))
+        for (one, shift), (other, its_shift) in product(*limbs):
+            total += _whole(one.T @ other, shift[:, None] + its_shift)
+    return total
 
 
 class ColumnSums:

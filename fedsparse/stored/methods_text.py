@@ -17,6 +17,7 @@ _ACCOUNTED_FOR = {
     *("seed", "tol", "max_rounds", "dictionary", "columns", "exclude", "names_only"),
     *("common_columns", "transform", "missing", "centre", "max_missing", "min_frequency"),
     *("top_variable", "scale", "screen", "secure_aggregation", "privacy", "peers", "person"),
+    "adjust",
 }
 _LONGEST_OPTION = 200
 _TRANSFORMS = {
@@ -95,8 +96,10 @@ def _preparation(result: Result) -> Iterator[str]:
         yield "Any row with a missing value was left out."
     elif job.missing == "mean":
         yield f"Any missing value was replaced by {_filling(job)}."
+    if job.adjust:
+        yield _adjusting(job)
     yield from _left_out(result)
-    means = "each site's own means" if job.centre == "site" else "the pooled means"
+    means = "each site's own means" if job.within_sites else "the pooled means"
     scaled = "scaled to unit pooled variance" if job.scale else "not scaled"
     estimated = ", as far as noisy sums showed them" if job.privacy else ""
     yield f"Features were centred on {means}{estimated}, and {scaled}."
@@ -106,7 +109,24 @@ def _preparation(result: Result) -> Iterator[str]:
             yield f"The option --{name.replace('_', '-')} was set to {setting}."
 
 
+def _adjusting(job: Job) -> str:
+    covariates = ", ".join(map(repr, job.adjust))
+    if job.privacy:
+        return (
+            f"To adjust for {covariates} and for the site, the analysis used differences between "
+            "people of one site who shared each category and were adjacent in each quantity."
+        )
+    intercept = "an intercept for each site" if job.within_sites else "an intercept"
+    return (
+        f"Each feature was replaced by its residuals from a pooled least-squares regression on "
+        f"{covariates}, with {intercept} and indicators for categories, fitted on its observed "
+        "values."
+    )
+
+
 def _filling(job: Job) -> str:
+    if job.adjust and not job.privacy:
+        return "its fitted value, or in a covariate by the mean"
     if not job.privacy:
         return "the site's own mean" if job.centre == "site" else "the pooled mean"
     if job.privacy.releases:
