@@ -37,8 +37,8 @@ def allow_for_covariates(audit: Audit, job: Job, designs: Mapping[str, Array]) -
 def _facts(job: Job, designs: Mapping[str, Array]) -> Iterator[Finding]:
     holder: Adversary = "server-and-sites" if job.secure_aggregation else "server"
     for site, design in designs.items():
-        yield _record(holder, site, _alone(regression.about_own_means(design)), _ALONE)
-    alone = unique = 0
+        yield _record(holder, site, _alone(regression.about_own_means(design)), len(design), _ALONE)
+    alone, unique, rows = 0, 0, sum(map(len, designs.values()))
     if designs.keys() == set(job.sites):
         pooled = np.vstack(list(designs.values()))
         parts = designs.values() if job.within_sites else [pooled]
@@ -47,16 +47,16 @@ def _facts(job: Job, designs: Mapping[str, Array]) -> Iterator[Finding]:
         counts = (np.unique(term[~np.isnan(term)], return_counts=True)[1] for term in pooled.T)
         unique = max(int(np.count_nonzero(each == 1)) for each in counts)
     for anyone in ("server", "site", "reader"):
-        yield _record(anyone, None, alone, _ALONE)
-    yield _record("active-server", None, min(unique, 1), _MISSTATED)
+        yield _record(anyone, None, alone, rows, _ALONE)
+    yield _record("active-server", None, min(unique, 1), rows, _MISSTATED)
 
 
 def _alone(centred: Array, among: Array | None = None) -> int:
     return int(np.count_nonzero(regression.singled_out(centred, among)))
 
 
-def _record(who: Adversary, site: str | None, records: int, how: str) -> Finding:
+def _record(who: Adversary, site: str | None, records: int, rows: int, how: str) -> Finding:
     blank = Finding(site=site, adversary=who, attack="protocol", target="record", records=records)
     if not records:
         return blank.having(note=_UNREAD)
-    return blank.having(verdict="recovered", basis="protocol", note=how)
+    return blank.having(verdict="recovered", basis="protocol", people=rows, note=how)

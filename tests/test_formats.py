@@ -211,6 +211,21 @@ def test_a_private_study_of_people_verifies_scores_and_audits(cli, tmp_path):
     assert cli("audit", run, "--data", *(run / f"{site}.csv" for site in "abc")).status == 0
 
 
+def test_an_adjusted_run_verifies_and_scores(cli, tmp_path):
+    run = shutil.copytree(ROOT / "tests/formats/4/adjusted", tmp_path / "run")
+    (result, loadings), rows = (
+        read_run(run),
+        pd.concat(pd.read_csv(run / f"{s}.csv") for s in "abc"),
+    )
+    assert (result["format_version"], result["job"]["adjust"]) == (4, ["age", "sex"])
+    assert "result.json is what the ledgers record" in cli("ledger", "verify", run).out
+    design, values = np.c_[rows["age"], pd.get_dummies(rows["sex"])], rows[[*"xyz"]].to_numpy()
+    left = values - design @ np.linalg.lstsq(design, values)[0]
+    for folder in (run, run / "sites/a"):
+        scores = np.loadtxt(cli("transform", folder, run / "a.csv").out.splitlines()[1:])
+        np.testing.assert_allclose(scores, (left / left.std(axis=0, ddof=1) @ loadings[:, 0])[:12])
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("name", ["plain", "counts", "centred", "private"])
 def test_estimators_that_the_third_release_pickled_score_as_they_did(name):

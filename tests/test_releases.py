@@ -164,8 +164,9 @@ def test_a_site_of_the_second_release_is_told_which_release_an_option_needs(net,
 
 
 @pytest.mark.slow
-def test_no_earlier_site_takes_a_job_with_a_person(net, either):
-    server = net.server("--epsilon", 1, "--person", "id")
+@pytest.mark.parametrize("job", [("--epsilon", 1, "--person", "id"), ("--adjust", "f0")])
+def test_no_earlier_site_takes_a_job_with_a_person_or_covariates(net, either, job):
+    server = net.server(*job)
     behind, *_ = [net.client(name, **either) for name in net.files]
     assert all("fedsparse 0.4 or later" in party.ends(4) for party in (server, behind))
 

@@ -89,7 +89,8 @@ def tell(table: Table, observer: Observer, fate_of_gaps: str) -> None:
         elif levels:
             observer.notice(f"adjusting for {name!r} as a category: {listing(sorted(levels))}")
         if gaps := sum(cell is None for cell in cells):
-            observer.notice(f"{name!r} has {counted(gaps, 'missing value')}, {fate_of_gaps}")
+            say = observer.warning if gaps > len(cells) / 2 else observer.notice
+            say(f"{name!r} has {counted(gaps, 'missing value')}, {fate_of_gaps}")
 
 
 def _code(word: str | None) -> int:

@@ -93,7 +93,12 @@ def cautions(job: Job) -> list[str]:
 def limits(job: Job) -> list[str]:
     """Where an option does less than its name may suggest."""
     found = []
-    if job.centre == "site":
+    if job.privacy and job.adjust:
+        found.append(
+            "With --epsilon, --adjust sends nothing of the covariates. They only decide which of a "
+            "site's people are compared, so a part of their effects can stay."
+        )
+    if job.centre == "site" and not job.privacy:
         found.append(
             "With --centre site, a site's own means are not sent. But where values have few "
             "decimals, as genotypes do, anyone who reads the result may work out each site's size "

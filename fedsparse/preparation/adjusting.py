@@ -196,7 +196,8 @@ class Adjusting(Step):
             "To the server: which categories of the covariates this site has, unless a dictionary "
             "lists them. To all parties: those of all sites together.",
             f"To the server: the {whose} count of each category, and each column's sums by "
-            "category and against each quantity. So it also has the matrix from before adjusting.",
+            "category and against each quantity. So it can work out the unadjusted matrix, and the "
+            "covariates of anyone who stands alone in a column, even a screened one.",
             "To all parties and every reader: the covariates' pooled means, and each column's "
             "coefficients. They show the size and the average record of each category, even if "
             "it is small or only this site has it.",

@@ -22,7 +22,7 @@ def implied(
         **dict.fromkeys(DROPPED_FEATURES, ()),
         "unmeasured_features": _named(finish.unmeasured, columns),
         "unlocated_features": _named(finish.unlocated, columns),
-        "adjustment": rule.adjustment if rule else None,
+        "adjustment": rule.published_adjustment if rule else None,
         "converged": finish.converged,
         "noise_components": finish.noise_components,
         "explained_variance_interval": finish.explained_variance_interval,

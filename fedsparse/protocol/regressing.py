@@ -40,8 +40,7 @@ class NormalEquations(Share):
     kind = "normal-equations"
     encoding = "exact"
     gram: Annotated[Array, Axes("pairs", "patterns")]
-    """The sum of each product of two regressors: over all rows, and then for each column with
-    gaps over the rows that have a value there."""
+    """Each product of two regressors, summed over all rows and over those of each gappy column."""
     products: Annotated[Array, Axes("regressors", "columns")]
     """The sum of each regressor times each column."""
     deviations: PerColumn

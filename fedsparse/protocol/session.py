@@ -238,6 +238,15 @@ class Standardise(Message):
         """The places of the columns that are left out, although they may vary."""
         return (*self.screened, *self.filtered, *self.unmeasured)
 
+    @property
+    def published_adjustment(self) -> Adjustment | None:
+        """A screened column's coefficients would show the covariates of whoever stands out."""
+        if not (self.adjustment and self.screened):
+            return self.adjustment
+        slopes = np.array(self.adjustment.coefficients)
+        slopes[:, np.isin(range(slopes.shape[1]), self.screened)] = 0
+        return Adjustment(**dict(self.adjustment) | {"coefficients": slopes.tolist()})
+
     def left_out(self, names: Sequence[str]) -> dict[str, tuple[str, ...]]:
         """The names of the columns with no scale, under the keys that a result has for them."""
         unused, screened = np.flatnonzero(self.scales == 0).tolist(), set(self.screened)

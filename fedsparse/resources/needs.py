@@ -4,6 +4,8 @@ from fedsparse.preparation import steps
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Message, array_fields
+from fedsparse.protocol.regressing import Regress
+from fedsparse.protocol.session import Centre, Count
 from fedsparse.secure_sum.fixed_point import ExactRing, GenotypeRing
 from fedsparse.storage import require_memory
 from fedsparse.tables.base import Compact, Values
@@ -50,10 +52,12 @@ def set_up_words(job: Job, *, genotypes: bool) -> list[int]:
     """For each share of the set-up, the 64-bit words that it takes for one column."""
     words = []
     for request in steps.requests(job):
-        narrow = genotypes and "genotypes" in request.model_fields
+        narrow = genotypes and (request is Count or (request is Centre and not job.adjust))
         ring = GenotypeRing if narrow else ExactRing
         each = ring.WORDS if job.secure_aggregation else 1
-        words.append(each * values_per_column(request.share()))
+        # The intercept, and at least one term for each covariate.
+        products = 1 + len(job.adjust) if request is Regress else 0
+        words.append(each * (values_per_column(request.share()) + products))
     return words
 
 

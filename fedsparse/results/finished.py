@@ -83,7 +83,8 @@ class Finished:
         if self.job.within_sites:
             means = self._site_means(table.source, names, values, observer)
         filling = "middle" if self.job.fills_gaps_by_range else "mean"
-        for notice in offer.table.notices(chosen, "site" if self.job.within_sites else filling):
+        filling = "fitted" if self.job.adjust else "site" if self.job.within_sites else filling
+        for notice in offer.table.notices(chosen, filling):
             observer.notice(notice)
         found, thin = scoring.scores(values, means, finish.scales[used], finish.loadings[used])
         if thin:

@@ -94,6 +94,8 @@ def _preparation(result: Result) -> Iterator[str]:
         )
     if job.missing == "drop":
         yield "Any row with a missing value was left out."
+    elif job.privacy and job.within_sites:
+        yield "A difference with a missing value counted as zero."
     elif job.missing == "mean":
         yield f"Any missing value was replaced by {_filling(job)}."
     if job.adjust:
@@ -102,7 +104,13 @@ def _preparation(result: Result) -> Iterator[str]:
     means = "each site's own means" if job.within_sites else "the pooled means"
     scaled = "scaled to unit pooled variance" if job.scale else "not scaled"
     estimated = ", as far as noisy sums showed them" if job.privacy else ""
-    yield f"Features were centred on {means}{estimated}, and {scaled}."
+    if job.privacy and job.within_sites:
+        yield (
+            "Each site's means were removed by taking differences between its people. Features "
+            f"were {scaled}{' within sites' * job.scale}{estimated * job.scale}."
+        )
+    else:
+        yield f"Features were centred on {means}{estimated}, and {scaled}."
     for name, value in job:
         if name not in _ACCOUNTED_FOR and value != type(job).model_fields[name].default:
             setting = shortened(str(value), _LONGEST_OPTION)
@@ -113,8 +121,8 @@ def _adjusting(job: Job) -> str:
     covariates = ", ".join(map(repr, job.adjust))
     if job.privacy:
         return (
-            f"To adjust for {covariates} and for the site, the analysis used differences between "
-            "people of one site who shared each category and were adjacent in each quantity."
+            f"To adjust for {covariates}, people were compared only with others of their site who "
+            "shared each category and were next to them in an ordering by the quantities."
         )
     intercept = "an intercept for each site" if job.within_sites else "an intercept"
     return (

@@ -19,7 +19,11 @@ from fedsparse.tables.people import People
 from fedsparse.text import listing
 
 _POSITIONS = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
-_FILLERS = {"middle": "the middle of their bounds", "site": "the site's own mean"}
+_FILLERS = {
+    "middle": "the middle of their bounds",
+    "site": "the site's own mean",
+    "fitted": "their fitted values",
+}
 
 Cell: TypeAlias = str | float | None
 """Of a covariate: a category, a quantity or a gap."""

@@ -116,6 +116,13 @@ def test_the_coefficients_do_not_depend_on_how_the_rows_are_divided():
     assert one.result.scales == other.result.scales
 
 
+def test_a_screened_column_has_no_coefficients_in_the_result():
+    frames = [site(k, 90).assign(e=(np.arange(90) == 0) * (k == 0) * 1.0) for k in range(3)]
+    result = fit(frames, algorithm="gram", screen=True).result
+    assert result.screened_features == ("x5",)
+    assert np.any(result.adjustment.coefficients, axis=0).tolist() == [True] * 4 + [False]
+
+
 def test_a_column_that_the_covariates_determine_is_left_out():
     frames = [f.assign(d=0.1, e=3.3 * f["year"] + (f["sex"] == "m")) for f in map(site, range(3))]
     found = fit(frames, algorithm="gram")
@@ -222,6 +229,34 @@ def test_huge_coefficients_single_out_the_row_at_the_stated_mean():
     stated = Adjustment(terms=[Term(covariate="age")], means=[47], coefficients=[[2.0**200]])
     sums = ColumnSums(regression.adjusted(values, ages, np.array([47.0]), stated, [0])).totals()
     assert sums["sums"][0] % 2 ** (1074 + 100) / 2**1074 == 7.5
+
+
+def test_a_dictionary_makes_numbers_categories_and_hides_which_a_site_has(cli, tmp_path):
+    frames, out = [site(k) for k in range(3)], tmp_path / "out"
+    files = write([f.assign(batch=f["batch"].str[1:]) for f in frames], tmp_path)
+    lines = ["name,levels", *(f"{name}," for name in FEATURES), "batch,0|1|2|3|4"]
+    (dictionary := tmp_path / "dictionary.csv").write_text("\n".join(lines))
+    assert cli("run", *files, *GRAM, "--dictionary", dictionary, "--out", out).status == 0
+    result, loadings = read_run(out)
+    assert_is_the_pca_of(residuals(frames), loadings, result["scales"])
+    assert [term["level"] for term in result["adjustment"]["terms"][3:]] == [*"0123"]
+    hello = verify(out).ledgers["site0"].messages[1].message()
+    assert [term.level for term in hello.terms[3:]] == [*"01234"]
+
+
+def test_after_a_private_run_a_file_is_scored_by_its_own_fit(cli, tmp_path, seeded):
+    frames, out = [site(k, 200) for k in range(3)], tmp_path / "out"
+    files, job = write(frames, tmp_path), ("--epsilon", 20, "--components", 1, "--in-process")
+    ended = cli("run", *files, *ADJUST, *job, "--out", out)
+    assert (ended.status, "stopped short" in ended.err) == (0, False)
+    (result, loadings), left = read_run(out), residuals(frames[:1])
+    expected = left / result["scales"] @ loadings
+    np.testing.assert_allclose(scores_of(cli, out / "sites/site0", files[0]), expected, atol=1e-7)
+    frames[0][:11].to_csv(files[0], index=False)
+    assert "adjusted by its own rows. That takes" in cli("transform", out, files[0]).err
+    model = FederatedSparsePCA(1, mu=0, epsilon=20, adjust=COVARIATES).fit(frames)
+    expected = left / model.scale_ @ model.components_.T
+    np.testing.assert_allclose(model.transform(frames[0]), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("centre", ["pooled", "site"])
