@@ -78,7 +78,7 @@ class _Answers(centring.Sums):
                 raise ProtocolError("it asks about a covariate that the job does not name")
         elif isinstance(query, Regress):
             standardise.require_possible_means(query.means)
-            if not set(query.with_gaps) <= set(range(columns)) or _too_large(query, own.job):
+            if not set(query.with_gaps) <= set(range(columns)) or _too_large(query):
                 raise ProtocolError("the regression does not fit the job or the size limit")
             self._asked = query.design
         elif isinstance(query, Adjust):
@@ -171,7 +171,7 @@ class Adjusting(Step):
             with_gaps=tuple(np.flatnonzero(totals.counts < totals.rows).tolist()),
             means=standardise.pooled_means(totals),
         )
-        if _too_large(query, job):
+        if _too_large(query):
             raise InputError(
                 f"Regressing {len(query.means):,} columns, {len(query.with_gaps):,} of them with "
                 f"gaps, on {len(query.design.terms)} categories and quantities takes too large a "
@@ -285,13 +285,13 @@ def _design(terms: Sequence[Term], summed: SumOverSites) -> Design:
     return Design(terms=tuple(terms[j] for j in held), means=tuple(means.tolist()))
 
 
-def _too_large(query: Regress, job: Job) -> bool:
+def _too_large(query: Regress) -> bool:
+    """A site works its sums out exactly, and so at this size, even if it sends them unmasked."""
     columns = len(query.means)
     layout = query.share().layout(query.share_sizes({"columns": columns}))
     words = sum(int(np.prod(field.shape)) for field in layout)
-    words *= ExactRing.WORDS if job.secure_aggregation else 1
     text = _COEFFICIENT_BYTES * columns * len(query.design.terms)
-    return 8 * words > limits.MESSAGE_BYTES or text > limits.HEADER_BYTES / 2
+    return 8 * ExactRing.WORDS * words > limits.MESSAGE_BYTES or text > limits.HEADER_BYTES / 2
 
 
 def design_of(offer: Offer, columns: Sequence[str], terms: Sequence[Term]) -> Array:
