@@ -169,7 +169,7 @@ class Audit:
                 raise UnsettledError("no attack gave a matrix to take records from")
             self.observer.progress(f"{adversary}: rebuilding records of {listing(view.sites, 3)}")
             if totals := totals or self._totals(view):
-                centred = self.public.job.centre == "site"
+                centred = self.public.job.within_sites
                 rebuild = self._rebuild.within_sites if centred else self._rebuild
                 rebuilt = rebuild(best.estimate, rule, totals)
                 if centred and not self.truth.has_rows(view.sites):

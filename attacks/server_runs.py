@@ -117,7 +117,7 @@ def _unmix(audit: Audit, sums: View | None) -> Finding:
     from scipy.optimize import linear_sum_assignment
 
     blank = Finding(site=None, adversary="server", attack="unmixing", target="site-grams")
-    if audit.public.job.capabilities.sums_over_rows and audit.public.job.centre == "site":
+    if audit.public.job.capabilities.sums_over_rows and audit.public.job.within_sites:
         note = "After --centre site the sums depend on how the rows are divided. No attack here "
         return blank.having(note=note + "tries to tell the sites' sizes and means from them.")
     if audit.public.job.capabilities.sums_over_rows:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fedsparse.clients import neighbours
 from fedsparse.data import doubts, margins
 from fedsparse.errors import InputError
 from fedsparse.formats.options import FileOptions
@@ -85,6 +86,7 @@ def on_sealing(
         for notice in person.per_person(table).notices(table.named(sealed.offered), filling):
             observer.notice(notice)
         _tell_of_clipping(own_rows(table, sealed, job), job, observer)
+        neighbours.tell(table, sealed, job, observer)
 
 
 def _tell_of_clipping(offer: Offer, job: Job, observer: Observer) -> None:
@@ -139,7 +141,7 @@ def own_rows(table: Table, sealed: SealedTable, job: Job) -> Offer:
     return Offer(
         columns=sealed.offered,
         table=replace(as_read, values=values),
-        as_read=as_read,
+        as_read=replace(as_read, covariates=table.covariates, people=table.people),
         missing=job.missing,
         totalled=sealed.totalled,
         complete_in=sealed.complete_in,

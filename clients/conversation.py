@@ -11,13 +11,14 @@ from fedsparse.clients.site import Site
 from fedsparse.describing.disclosure import warn_site
 from fedsparse.errors import ProtocolError, RefusedError
 from fedsparse.geometry.stiefel import ORTHONORMAL, orthonormality_error
-from fedsparse.preparation import standardise, steps
+from fedsparse.preparation import regression, standardise, steps
 from fedsparse.preparation.step import Objection, OwnRows
 from fedsparse.preparation.steps import SetUp
 from fedsparse.protocol import limits
 from fedsparse.protocol.message import Message, Query, Share
 from fedsparse.protocol.session import (
     Finish,
+    Hello,
     Invite,
     Ready,
     Roster,
@@ -41,6 +42,10 @@ class ExactConversation(Conversation):
         self._offer, self._order = self._journal.offer(invite.job), Order(invite.job)
         self.offered, self.alleles = self._offer.columns, self._offer.alleles
 
+    def _hello(self) -> Hello:
+        terms = regression.terms_of(self._offer.as_read, self.job)
+        return super()._hello().model_copy(update={"terms": terms})
+
     def _check_order(self, number: int, request: Message) -> None:
         if number > self._order.admit(request):
             raise refuse("max_rounds", f"the server went past its {self.job.round_limit} rounds")
@@ -62,14 +67,18 @@ class ExactConversation(Conversation):
         if job.common_columns:
             needs.require_at_a_site(job, offer.table.values, len(self.columns))
         offer.tell_of_columns_left_out(self.columns, self._site.observer)
-        self._uncentred = offer.values(self.columns)
-        self._values = steps.as_summed(self._uncentred, job)
+        uncentred = offer.values(self.columns)
+        values = steps.as_summed(uncentred, job)
         identity, genotypes = self._site.identity, bool(self.alleles)
-        self._set_up = SetUp(
-            OwnRows(job, self._values, self._uncentred, genotypes, identity, self.certificates)
-        )
+        own = OwnRows(job, values, uncentred, genotypes, identity, self.certificates)
+        own.offer, own.columns = offer, self.columns
+        self._set_up = SetUp(own)
+        self._use(own)
+
+    def _use(self, own: OwnRows) -> None:
+        self._values, self._uncentred = own.values, own.uncentred
         if self._masker:
-            sites = len(job.sites)
+            sites = len(own.job.sites)
             self._contribution = Contribution(self._values, self._masker, self._secret, sites)
 
     def _standardise(self, rule: Standardise) -> None:
@@ -110,6 +119,7 @@ class ExactConversation(Conversation):
         if answers := self._set_up.answers_to(query):
             self._set_up.own.history = self.history
             answers.receive(query)
+            self._use(self._set_up.own)  # A step may have changed the rows.
         # Otherwise a long block could overflow the secure sum's grid at one site alone.
         if (
             isinstance(query, Multiply | Dssal1Step)

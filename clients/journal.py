@@ -77,6 +77,7 @@ class SiteJournal(Journal):
             self._sealed = sealed = site.seal(job)
             self.note(totalled=sealed.totalled, complete_in=sealed.complete_in)
             kept = Table(table.source, list(sealed.names), sealed.values, people=table.people)
+            kept.covariates = table.covariates
             self._keep(job, sealed.offered, kept, sealed.totalled)
         return self._sealed
 
@@ -139,7 +140,8 @@ class SiteJournal(Journal):
         rule: Standardise | None,
     ) -> None:
         """Look at the result through this site's own rows. Nothing of that is sent."""
-        observer, own = self._site.observer, site_effects.own_scores(offer, job, columns, finish)
+        observer = self._site.observer
+        own = site_effects.own_scores(offer, job, columns, finish, rule)
         # These figures have no noise, so a private run leaves them in no file.
         if job.privacy is None:
             self.note(own=own)

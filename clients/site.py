@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fedsparse.admission import choosing, persons, sealing
+from fedsparse.admission import choosing, covariates, persons, sealing
 from fedsparse.clients import advice
 from fedsparse.clients.data_file import DataFile
 from fedsparse.errors import InputError
@@ -53,9 +53,9 @@ class Site:
         return self.file.reading if self.file else FileOptions()
 
     def table_for(self, job: Job) -> Table:
-        if isinstance(self.data, Table):
-            return persons.identify(self.data, job)
-        return persons.identify(self.data.read(private=job.privacy is not None), job)
+        data, private = self.data, job.privacy is not None
+        table = data if isinstance(data, Table) else data.read(private=private)
+        return covariates.set_apart(persons.identify(table, job), job, self.policy)
 
     def read_ahead(self, job: Job | None) -> None:
         """Before connecting, so that a fault in the file does not end the run for everyone."""

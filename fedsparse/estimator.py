@@ -13,8 +13,11 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
+from fedsparse.admission.covariates import set_apart
 from fedsparse.arrays import Array
+from fedsparse.data import covariate_columns
 from fedsparse.data.bounds import bounds_from
+from fedsparse.data.covariate_columns import Labels
 from fedsparse.errors import InputError
 from fedsparse.extensions.algorithm import with_fixed_mu
 from fedsparse.extensions.code import Code, Function, names_code
@@ -42,6 +45,11 @@ _USUAL_COMPONENTS = 3
 _PERSON = "person"
 # The caller picks the columns, and all sites are in this process.
 _NOT_FOR_ARRAYS = {"dictionary", "columns", "exclude", "common_columns", "peers"}
+
+
+class _Warner(Observer):
+    def warning(self, text: str) -> None:
+        warnings.warn(text, UserWarning, 2)
 
 
 class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -77,6 +85,10 @@ default="nystrom"
     centre : {"pooled", "site"}, default="pooled"
         Whose means are subtracted. With "site", each site is centred on its own, in `fit` and in
         `transform` alike, so that no component can tell the sites apart.
+    adjust : sequence of str or int, default=None
+        Columns of `X`, by label or position, whose effects are taken out of all others. Text and
+        pandas' categoricals are categories. They are no features, so the attributes lack them, but
+        `transform` needs them. With `epsilon`, each site is adjusted and centred by its own rows.
     max_missing : float in [0, 1], default=None
         Features with a larger share of missing values get zero loadings.
     min_frequency : float in [0, 0.5], default=None
@@ -134,6 +146,9 @@ default="nystrom"
         for all with ``centre="site"``.
     scale_ : ndarray of shape (n_features,)
         What each centred feature is divided by: its pooled standard deviation, or 1.
+    adjustment_ : Adjustment or None
+        With `adjust` and no `epsilon`, the regression's `terms`, their `means`, and `coefficients`
+        of shape (n_terms, n_features).
     mu_ : float
         The weight of the penalty that was used.
     objective_ : float
@@ -155,6 +170,7 @@ default="nystrom"
     _fitted: tuple[Job, list[str]] | None = None
     count_transform: str | None = None
     missing, centre = "mean", "pooled"
+    adjust: Sequence[str | int] | None = None
     max_missing: float | None = None
     min_frequency: float | None = None
     top_variable: int | None = None
@@ -174,6 +190,7 @@ default="nystrom"
         count_transform: str | None = None,
         missing: str = "mean",
         centre: str = "pooled",
+        adjust: Sequence[str | int] | None = None,
         max_missing: float | None = None,
         min_frequency: float | None = None,
         top_variable: int | None = None,
@@ -200,6 +217,7 @@ default="nystrom"
         self.count_transform = count_transform
         self.missing = missing
         self.centre = centre
+        self.adjust = adjust
         self.max_missing = max_missing
         self.min_frequency = min_frequency
         self.top_variable = top_variable
@@ -237,19 +255,30 @@ default="nystrom"
         self : FederatedSparsePCA
             The fitted estimator.
         """
+        X, covariates = self._covariates_apart(X)
         tables = self._split(X, sites)
+        if sites is not None:
+            covariates = [covariate_columns.of_rows(covariates[0], r) for r in _rows_of_each(sites)]
         people = [] if person is None else _people(person, X, sites, tables)
         own = getattr(self, "feature_names_in_", None)
         # Names matter only in a kept ledger, and there they must differ by more than case.
         names = list(own) if self.folder and own is not None else numbered(tables[0].shape[1])
         try:
-            job = self._job(tables, names, _PERSON if people else None)
+            job = self._job(tables, names, _PERSON if people else None, tuple(covariates[0]))
             own_code = job.capabilities.users_own
             code = Code.of(self.algorithm, self.code_seconds) if own_code else None
             if self.folder:
                 folders.set_aside(Path(self.folder), "earlier")
             folder = Path(self.folder) if self.folder else None
-            fit = fit_arrays(job, tables, names=names, folder=folder, code=code, people=people)
+            fit = fit_arrays(
+                job,
+                tables,
+                names=names,
+                folder=folder,
+                code=code,
+                people=people,
+                covariates=covariates,
+            )
         except InputError as error:
             # The cause, if there is one, has the traceback of the user's own code.
             raise ValueError(str(error)) from error.__cause__
@@ -262,6 +291,7 @@ default="nystrom"
         self.explained_variance_interval_ = np.array(intervals) if intervals else None
         self.captured_variance_ratio_ = np.array(result.captured_variance_ratio)
         self.mean_, self.scale_ = np.array(result.means), np.array(result.scales)
+        self.adjustment_ = result.adjustment
         self.mu_, self.objective_ = result.mu, result.objective
         self.n_rounds_, self.converged_ = result.rounds, result.converged
         self.noise_components_ = np.isin(range(1, job.components + 1), result.noise_components)
@@ -307,26 +337,42 @@ default="nystrom"
             For a list of tables, the scores of their rows in turn.
         """
         check_is_fitted(self)
+        X, covariates = self._covariates_apart(X)
         if _is_list_of_tables(X):
             tables = [self._checked(self._aligned(table)) for table in X]
         else:
             # scikit-learn checks names that are text, and passes over all others.
             tables = [self._checked(X if hasattr(self, "feature_names_in_") else self._aligned(X))]
         tables = [self._prepared(table) for table in tables]
-        if self._fitted and self._fitted[0].centre == "site":
-            return np.vstack([self._scores_within_sites(table, sites) for table in tables])
-        return np.vstack([self._scores(table) for table in tables])
+        pairs = zip(tables, covariates, strict=True)
+        if self._fitted and self._fitted[0].within_sites:
+            return np.vstack([self._scores_within_sites(*pair, sites) for pair in pairs])
+        return np.vstack([self._scores(*pair) for pair in pairs])
 
-    def _scores(self, table: Values) -> Array:
-        if not (self._fitted and self._fitted[0].privacy):
+    def _covariates_apart(self, X: Any) -> tuple[Any, list[Labels]]:
+        tables = X if (listed := _is_list_of_tables(X)) else [X]
+        if self.adjust is None:
+            return X, [{} for _ in tables]
+        parts = [covariate_columns.split(table, _labels(table), self.adjust) for table in tables]
+        return [rest for rest, _ in parts] if listed else parts[0][0], [own for _, own in parts]
+
+    def _scores(self, table: Values, covariates: Labels) -> Array:
+        if not self._fitted or not (
+            self._fitted[0].privacy or self._fitted[0].within_sites or covariates
+        ):
             return standardise.scores(table, self.mean_, self.scale_, self.components_.T)
         (job, names), used = self._fitted, np.flatnonzero(self.components_.any(axis=0))
         values = scoring.as_the_run_took(take(table, used), [names[j] for j in used], job)
-        return standardise.scores(
-            values, self.mean_[used], self.scale_[used], self.components_.T[used]
-        )
+        if covariates:
+            try:
+                own = set_apart(Table("X", names, table, labels=covariates), job)
+                values = scoring.adjusted(values, own, job, self.adjustment_, used, _Warner())
+            except InputError as error:
+                raise ValueError(str(error)) from None
+        means = site_centring.own_means(values) if job.within_sites else self.mean_[used]
+        return standardise.scores(values, means, self.scale_[used], self.components_.T[used])
 
-    def _scores_within_sites(self, table: Values, sites: Any) -> Array:
+    def _scores_within_sites(self, table: Values, covariates: Labels, sites: Any) -> Array:
         if sites is None and len(table) < site_centring.FEWEST_ROWS:
             raise ValueError(
                 f"With centre='site' a table is centred on its own means, and {len(table)} row(s) "
@@ -338,8 +384,7 @@ default="nystrom"
         scores = np.empty((len(table), len(self.components_)))
         for rows in (labels == label for label in np.unique(labels)):
             own = table.keep(rows) if isinstance(table, Compact) else table[rows]
-            means = site_centring.own_means(own)
-            scores[rows] = standardise.scores(own, means, self.scale_, self.components_.T)
+            scores[rows] = self._scores(own, covariate_columns.of_rows(covariates, rows))
         return scores
 
     def inverse_transform(self, X: Any) -> Array:
@@ -418,7 +463,13 @@ default="nystrom"
         private = self.epsilon is not None
         return PRIVATE if private and self.algorithm == RECOMMENDED else self.algorithm
 
-    def _job(self, tables: Sequence[Values], names: Sequence[str], person: str | None) -> Job:
+    def _job(
+        self,
+        tables: Sequence[Values],
+        names: Sequence[str],
+        person: str | None,
+        adjust: Sequence[str] = (),
+    ) -> Job:
         if person and person in keys(names):
             raise ValueError(f"X has a column {person!r}. Drop it, as it is no feature.")
         algorithm = self._algorithm_name()
@@ -436,6 +487,7 @@ default="nystrom"
                 "algorithm": algorithm,
                 "transform": self.count_transform,
                 "person": person,
+                "adjust": adjust,
                 "secure_aggregation": secure,
                 "privacy": self._privacy(algorithm, names, 1 if secure else len(tables) - 1),
                 "seed": int(seed),

@@ -18,7 +18,7 @@ from fedsparse.observer import Observer
 from fedsparse.planning.estimation import Estimator
 from fedsparse.planning.released import Released
 from fedsparse.planning.strategy import Strategy
-from fedsparse.preparation import steps
+from fedsparse.preparation import adjusting, steps
 from fedsparse.preparation.prepared import Prepared, align_job, align_start
 from fedsparse.preparation.step import Summed
 from fedsparse.protocol import wire
@@ -199,6 +199,7 @@ class Coordinator:
                 if hello.study is None:
                     self._server.observer.warning(f"site {name!r} joined without --study")
             offers[name] = hello
+        self._terms = () if self._job.privacy else adjusting.terms_of_all(hellos, self._job)
         self._genotypes = all(hello.alleles for hello in hellos)
         if isinstance(earlier := self._rounds.on_record(), Roster):
             # What was asked before stands, however this release would match the names.
@@ -211,7 +212,7 @@ class Coordinator:
         return tuple(hello.member for hello in hellos), names
 
     def _standardise(self, roster: tuple[Member, ...], names: tuple[str, ...]) -> Prepared:
-        count = Count(members=roster, columns=names, genotypes=self._genotypes)
+        count = Count(members=roster, columns=names, genotypes=self._genotypes, terms=self._terms)
         pooled = steps.ask(count, self._job, self._sum)
         rule, variances = pooled.rule, pooled.variances
         check_feasible(self._job, rule.features, rule.rows)

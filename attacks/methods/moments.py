@@ -9,6 +9,7 @@ from fedsparse.arrays import TINY, Array, norm
 from fedsparse.attacks.outcomes import NotApplicableError
 from fedsparse.attacks.views.view import Public, View
 from fedsparse.preparation import standardise
+from fedsparse.protocol.regressing import Adjust
 from fedsparse.protocol.session import Centre, Count, Spread, Totals
 from fedsparse.tables.base import Values
 
@@ -62,7 +63,7 @@ class ColumnMoments:
 
 def read_set_up(view: View) -> tuple[ColumnMoments, float]:
     """The moments, and how far the two set-up messages are from agreeing with each other."""
-    totals = view.first(Count)
+    totals = view.first(Adjust) or view.first(Count)
     for _, query, spread in view.read(view.of_kind(Centre)[:1]):
         assert totals is not None
         size = np.abs(totals.sums) + np.sqrt(np.abs(totals.counts * spread.squares)) + TINY

@@ -126,7 +126,7 @@ def exposures(audit: Audit) -> list[Answer]:
 
 
 def _on_centring(job: Job) -> Iterator[str]:
-    if job.centre == "site":
+    if job.centre == "site" and not job.privacy:
         yield (
             "The published result gives each measurement's spread (its scale). In this study, "
             "those figures can reveal each site's size and its exact averages to any reader."

@@ -41,7 +41,7 @@ def score_records(
     """With the true rows at hand, only those that match one count."""
     rows, true, roughly, basis, error = found.rows, None, found.roughly, "self-check", None
     parts = np.empty((0, rows.shape[1])) if found.parts is None else found.parts
-    claimed, centred = len(rows) + len(parts), view.public.job.centre == "site"
+    claimed, centred = len(rows) + len(parts), view.public.job.within_sites
     if truth.has_rows(view.sites) and not truth.mismatched & set(view.sites):
         rows, true, errors, roughly = _matched(rows, estimate, view, truth)
         parts, true_parts, part_errors = _matched_parts(parts, true, view, truth)
@@ -141,7 +141,7 @@ def _matched(
     sizes = np.ones(len(means)) if view.public.job.scale else np.linalg.norm(table, axis=0) + TINY
     table /= sizes
     given = (rows - means) / lengths / sizes
-    if view.public.job.centre == "site":
+    if view.public.job.within_sites:
         # A site's rows and their negatives have one matrix. Whoever knows the columns can tell.
         lengths_squared = np.einsum("ij,ij->i", table, table)
         plus, minus = (
@@ -152,7 +152,7 @@ def _matched(
     tries = [(int(r), g, _error(g, table[r])) for r, g in zip(nearest, given, strict=True)]
     # After --centre site an attacker can try each size for the row's site, so it is granted that.
     own_sizes = [len(truth.tables[site]) for site in view.sites]
-    by_site = view.public.job.centre == "site"
+    by_site = view.public.job.within_sites
     centred_among = np.repeat(own_sizes if by_site else [rule.rows] * len(own_sizes), own_sizes)
     for row, column in _dominated(table):
         # Some row is near any guess, so a guess is held against the row that dominates its column.
@@ -194,7 +194,7 @@ def score_difference(
         first, second, sizes = read(view), read(views[1]), units(view.public)
         if abs(first.rows - second.rows) > 1 and not view.public.job.privacy:
             raise NotApplicableError("the runs differ by more than one record")
-        if view.public.job.centre == "site":
+        if view.public.job.within_sites:
             scored.finding = _by_sizes(finding, first.minus(second), sizes, truth)
             return scored.finding
         record, check = differencing.difference(first, second, sizes)

@@ -9,6 +9,7 @@ from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.attacks.views.view import Exchange, View
 from fedsparse.preparation import standardise
 from fedsparse.protocol.message import Query, Share, subtract
+from fedsparse.protocol.regressing import Adjust
 from fedsparse.protocol.session import Centre, Count
 from fedsparse.protocol.solving import Dssal1Step, Multiply
 from fedsparse.tables.base import Values
@@ -50,7 +51,7 @@ class Coalition:
         return query, subtract(total, shares)
 
     def _share(self, site: str, number: int, query: Query[Any]) -> Share:
-        if isinstance(query, Count):
+        if isinstance(query, Count | Adjust):
             return standardise.totals(self._tables[site])
         if isinstance(query, Centre):
             return standardise.spread(self._tables[site], query.means)

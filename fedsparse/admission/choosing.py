@@ -30,7 +30,7 @@ def allowed_part(table: Table, job: Job, policy: Policy, observer: Observer) -> 
 
 
 def offered(table: Table, job: Job, observer: Observer) -> tuple[str, ...]:
-    if names := job.picked_by_bounds:
+    if names := _features(job.picked_by_bounds, job):
         used = {*table.named(names), *table.unsuited}
         if left_out := listing(name for j, name in enumerate(table.names) if j not in used):
             observer.notice(f"left out, as the bounds give them no range: {left_out}")
@@ -44,7 +44,7 @@ def totalled(table: Table, job: Job, offered: Sequence[str]) -> list[int]:
     if job.transform != "log-cpm":
         return []
     if job.picked_by_bounds:
-        return table.named(job.picked_by_bounds)
+        return table.named(_features(job.picked_by_bounds, job))
     return sorted(
         {*table.named(offered), *table.choose((), job.exclude, names_only=job.names_only)}
     )
@@ -59,10 +59,17 @@ def complete_in(job: Job, offered: tuple[str, ...], *, under_study: bool) -> tup
 
 def _asked(table: Table, job: Job) -> Sequence[str]:
     """With --common-columns, a site need not have every column of a shared list."""
+    asked = _features(job.columns, job) or job.columns
     if not job.common_columns:
-        return job.columns
+        return asked
     rules = {"required": False, "names_only": job.names_only}
-    return [name for name in job.columns if table.find([name], **rules)] or job.columns
+    return [name for name in asked if table.find([name], **rules)] or asked
+
+
+def _features(names: tuple[str, ...], job: Job) -> tuple[str, ...]:
+    """A list that serves several runs may name what this one adjusts for."""
+    covariates = keys(job.adjust)
+    return tuple(name for name in names if key(name) not in covariates) if covariates else names
 
 
 def _matchable(table: Table, chosen: list[int], job: Job, observer: Observer) -> list[int]:

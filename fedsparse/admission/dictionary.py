@@ -58,21 +58,21 @@ def apply(
             f"left out{also}, as the dictionary does not list them: {listing(unlisted)}"
         )
     names = [name for variable, _ in held for name in variable.features]
-    columns: list[_Column] = []
+    columns: list[Column] = []
     if isinstance(table.values, Compact) and not any(_changes_values(v) for v, _ in held):
         table.require_usable(sources)
         values: base.Values = base.take(table.values, sources)
     else:
-        columns = [_Column(table, position, variable, observer) for variable, position in held]
+        columns = [Column(table, position, variable, observer) for variable, position in held]
         values = np.hstack([column.features() for column in columns])
     renamed = Table(table.source, names, values, table.places, table.sample_word, notes=table.notes)
-    renamed.people = table.people
+    renamed.people, renamed.covariates = table.people, table.covariates
     return renamed, [column.misfit for column in columns if column.misfit]
 
 
 def _held(table: Table, job: Job, *, partly: bool) -> Iterator[tuple[Variable, int]]:
     """Each variable that the table has, and its position there."""
-    absent, excluded = [], keys(job.exclude)
+    absent, excluded = [], keys([*job.exclude, *job.adjust])
     for variable in job.dictionary:
         spellings = [variable.name, *variable.aliases]
         if not excluded.isdisjoint(keys(spellings)):
@@ -104,7 +104,7 @@ def _changes_values(variable: Variable) -> bool:
     return bool(limited or variable.missing or variable.levels)
 
 
-class _Column:
+class Column:
     """One of a site's columns, read as the dictionary says."""
 
     def __init__(self, table: Table, position: int, variable: Variable, observer: Observer) -> None:

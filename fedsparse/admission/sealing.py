@@ -8,7 +8,7 @@ changes either. All else goes by the header.
 from collections.abc import Sequence
 from shlex import quote
 
-from fedsparse.admission import choosing, dictionary, persons
+from fedsparse.admission import choosing, covariates, dictionary, persons
 from fedsparse.errors import InputError
 from fedsparse.protocol import limits
 from fedsparse.protocol.job import Job
@@ -70,6 +70,7 @@ def seal_columns(
         totalled=tuple(totalled),
         complete_in=tuple(complete_in),
         owners=table.people.owners if table.people else None,
+        covariates=covariates.encoded(table),
     )
 
 

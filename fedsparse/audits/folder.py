@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.covariates import allow_for_covariates
 from fedsparse.attacks.methods import records
 from fedsparse.attacks.methods.active import Send
 from fedsparse.attacks.peer_runs import audit_peer_run
@@ -27,7 +28,8 @@ from fedsparse.formats.options import FileOptions, as_flags
 from fedsparse.identity.authority import Authority
 from fedsparse.in_process import sites_of_arrays
 from fedsparse.observer import Observer
-from fedsparse.preparation import steps
+from fedsparse.preparation import adjusting, steps
+from fedsparse.preparation.offer import Offer
 from fedsparse.protocol import wire
 from fedsparse.protocol.message import Message
 from fedsparse.protocol.session import Invite
@@ -66,17 +68,21 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     if evidence.helpers and not set(evidence.helpers) < set(sites):
         raise InputError(f"--collude takes some, but not all, of {listing(sites)}.")
     sources = _match(evidence.data, record)
-    tables = {}
+    tables, designs = {}, {}
     for site, source in sources.items():
         observer.progress(f"reading the data of {site!r}")
-        tables[site] = _read(source, site, record, evidence, public, observer)
+        offer = _read(source, site, record, evidence, public, observer)
+        tables[site] = _rows(offer, public)
+        if public.rule and (stated := public.rule.adjustment):
+            designs[site] = adjusting.design_of(offer, public.columns, stated.terms)
     if not is_large(*tables.values()):
         tables = {site: dense(table) for site, table in tables.items()}
     first = next(iter(sources), sites[0])
     reading = _reading(first, record, evidence)
     held = _match_holdouts(evidence.holdout, list(sources), sites)
     holdout = [
-        _read(rows, site or first, record, evidence, public, observer) for site, rows in held
+        _rows(_read(rows, site or first, record, evidence, public, observer), public)
+        for site, rows in held
     ]
     truth = truth_of(public, tables, holdout, [site for site, _ in held])
     audit = Audit(record, truth, observer, evidence.record_seconds)
@@ -97,6 +103,7 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     )
     if isinstance(transcript, TreeTranscript):
         audit_relays(audit, transcript)
+    allow_for_covariates(audit, record.job, designs)
     return audit
 
 
@@ -120,7 +127,7 @@ def truth_of(
     truth = Truth(public, summed, np.vstack(held) if held else None)
     truth.holdout_sites = [s for s, rows in zip(holdout_sites, held, strict=False) for _ in rows]
     truth.thinned = truth.large or step > 1
-    if job.centre == "site":
+    if job.within_sites:
         truth.with_odd_decimals = {s for s, t in tables.items() if odd_rows.by_decimals(t).rows}
     return truth
 
@@ -199,7 +206,7 @@ def _read(
     evidence: Evidence,
     public: Public,
     observer: Observer,
-) -> Values:
+) -> Offer:
     """As this site read its own."""
     own, reading = _checkpoint(site, record), _reading(site, record, evidence)
     if isinstance(source, Path):
@@ -212,10 +219,15 @@ def _read(
             f"An array has shape {source.shape}. Give the run's {len(public.columns)} columns."
         )
     memories = [own] if own and isinstance(source, Path) else []
-    offer = steps.repeat(table, public.columns, public.job, memories, observer)
-    values = offer.values(public.columns)
+    return steps.repeat(table, public.columns, public.job, memories, observer)
+
+
+def _rows(offer: Offer, public: Public) -> Values:
+    values = adjusting.as_adjusted(offer, public.columns, public.job, public.rule)
     if not len(values):
-        raise InputError(f"{table.source} has no complete row. Give the file that the run used.")
+        raise InputError(
+            f"{offer.table.source} has no complete row. Give the file that the run used."
+        )
     return values
 
 

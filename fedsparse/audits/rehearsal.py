@@ -9,6 +9,7 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.attacks.audit import Audit
+from fedsparse.attacks.covariates import allow_for_covariates
 from fedsparse.attacks.findings import Finding
 from fedsparse.attacks.outsider_runs import audit_outsiders
 from fedsparse.attacks.scoring.groups import FEWEST_OUTSIDERS
@@ -17,7 +18,7 @@ from fedsparse.data import odd_rows
 from fedsparse.errors import InputError
 from fedsparse.in_process import fit_arrays
 from fedsparse.observer import Observer
-from fedsparse.preparation import far_out, steps
+from fedsparse.preparation import adjusting, far_out, regression, steps
 from fedsparse.preparation.offer import Offer
 from fedsparse.protocol.job import Job
 from fedsparse.results.conclude import Fit
@@ -69,7 +70,7 @@ def rehearse(
     each = max(round(min(total - len(values), most - len(own)) / max(len(others), 1)), 1)
     cells = (len(own) + each * len(others)) * len(names)
     tables = {name: stand_in(own, each, rng) for name in others} | {setting.site: own}
-    job = _on_chosen_columns(job, offer, names)
+    asked, job = job, _on_chosen_columns(job, offer, names)
     large = isinstance(values, base.Compact) and cells > base.MOST_EXPANDED
 
     def held(rows: Array) -> base.Values:
@@ -114,6 +115,9 @@ def rehearse(
             audit_outsiders(second := Audit(record, truth, observer), None)
             tests = (f for f in second.findings if f.target == "membership")
             audit.findings += [f for f in tests if f.basis == "data"]
+    if asked.adjust and not asked.privacy:
+        design = adjusting.design_of(offer, names, regression.terms_of(offer.as_read, asked))
+        allow_for_covariates(audit, asked, {setting.site: design})
     return Rehearsal(fit, audit, len(own), each * len(others))
 
 

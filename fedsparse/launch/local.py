@@ -11,7 +11,7 @@ from shlex import quote
 import tomli_w
 from threadpoolctl import threadpool_limits
 
-from fedsparse.admission import choosing, persons
+from fedsparse.admission import choosing, covariates, persons
 from fedsparse.arrays import Array
 from fedsparse.clients import advice
 from fedsparse.clients.data_file import DataFile
@@ -108,6 +108,7 @@ def _refuse_text_columns(plan: Plan) -> None:
         with suppress(InputError, RefusedError):
             if path.is_file() and path.stat().st_size <= _LARGEST_CHECKED_BYTES:
                 table, quiet = persons.identify(file.read(private=True), plan.job), Observer()
+                table = covariates.set_apart(table, plan.job)
                 table = choosing.allowed_part(table, plan.job, _policy(plan), quiet)
                 found = advice.text_columns(table, choosing.offered(table, plan.job, quiet))
         if found:

@@ -37,13 +37,15 @@ from fedsparse.protocol.schema import explain
 from fedsparse.storage import read_toml, save_csv, write_whole
 from fedsparse.stored.loadings import Loadings
 from fedsparse.study import Study
+from fedsparse.tables.columns import keys
 from fedsparse.tables.table import span
 from fedsparse.text import listing
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
 _NAME_FILES = {"columns_file": "columns", "exclude_file": "exclude"}
 _PATHS = ("start", "bounds", "dictionary", "alleles_from", *_NAME_FILES)
-_LISTS = ("sites", "columns", "exclude", "na", "nonzeros", "leave_out", "recode")
+_LISTS: tuple[str, ...] = ("sites", "columns", "exclude", "na", "nonzeros", "leave_out", "recode")
+_LISTS += ("adjust",)
 _PENALTY = {"mu", "sparsity", "nonzeros"}
 _PEERS = ("topology", "step", "schedule", "decay", "consensus_steps", "batch")
 _KEYS = {*Job.model_fields, *FileOptions.model_fields, *_PRIVACY, *_PATHS, *_PEERS}
@@ -204,7 +206,9 @@ class Settings:
             fields["privacy"] = _privacy(privacy, fields["algorithm"], 1 if secure else others)
             # A transform changes the values, so that the dictionary's ranges no longer hold.
             if "bounds" not in privacy and "dictionary" in fields and not fields.get("transform"):
-                fields["privacy"]["bounds"] = _bounds_in(fields["dictionary"])
+                fields["privacy"]["bounds"] = _bounds_in(
+                    fields["dictionary"], self.given.get("adjust", ())
+                )
         return _validated(fields)
 
     def revising(self, job: Job) -> Job:
@@ -272,10 +276,12 @@ def _is_position(name: object) -> bool:
     return bool(span(str(name), limits.FEATURES))
 
 
-def _bounds_in(dictionary: Sequence[Variable]) -> list[Bound]:
+def _bounds_in(dictionary: Sequence[Variable], adjust: Sequence[str]) -> list[Bound]:
     """Unless every column has its range, all ranges are found privately."""
-    bounds = []
+    bounds, covariates = [], keys(map(str, adjust))
     for each in dictionary:
+        if keys([each.name]) <= covariates:
+            continue
         low, high = (0, 1) if each.levels else (each.low, each.high)
         if low is None or high is None:
             return []

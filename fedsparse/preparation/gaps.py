@@ -26,7 +26,8 @@ class Gaps(Step):
 
     def prepare(self, offer: Offer, job: Job, premises: Premises) -> Offer:
         offer.table.matrix(offer.positions, job.missing)  # Raises for a cell that is unusable.
-        treatment = "site" if job.centre == "site" and job.missing == "mean" else job.missing
+        treatment: str = "site" if job.centre == "site" and job.missing == "mean" else job.missing
+        treatment = "fitted" if job.adjust and job.missing == "mean" else treatment
         for notice in offer.table.notices(offer.positions, treatment):
             premises.observer.notice(notice)
         complete_in = choosing.complete_in(job, offer.columns, under_study=premises.under_study)

@@ -9,7 +9,7 @@ import numpy as np
 from fedsparse.arrays import TINY
 from fedsparse.observer import Observer
 from fedsparse.tables import base
-from fedsparse.tables.base import Compact, Values
+from fedsparse.tables.base import Compact, Mask, Values
 from fedsparse.tables.columns import key, keys
 from fedsparse.tables.table import Table
 
@@ -32,6 +32,8 @@ class Offer:
     """With log-cpm, the columns in each row's total. Their names stay at the site."""
     complete_in: tuple[str, ...] = ()
     """If set, a gap in any of these drops its row, whichever columns are asked for."""
+    lacking: Mask | None = None
+    """With --missing drop, the rows that lack a covariate."""
 
     @cached_property
     def positions(self) -> list[int]:
@@ -46,11 +48,17 @@ class Offer:
     def values(self, columns: Sequence[str]) -> Values:
         """The rows that a run on these columns uses. NaN marks a gap."""
         table = self.table
-        if not self.complete_in:
+        if not self.complete_in and self.lacking is None:
             return table.matrix(table.named(columns), self.missing)
-        complete = ~base.incomplete(base.take(table.values, table.named(self.complete_in)))
-        values = self.every_row(columns)
+        values, complete = self.every_row(columns), self.used_rows(columns)
         return values.keep(complete) if isinstance(values, Compact) else values[complete]
+
+    def used_rows(self, columns: Sequence[str]) -> Mask:
+        table = self.table
+        if self.missing != "drop":
+            return np.ones(len(table.values), bool)
+        gaps = base.incomplete(base.take(table.values, table.named(self.complete_in or columns)))
+        return ~gaps if self.lacking is None else ~(gaps | self.lacking)
 
     def count_rows(self) -> int:
         """How many a run on all the offered columns uses."""

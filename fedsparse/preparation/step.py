@@ -13,6 +13,7 @@ from fedsparse.arrays import Array
 from fedsparse.identity.keys import Certificate, Identity
 from fedsparse.observer import Observer
 from fedsparse.preparation.offer import Offer
+from fedsparse.protocol.adjustment import Adjustment
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.message import Query, Share, ShareT
 from fedsparse.protocol.result import Result
@@ -75,6 +76,7 @@ class Pooled:
     rule: Standardise = field(init=False)
     variances: Array = field(init=False)
     """The diagonal of the pooled matrix, for the columns that the rule keeps."""
+    adjustment: Adjustment | None = None
 
 
 @dataclass
@@ -91,8 +93,15 @@ class OwnRows:
     """Of all sites, in the job's order."""
     history: bytes = b""
     """A digest of every request so far."""
+    offer: Offer | None = None
+    columns: Sequence[str] = ()
+    """The values are this offer's, on these columns."""
     centre: Array = field(init=False)
     """The means that the server sent first."""
+
+    def go_on_with(self, values: Values, uncentred: Values) -> None:
+        self.values, self.uncentred, self.genotypes = values, uncentred, False
+        vars(self).pop("exact_sums", None)
 
     @cached_property
     def exact_sums(self) -> ColumnSums:

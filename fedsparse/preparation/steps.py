@@ -8,6 +8,7 @@ from typing import Any
 
 from fedsparse.observer import Observer
 from fedsparse.preparation import (
+    adjusting,
     centring,
     choosing,
     dictionary,
@@ -37,12 +38,15 @@ from fedsparse.tables.table import Table
 
 STEPS: tuple[Step, ...] = (
     person.Identifying(),
+    adjusting.SettingApart(),
     dictionary.Dictionary(),
     choosing.Choosing(),
     transform.Transform(),
     person.Averaging(),
     gaps.Gaps(),
     site_centring.SiteCentring(),
+    centring.Counting(),
+    adjusting.Adjusting(),
     centring.Centring(),
     scaling.Scaling(),
     screen.Screening(),
@@ -97,6 +101,7 @@ def ask(first_request: Count, job: Job, summed: SumOverSites) -> Pooled:
     pooled = Pooled(first_request)
     for step in of(job):
         step.ask(pooled, job, summed)
+    pooled.rule = pooled.rule.model_copy(update={"adjustment": pooled.adjustment})
     return pooled
 
 
@@ -113,6 +118,7 @@ class SetUp:
 
 def on_prepared_tables(job: Job) -> Job:
     """The same job, for tables that have been through `prepare` already."""
+    job = job.model_copy(update={"centre": "site"}) if job.within_sites else job
     return _cleared(job, (option for step in STEPS for option in step.applied_once()))
 
 

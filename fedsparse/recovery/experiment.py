@@ -21,7 +21,7 @@ from fedsparse.launch.local import Plan, launch
 from fedsparse.launch.settings import Settings
 from fedsparse.launch.workers import workers
 from fedsparse.observer import Observer, Progress
-from fedsparse.preparation import steps
+from fedsparse.preparation import adjusting, steps
 from fedsparse.protocol.catalogue import RECOMMENDED
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
@@ -132,7 +132,7 @@ def _truth(plan: Plan, public: Public) -> Truth:
         table = steps.renamed(read_table(path, plan.reading), plan.job, Observer(), partly=True)
         memories = [Checkpoint.load(plan.site_folder(site))]
         offer = steps.repeat(table, public.columns, plan.job, memories, Observer())
-        tables[site] = offer.values(public.columns)
+        tables[site] = adjusting.as_adjusted(offer, public.columns, plan.job, public.rule)
     return truth_of(public, tables, [])
 
 

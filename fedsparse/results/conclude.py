@@ -88,6 +88,7 @@ class Fit:
             seconds=0,
             means=tuple(rule.means),
             scales=tuple(np.where(rule.scales == 0, 1.0, rule.scales)),
+            adjustment=rule.published_adjustment,
             job=job,
             **left_out,
         )

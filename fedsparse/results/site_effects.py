@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fedsparse.arrays import TINY, Array
-from fedsparse.preparation import site_centring, standardise
+from fedsparse.preparation import adjusting, site_centring, standardise
 from fedsparse.preparation.offer import Offer
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Finish, Standardise
@@ -25,12 +25,15 @@ _BY_CHANCE = 4
 _FEWEST_VARIANTS, _ONE_REGION = 3, 10_000_000
 
 
-def own_scores(offer: Offer, job: Job, columns: Sequence[str], finish: Finish) -> OwnScores:
+def own_scores(
+    offer: Offer, job: Job, columns: Sequence[str], finish: Finish, rule: Standardise | None = None
+) -> OwnScores:
     """`columns` are the run's."""
     used = np.flatnonzero(finish.loadings.any(axis=1))
-    values, means = base.take(offer.values(columns), used), finish.means[used]
+    values = base.take(adjusting.as_adjusted(offer, columns, job, rule), used)
+    means = finish.means[used]
     values, own = scoring.as_the_run_took(values, [columns[j] for j in used.tolist()], job), {}
-    if job.centre == "site":
+    if job.within_sites:
         means = site_centring.own_means(values)
         own = dict(zip((columns[j] for j in used.tolist()), means.tolist(), strict=True))
     # A dishonest server's figures may overflow, which must not change what the site sends.
@@ -39,7 +42,11 @@ def own_scores(offer: Offer, job: Job, columns: Sequence[str], finish: Finish) -
         scores = scores if len(scores) else np.zeros((1, scores.shape[1]))
         figures = np.nan_to_num([scores.mean(axis=0), scores.var(axis=0)], posinf=0, neginf=0)
     return OwnScores(
-        rows=len(values), score_means=figures[0], score_variances=figures[1], column_means=own
+        rows=len(values),
+        score_means=figures[0],
+        score_variances=figures[1],
+        column_means=own,
+        term_means=adjusting.term_means(offer, columns, job, rule).tolist(),
     )
 
 

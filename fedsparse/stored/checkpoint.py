@@ -26,6 +26,8 @@ class OwnScores(Schema):
     score_variances: tuple[float, ...]
     column_means: dict[str, float]
     """After --centre site, those of the listed features, so that one new row can be scored."""
+    term_means: tuple[float, ...] = added((), since=4)
+    """With --adjust as well, those of its terms."""
 
 
 class Checkpoint(Schema):
@@ -80,6 +82,8 @@ def _digest(table: Table, secret: str) -> str:
     digest.update(" ".join(table.alleles.values()).encode())
     if table.people:
         digest.update(table.people.owners.astype("<i8").tobytes())
+    if table.covariates:
+        digest.update(json.dumps(table.covariates).encode())
     values = table.values
     for part in values.stored() if isinstance(values, Compact) else blocks(values):
         digest.update(np.ascontiguousarray(part).data)

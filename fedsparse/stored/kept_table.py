@@ -17,11 +17,11 @@ import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from fedsparse.protocol.schema import Schema
+from fedsparse.protocol.schema import Schema, added
 from fedsparse.storage import read_bytes, write_whole
 from fedsparse.tables import base
 from fedsparse.tables.base import Compact
-from fedsparse.tables.table import Table
+from fedsparse.tables.table import Cell, Table
 
 FILE = "table.kept"
 MOST_BYTES = 2**27
@@ -40,6 +40,7 @@ class _Heading(Schema):
     offered: tuple[str, ...]
     names: list[str]
     alleles: dict[str, str]
+    covariates: dict[str, list[Cell]] = added({}, since=4)
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,10 @@ def save(
     if isinstance(table.values, Compact) or size > MOST_BYTES:
         return
     names = [table.names[j] for j in columns]
-    heading = _Heading(offered=offered, names=names, alleles=dict(table.alleles))
+    covariates = {name: list(cells) for name, cells in table.covariates.items()}
+    heading = _Heading(
+        offered=offered, names=names, alleles=dict(table.alleles), covariates=covariates
+    )
     values = np.asarray(base.take(table.values, columns), _DOUBLE)
     nonce = secrets.token_bytes(_NONCE_BYTES)
     sealed = AESGCM(key).encrypt(nonce, _line(heading) + values.tobytes(), None)
@@ -91,7 +95,10 @@ def load(folder: Path, key: bytes, source: str) -> KeptTable | None:
         return None
     heading = _Heading.model_validate_json(line)
     values = np.frombuffer(cells, _DOUBLE).astype(np.float64).reshape(-1, len(heading.names))
-    return KeptTable(heading.offered, Table(source, heading.names, values, alleles=heading.alleles))
+    table = Table(
+        source, heading.names, values, alleles=heading.alleles, covariates=heading.covariates
+    )
+    return KeptTable(heading.offered, table)
 
 
 def erase(folder: Path) -> None:

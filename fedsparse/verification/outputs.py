@@ -34,7 +34,14 @@ _OF_THE_SOLUTION = (
     "noise_components",
     "unlocated_features",
 )
-_OF_THE_SET_UP = ("n_samples", "constant_features", *DROPPED_FEATURES, "means", "scales")
+_OF_THE_SET_UP = (
+    "n_samples",
+    "constant_features",
+    *DROPPED_FEATURES,
+    "means",
+    "scales",
+    "adjustment",
+)
 
 
 def check_outputs(record: Record, roots: Sequence[Path]) -> list[str]:

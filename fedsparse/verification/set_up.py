@@ -80,7 +80,7 @@ def _total(query: Query[Any], answers: list[Entry], ending: Ending) -> Any:
     if not job.secure_aggregation:
         shares = [entry.read(query.share()) for entry in answers]
         for share in shares:
-            share.check_shapes(sizes)
+            share.check_shapes(query.share_sizes(sizes))
         return add(shares)
     masked: list[Masked] = []
     for entry in answers:
@@ -95,7 +95,8 @@ def _total(query: Query[Any], answers: list[Entry], ending: Ending) -> Any:
 def _same_rule(due: Standardise, stated: Standardise) -> bool:
     same_total = np.isclose(due.total_variance, stated.total_variance, rtol=_SAME, atol=0)
     same_counts = (due.rows, due.dropped) == (stated.rows, stated.dropped)
-    return bool(same_total and same_counts and _alike(due, stated))
+    same_fit = due.adjustment == stated.adjustment
+    return bool(same_total and same_counts and same_fit and _alike(due, stated))
 
 
 def _alike(one: Message, other: Message) -> bool:
