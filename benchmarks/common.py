@@ -124,7 +124,7 @@ def breast_reference() -> np.ndarray:
 
 
 def hapmap_reference() -> np.ndarray:
-    """The people of 1000 Genomes who are not in HapMap, on HapMap's variants and counted alleles."""
+    """The people of 1000 Genomes who are not in HapMap, with HapMap's variants and alleles."""
     (ours,), (theirs,) = _public("hapmap/*.bed"), _public("1kg/*.bed")
     lines = ours.with_suffix(".bim").read_text().splitlines()
     variants = [line.split()[1:] for line in lines]

@@ -16,9 +16,10 @@ from fedsparse.identity import abilities, members
 from fedsparse.identity.keys import Identity
 from fedsparse.observer import Observer
 from fedsparse.planning.estimation import Estimator
+from fedsparse.planning.reference import comparing
 from fedsparse.planning.released import Released
 from fedsparse.planning.strategy import Strategy
-from fedsparse.preparation import steps
+from fedsparse.preparation import adjusting, steps
 from fedsparse.preparation.prepared import Prepared, align_job, align_start
 from fedsparse.preparation.step import Summed
 from fedsparse.protocol import wire
@@ -42,6 +43,7 @@ from fedsparse.results.conclude import Fit
 from fedsparse.secure_sum.fixed_point import ring_for, unmask_sum
 from fedsparse.server import custom, noisy_matrix
 from fedsparse.server.forecast import Forecast
+from fedsparse.server.reference import ReferenceFile
 from fedsparse.server.rounds import Exchanges
 from fedsparse.stored.loadings import Loadings
 from fedsparse.study import Study
@@ -65,9 +67,15 @@ class Server:
     study: Study | None = None
     code: Code | None = None
     """The user's own algorithm, if the job is for one."""
+    reference: ReferenceFile | None = None
 
     def __post_init__(self) -> None:
         custom.require_code(self.job, self.code)
+        if (wanted := self.job.reference) and not self.reference:
+            raise InputError(
+                f"The job starts from the reference {wanted.name!r}. Give that file to "
+                "--reference, in the command of the server or of the first peer."
+            )
 
 
 class Coordinator:
@@ -135,12 +143,11 @@ class Coordinator:
         else:
             driver = Driver(solver, self, align_job(job, prepared), prepared.variances, observer)
             fit = Fit.of(driver.run(start), prepared, job)
-        if released:
-            fit = fit.marking(released)
         if released and isinstance(strategy, Strategy) and strategy.measured:
             observer.progress("measuring the lists")
-            verdict = strategy.measure(released, fit.loadings.values, self.ask)
-            fit = fit.measured(released, verdict)
+            fit = self._measured(fit, strategy, released)
+        elif released:
+            fit = fit.marking(released)
         for warning in prepared.mostly_gaps(fit.loadings.values):
             observer.warning(warning)
         self._rounds.exchange(fit.finish(), Ready, {})
@@ -149,6 +156,20 @@ class Coordinator:
             sent=self._rounds.bytes_from_sites,
             received=self._rounds.bytes_to_sites,
             seconds=time.monotonic() - began,
+        )
+
+    def _measured(self, fit: Fit, strategy: Strategy, released: Released) -> Fit:
+        """With a reference, its own lists are taken if they prove better."""
+        job, shares = self._job, comparing.shares(released, fit.loadings.values)
+        if alone := strategy.reference_alone(released):
+            prepared, solver = noisy_matrix.of_releases(alone, job, fit.result.features)
+            driver = Driver(solver, self, align_job(job, prepared), prepared.variances, Observer())
+            other = Fit.of(driver.run(None), prepared, job)
+            if strategy.prefers(other.loadings.values, fit.loadings.values, released, self.ask):
+                fit, shares = other, (1.0,) * job.components
+        verdict = strategy.measure(released, fit.loadings.values, self.ask)
+        return (
+            fit.marking(released).owing(shares if job.reference else ()).measured(released, verdict)
         )
 
     def _require_room(self, names: tuple[str, ...]) -> None:
@@ -199,6 +220,7 @@ class Coordinator:
                 if hello.study is None:
                     self._server.observer.warning(f"site {name!r} joined without --study")
             offers[name] = hello
+        self._terms = () if self._job.privacy else adjusting.terms_of_all(hellos, self._job)
         self._genotypes = all(hello.alleles for hello in hellos)
         if isinstance(earlier := self._rounds.on_record(), Roster):
             # What was asked before stands, however this release would match the names.
@@ -208,10 +230,11 @@ class Coordinator:
             names = columns.agree(offers, common=self._job.common_columns, notice=notice)
         if len(names) < max(len(hello.columns) for hello in hellos):
             self._server.observer.notice(f"using the {len(names)} columns that all sites have")
+        self._alleles = columns.other_alleles(hellos, names) if self._job.reference else ()
         return tuple(hello.member for hello in hellos), names
 
     def _standardise(self, roster: tuple[Member, ...], names: tuple[str, ...]) -> Prepared:
-        count = Count(members=roster, columns=names, genotypes=self._genotypes)
+        count = Count(members=roster, columns=names, genotypes=self._genotypes, terms=self._terms)
         pooled = steps.ask(count, self._job, self._sum)
         rule, variances = pooled.rule, pooled.variances
         check_feasible(self._job, rule.features, rule.rows)
@@ -232,6 +255,10 @@ class Coordinator:
                 f"{ADAPTIVE_ROUNDS} rounds, which --centre site and --adjust need with --epsilon. "
                 "Nothing was spent. Ask it to raise max_rounds in its policy."
             )
+        if job.reference and not adaptive:
+            self._server.observer.warning("the reference is not used with the fixed schedule")
+        reference = self._server.reference
+        summary = reference and reference.summary(job, names, self._alleles, self._server.observer)
         public = None
         if ranges.are_public(job.privacy, genotypes=self._genotypes):
             public = ranges.ranges(job.privacy, names)
@@ -247,7 +274,9 @@ class Coordinator:
             adaptive = first.parts > 0
         if not adaptive:
             self._warn_of_the_fixed_schedule(roster)
-        strategy: Strategy | Estimator = Strategy(job, len(names), public, measured=measured)
+        strategy: Strategy | Estimator = Strategy(
+            job, len(names), public, measured=measured, reference=summary
+        )
         if public and not adaptive:
             strategy = Estimator(job, *public)
         for planned in strategy.requests():

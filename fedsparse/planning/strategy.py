@@ -1,67 +1,50 @@
 """The server's half of `private`: count the rows, pick a strategy that suits them, and follow it.
 
-The *whole* strategy (`whole.py`) has every column in every release. The *narrowing* strategy
-(`narrowing/`) is for tables that are too wide for that. Within sites, either works on
-differences, and narrowing has a form of its own (`within/`). All of it is processing of what was
-released, so nothing here bears on the guarantee.
+- The *whole* strategy (`whole.py`) has every column in every release.
+- The *narrowing* strategy (`narrowing/`) is for tables that are too wide for that. It starts from
+  a public table if there is one (`reference/`), or else from a scan (`within/scan.py`).
+- Within sites, the first works on differences, and the second has a form of its own (`within/`).
+
+All of it is processing of what was released, so nothing here bears on the guarantee.
 """
 
-import math
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError
 from fedsparse.planning.budget import Budget
-from fedsparse.planning.estimation import Estimator
 from fedsparse.planning.lists import Ask, ListMeter
-from fedsparse.planning.locating import Locator
-from fedsparse.planning.narrowing.columns import Columns
-from fedsparse.planning.narrowing.knowledge import Knowledge
 from fedsparse.planning.narrowing.plan import Plan
-from fedsparse.planning.outlook import handicap, should_narrow, should_search_within
-from fedsparse.planning.reading import Places, Reading, RowCount
+from fedsparse.planning.outlook import should_narrow, should_search_within
+from fedsparse.planning.reading import Places, Reading
+from fedsparse.planning.record import BEYOND_ALL, Record
 from fedsparse.planning.reference import comparing
 from fedsparse.planning.reference.plan import GuidedPlan
 from fedsparse.planning.reference.summary import Summary
-from fedsparse.planning.released import Released, sampling_edge
-from fedsparse.planning.schedule import ReleaseSchedule
+from fedsparse.planning.released import Released
 from fedsparse.planning.verdict import Verdict
 from fedsparse.planning.whole import WholeStrategy
 from fedsparse.planning.within.scan import Leads, Scan
-from fedsparse.planning.within.search import WithinSearch
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import (
     Clipped,
     Noisy,
-    SumBuckets,
-    SumCovariances,
-    SumEntries,
-    SumHalves,
     SumLevels,
-    SumRows,
-    SumScoreSquares,
-    SumVariances,
 )
-from fedsparse.protocol.session import Standardise
 from fedsparse.trusted.differences import sensitivity_factor
-from fedsparse.trusted.releases.levels import LOG_RANGE
 
 # The share of the first release, which counts the rows.
 _COUNT_SHARE = 0.003
 # Within sites, few other releases count them well, so a second one aims for this error.
 _COUNT_ERROR = 0.1
 _TOO_FEW_TO_SCAN = 100
-# The error with which the rows are held against a reference's means and deviations. Those are used
-# if the rows' length is within so many octaves of what they imply.
-_MOMENTS_ERROR, _MOST_OCTAVES = 0.05, 2.2
-# A scale that turns any value into next to nothing.
-_BEYOND_ALL = 1e200
+# The error with which the rows are held against a reference's means and deviations.
+_MOMENTS_ERROR = 0.05
 
 
-class Strategy:
+class Strategy(Record):
     """Absorb each of `requests` before taking the next, and then take `released`.
 
     `absorb` may be given another request than was planned, such as one from a ledger. If the lists
@@ -77,109 +60,8 @@ class Strategy:
         measured: bool = False,
         reference: Summary | None = None,
     ) -> None:
-        assert job.privacy is not None
-        self._job, self.measured = job, measured
-        self._reference, self._has_tried_moments = reference, False
-        self._schedule = ReleaseSchedule(job.privacy, len(job.sites))
-        self._count = RowCount()
-        self._locator = Locator(columns)
-        self._budget = Budget(self._schedule, self._count, handicap(job))
-        self._must_locate = ranges is None
-        self._widths = ranges[1] - ranges[0] if ranges else None
-        if job.within_sites and self._widths is not None:
-            ranges = -self._widths / math.sqrt(2), self._widths / math.sqrt(2)
-        if ranges:
-            self._locator.low, self._locator.high = ranges
-            self._locator.located[:] = True
-        self._known: Knowledge | None = None
-        self._within: WithinSearch | None = None
-        self._whole: WholeStrategy | Estimator | None = None
-        self._whole_places = np.arange(columns)
-        self._has_ended = self._has_scanned = False
-
-    @property
-    def rule(self) -> Standardise | None:
-        return self.released.rule if self.released else None
-
-    @property
-    def released(self) -> Released | None:
-        """None until all requests have been absorbed."""
-        if self._whole:
-            found = self._whole.released
-            columns = len(self._locator.low)
-            return found and self._concluded(found.among(self._whole_places, columns))
-        has_ended = self._has_ended or not self._schedule.parts_left
-        return (
-            self._concluded((self._within or self._knowledge()).released()) if has_ended else None
-        )
-
-    def absorb(self, query: Clipped, total: Noisy) -> Reading:
-        budget_share = self._budget.left
-        self._schedule.advance(query)
-        self._latest = reading = Reading.of(query, total, self._schedule.pooled_noise())
-        self._count.absorb(reading)
-        if isinstance(query, SumHalves | SumVariances):
-            self._has_ended = True
-        elif self._within or (query.over == "signs" and isinstance(query, SumLevels)):
-            self._within_search().absorb(reading)
-        elif query.scales[0] == _BEYOND_ALL or (query.over == "signs" and not self._known):
-            # These only count the rows, or say which columns to look at.
-            self._has_scanned |= isinstance(query, SumCovariances)
-        elif (
-            self._job.reference
-            and not self._has_tried_moments
-            and isinstance(query, SumLevels)
-            and len(query.centre) == len(self._locator.low)
-            and not query.places
-        ):
-            self._absorb_moments(reading)
-        elif isinstance(query, SumBuckets):
-            self._locator.absorb(reading)
-        elif self._whole is None and not self._begins_the_whole_strategy(query):
-            known = self._knowledge()
-            known.absorb(reading)
-            if isinstance(query, SumScoreSquares) and not len(known.covariances.places):
-                self._known = None  # The reference failed its trial, so nothing of it is kept.
-        else:
-            measured = isinstance(query, SumEntries)
-            whole = self._whole or self._begin_whole(reading.places, budget_share, measured)
-            if isinstance(whole, WholeStrategy):
-                whole.absorb(reading)
-            else:
-                whole.absorb(query.model_copy(update={"parts": 0}), total)
-        return reading
-
-    def measure(
-        self, released: Released, loadings: Array, ask: Callable[[Clipped], Noisy]
-    ) -> Verdict:
-        meter = ListMeter(self._job, released, self._budget, self._count, self._reader(ask))
-        return meter.measure(loadings)
-
-    def reference_alone(self, released: Released) -> Released | None:
-        """None without a reference, or if it failed its trial."""
-        is_rejected = released.is_narrowed and released.predicted is None
-        if self._reference is None or is_rejected:
-            return None
-        found = comparing.alone(released, self._reference)
-        return found if found and found.factor.shape[1] >= self._job.components else None
-
-    def prefers(
-        self, other: Array, own: Array, released: Released, ask: Callable[[Clipped], Noisy]
-    ) -> bool:
-        """Whether the `other` loadings are better than the run's `own`. It may spend a little."""
-        rows, read = self._count.rows, self._reader(ask)
-        return comparing.is_better(other, own, released, self._budget, rows, read)
-
-    def _reader(self, ask: Callable[[Clipped], Noisy]) -> Ask:
-        def read(query: Clipped) -> Reading:
-            query = self._within_sites(query)
-            return self.absorb(query, ask(query))
-
-        return read
-
-    def _begins_the_whole_strategy(self, query: Clipped) -> bool:
-        """The narrowing strategy has several releases of levels before its first sum of rows."""
-        return isinstance(query, SumRows | SumEntries) and self._knowledge().releases <= 1
+        super().__init__(job, columns, ranges)
+        self.measured, self._reference = measured, reference
 
     def requests(self) -> Iterator[Clipped]:
         job, usable = self._job, np.arange(len(self._locator.low))
@@ -223,14 +105,6 @@ class Strategy:
         yield from plan.guided(usable)
         return True
 
-    def _absorb_moments(self, reading: Reading) -> None:
-        """The reference's means and deviations are used, if the rows are not far from them."""
-        self._has_tried_moments = True
-        if abs(LOG_RANGE * reading.sums[2] / self._count.rows) < _MOST_OCTAVES:
-            columns = Columns.like(reading.query.centre, reading.query.scales)
-            self._known = Knowledge(self._job, columns, self._count)
-            self._known.absorb(reading)
-
     def _scanning(self, columns: int) -> Generator[Clipped, None, Leads | None]:
         """Genotypes are not scanned first. Their neighbours on a chromosome go together, and would
         hide ancestry, which lies mostly between sites. Their seed decides (`narrowing/plan.py`)."""
@@ -255,15 +129,8 @@ class Strategy:
 
     def _counting(self, share: float) -> SumLevels:
         """It needs no range, and only its count is used."""
-        scales, parts = np.full(1, _BEYOND_ALL), self._budget.parts(share)
+        scales, parts = np.full(1, BEYOND_ALL), self._budget.parts(share)
         return SumLevels(places=(0,), centre=np.zeros(1), scales=scales, parts=parts)
-
-    def _within_search(self) -> WithinSearch:
-        if self._within is None:
-            self._within = WithinSearch(
-                self._job, len(self._locator.low), self._widths, self._count
-            )
-        return self._within
 
     def _locating(self, among: Places) -> Generator[Clipped, None, Places]:
         """Gives those of these columns that have a range."""
@@ -299,38 +166,30 @@ class Strategy:
             parts = max(round(whole.share_of_the_rest(query) * self._schedule.parts_left), 1)
             yield query.model_copy(update={"parts": parts, "places": places})
 
-    def _begin_whole(
-        self, places: Places, budget_share: float, measured: bool
-    ) -> WholeStrategy | Estimator:
-        low, high = self._locator.low[places], self._locator.high[places]
-        self._whole_places = places
-        self._whole = (
-            WholeStrategy(self._job, places, low, high, self._budget, self._count)
-            if measured
-            else Estimator(self._job, low, high, budget_share)
-        )
-        return self._whole
+    def measure(
+        self, released: Released, loadings: Array, ask: Callable[[Clipped], Noisy]
+    ) -> Verdict:
+        meter = ListMeter(self._job, released, self._budget, self._count, self._reader(ask))
+        return meter.measure(loadings)
 
-    def _knowledge(self) -> Knowledge:
-        """The first call ends the search for ranges."""
-        if self._known is None:
-            if self._must_locate:
-                self._locator.settle(self._job.components, scale=self._job.scale)
-            if self._job.within_sites:
-                self._locator.centre_on_zero()
-            columns = Columns(self._locator.low, self._locator.high, scale=self._job.scale)
-            self._known = Knowledge(self._job, columns, self._count)
-        return self._known
+    def reference_alone(self, released: Released) -> Released | None:
+        """None without a reference, or if it failed its trial."""
+        is_rejected = released.is_narrowed and released.predicted is None
+        if self._reference is None or is_rejected:
+            return None
+        found = comparing.alone(released, self._reference)
+        return found if found and found.factor.shape[1] >= self._job.components else None
 
-    def _concluded(self, found: Released) -> Released:
-        unlocated = np.flatnonzero(self._locator.sought & ~self._locator.located)
-        unmeasured = tuple(np.flatnonzero(found.rule.scales == 0).tolist())
-        rule = found.rule.model_copy(update={"unmeasured": unmeasured})
-        if self._has_scanned:
-            # The columns were chosen from all, on the same rows.
-            edge = sampling_edge(rule.rows, len(rule.means), rule.features)
-            found = replace(found, chance=max(found.chance, edge))
-        if self._job.within_sites:
-            rule = rule.model_copy(update={"means": np.zeros_like(rule.means)})
-            found = replace(found, mean_errors=rule.means)
-        return replace(found, rule=rule, unlocated=tuple(unlocated.tolist()))
+    def prefers(
+        self, other: Array, own: Array, released: Released, ask: Callable[[Clipped], Noisy]
+    ) -> bool:
+        """Whether the `other` loadings are better than the run's `own`. It may spend a little."""
+        rows, read = self._count.rows, self._reader(ask)
+        return comparing.is_better(other, own, released, self._budget, rows, read)
+
+    def _reader(self, ask: Callable[[Clipped], Noisy]) -> Ask:
+        def read(query: Clipped) -> Reading:
+            query = self._within_sites(query)
+            return self.absorb(query, ask(query))
+
+        return read

@@ -19,6 +19,8 @@ from fedsparse.protocol.schema import (
 
 # The invitation, two rounds of sums and the rule.
 _SET_UP_ROUNDS = 4
+# The covariates' sums, the normal equations and the coefficients.
+_ADJUSTING_ROUNDS = 3
 # One to evaluate the loadings, and one to hand them out.
 _CLOSING_ROUNDS = 2
 
@@ -268,6 +270,11 @@ class Job(Schema):
             )
         if self.reference and self.within_sites:
             raise ValueError("--reference cannot go with --centre site or --adjust; drop one")
+        if self.adjust and self.gossips:
+            raise ValueError(
+                f"{self.algorithm}'s peers cannot take --adjust; use nystrom or gram, which also "
+                "run with --topology"
+            )
         if self.privacy and self.filters:
             raise ValueError(
                 f"--{next(iter(self.filters)).replace('_', '-')} needs exact sums, which --epsilon "
@@ -360,7 +367,7 @@ class Job(Schema):
     @property
     def set_up_rounds(self) -> int:
         """Of a run without --epsilon. A step with a request of its own adds one."""
-        return _SET_UP_ROUNDS + self.screen
+        return _SET_UP_ROUNDS + self.screen + _ADJUSTING_ROUNDS * bool(self.adjust)
 
     @property
     def relayed(self) -> bool:

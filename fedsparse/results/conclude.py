@@ -27,6 +27,7 @@ from fedsparse.text import listing
 
 # The model may overstate a list's variance by this factor, and still be right about all columns.
 _USUAL_FLATTERY = 2
+MOSTLY_THE_REFERENCE = 0.5
 NOT_MEASURED = (
     "this run's figures about itself were not measured. Its shares of variance, and which "
     "components are noise, are guesses from the same noisy sums that chose the lists, and can be "
@@ -88,6 +89,7 @@ class Fit:
             seconds=0,
             means=tuple(rule.means),
             scales=tuple(np.where(rule.scales == 0, 1.0, rule.scales)),
+            adjustment=rule.published_adjustment,
             job=job,
             **left_out,
         )
@@ -117,6 +119,10 @@ class Fit:
             "unlocated_features": tuple(self.result.features[j] for j in released.unlocated),
         }
         return type(self)(self.result.model_copy(update=marks), self.loadings)
+
+    def owing(self, reference_share: tuple[float, ...]) -> Self:
+        result = self.result.model_copy(update={"reference_share": reference_share})
+        return type(self)(result, self.loadings)
 
     def measured(self, released: Released, verdict: Verdict) -> Self:
         """With what the measurement of the lists says, in place of what the model promised."""
@@ -156,6 +162,7 @@ class Fit:
             scales=np.array(self.result.scales),
             explained_variance_ratio=np.array(self.result.explained_variance_ratio),
             explained_variance_interval=self.result.explained_variance_interval,
+            reference_share=self.result.reference_share,
             converged=self.result.converged,
             noise_components=self.result.noise_components,
             unmeasured=self._places(self.result.unmeasured_features),
@@ -204,6 +211,13 @@ class Fit:
                 f"{'it' if len(marked) == 1 else 'them'}. "
                 + (too_few if len(marked) == values.shape[1] else "")
                 + "More rows, fewer --components or a larger --epsilon would help."
+            )
+        shares = enumerate(result.reference_share, 1)
+        if repeated := [f"PC{k}" for k, share in shares if share >= MOSTLY_THE_REFERENCE]:
+            found.append(
+                f"the features of {', '.join(repeated)} come mostly from the reference, so do not "
+                "report them as a finding of this study. Only their variance, and whether they "
+                "stand clear of the noise, were measured at the sites."
             )
         if result.unlocated_features:
             found.append(

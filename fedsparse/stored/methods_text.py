@@ -17,6 +17,7 @@ _ACCOUNTED_FOR = {
     *("seed", "tol", "max_rounds", "dictionary", "columns", "exclude", "names_only"),
     *("common_columns", "transform", "missing", "centre", "max_missing", "min_frequency"),
     *("top_variable", "scale", "screen", "secure_aggregation", "privacy", "peers", "person"),
+    "adjust",
 }
 _LONGEST_OPTION = 200
 _TRANSFORMS = {
@@ -93,20 +94,47 @@ def _preparation(result: Result) -> Iterator[str]:
         )
     if job.missing == "drop":
         yield "Any row with a missing value was left out."
+    elif job.privacy and job.within_sites:
+        yield "A difference with a missing value counted as zero."
     elif job.missing == "mean":
         yield f"Any missing value was replaced by {_filling(job)}."
+    if job.adjust:
+        yield _adjusting(job)
     yield from _left_out(result)
-    means = "each site's own means" if job.centre == "site" else "the pooled means"
+    means = "each site's own means" if job.within_sites else "the pooled means"
     scaled = "scaled to unit pooled variance" if job.scale else "not scaled"
     estimated = ", as far as noisy sums showed them" if job.privacy else ""
-    yield f"Features were centred on {means}{estimated}, and {scaled}."
+    if job.privacy and job.within_sites:
+        yield (
+            "Each site's means were removed by taking differences between its people. Features "
+            f"were {scaled}{' within sites' * job.scale}{estimated * job.scale}."
+        )
+    else:
+        yield f"Features were centred on {means}{estimated}, and {scaled}."
     for name, value in job:
         if name not in _ACCOUNTED_FOR and value != type(job).model_fields[name].default:
             setting = shortened(str(value), _LONGEST_OPTION)
             yield f"The option --{name.replace('_', '-')} was set to {setting}."
 
 
+def _adjusting(job: Job) -> str:
+    covariates = ", ".join(map(repr, job.adjust))
+    if job.privacy:
+        return (
+            f"To adjust for {covariates}, people were compared only with others of their site who "
+            "shared each category and were next to them in an ordering by the quantities."
+        )
+    intercept = "an intercept for each site" if job.within_sites else "an intercept"
+    return (
+        f"Each feature was replaced by its residuals from a pooled least-squares regression on "
+        f"{covariates}, with {intercept} and indicators for categories, fitted on its observed "
+        "values."
+    )
+
+
 def _filling(job: Job) -> str:
+    if job.adjust and not job.privacy:
+        return "its fitted value, or in a covariate by the mean"
     if not job.privacy:
         return "the site's own mean" if job.centre == "site" else "the pooled mean"
     if job.privacy.releases:

@@ -14,9 +14,9 @@ _ENSEMBL_VERSION = re.compile(r"(?<=^ens)([a-z]*[gtp]\d{11})\.\d+", re.MULTILINE
 _CHR = re.compile(r"^chr(?=(\d{1,2}|[xy]|mt?):\d)", re.MULTILINE)
 # ASCII with no blank and no apostrophe, and a name on each line.
 _PLAIN_NAMES = re.compile(r"[\n!-&(-~]*")
-_COMPLEMENT = str.maketrans("ACGT", "TGCA")
+COMPLEMENT = str.maketrans("ACGT", "TGCA")
 # Their two strands have the same pair of alleles.
-_AMBIGUOUS = ("A/T", "C/G")
+AMBIGUOUS = ("A/T", "C/G")
 
 Key = Callable[[str], str]
 
@@ -98,7 +98,7 @@ def agree(
         raise _clashing(clashes, flipped)
     left_out = set(clashes)
     if flipped:
-        left_out |= {variant for variant, seen in pairs.items() if next(iter(seen)) in _AMBIGUOUS}
+        left_out |= {variant for variant, seen in pairs.items() if next(iter(seen)) in AMBIGUOUS}
         notice(
             f"the sites differ in strand at {flipped} variant(s). A flip of an A/T or C/G variant "
             f"cannot be seen, so those {len(left_out) - len(clashes)} are left out too. To keep "
@@ -172,7 +172,7 @@ def _pairs_of_alleles(offers: Mapping[str, Offered], match: Key) -> dict[str, di
 
 def _are_complements(seen: Mapping[str, str]) -> bool:
     first, *others = (sorted(pair.split("/")) for pair in seen)
-    return sorted(allele.translate(_COMPLEMENT) for allele in first) in others
+    return sorted(allele.translate(COMPLEMENT) for allele in first) in others
 
 
 def _clashing(clashes: Mapping[str, Mapping[str, str]], flipped: int) -> InputError:

@@ -1,4 +1,4 @@
-"""All that a run uses of its reference: each column's mean and deviation, and leading directions."""
+"""All that a run uses of a reference: each column's mean and deviation, and leading directions."""
 
 import math
 from dataclasses import dataclass
