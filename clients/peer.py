@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.clients.journal import SiteJournal
@@ -23,6 +23,9 @@ from fedsparse.text import listing
 from fedsparse.transport.links import PartyLostError
 from fedsparse.trusted.peer_gate import Channel, HaltedError, PeerGate
 
+if TYPE_CHECKING:
+    from fedsparse.planning.reference.summary import Source
+
 
 @dataclass(frozen=True)
 class Peer:
@@ -31,6 +34,7 @@ class Peer:
     start: Loadings | None = None
     timeout: float = 600.0
     resume: bool = False
+    reference: "Source | None" = None
 
     @property
     def graph(self) -> Graph:

@@ -17,6 +17,7 @@ from fedsparse.identity.keys import Identity
 from fedsparse.observer import Observer
 from fedsparse.planning.estimation import Estimator
 from fedsparse.planning.reference import comparing
+from fedsparse.planning.reference.summary import Source, require_given
 from fedsparse.planning.released import Released
 from fedsparse.planning.strategy import Strategy
 from fedsparse.preparation import adjusting, steps
@@ -43,7 +44,6 @@ from fedsparse.results.conclude import Fit
 from fedsparse.secure_sum.fixed_point import ring_for, unmask_sum
 from fedsparse.server import custom, noisy_matrix
 from fedsparse.server.forecast import Forecast
-from fedsparse.server.reference import ReferenceFile
 from fedsparse.server.rounds import Exchanges
 from fedsparse.stored.loadings import Loadings
 from fedsparse.study import Study
@@ -67,15 +67,11 @@ class Server:
     study: Study | None = None
     code: Code | None = None
     """The user's own algorithm, if the job is for one."""
-    reference: ReferenceFile | None = None
+    reference: Source | None = None
 
     def __post_init__(self) -> None:
         custom.require_code(self.job, self.code)
-        if (wanted := self.job.reference) and not self.reference:
-            raise InputError(
-                f"The job starts from the reference {wanted.name!r}. Give that file to "
-                "--reference, in the command of the server or of the first peer."
-            )
+        require_given(self.job, self.reference)
 
 
 class Coordinator:

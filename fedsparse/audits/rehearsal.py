@@ -155,4 +155,4 @@ def _on_chosen_columns(job: Job, offer: Offer, names: tuple[str, ...]) -> Job:
     privacy = job.privacy
     if privacy and ranges.are_public(privacy, genotypes=bool(offer.alleles)):
         privacy = ranges.listed(privacy, names)
-    return steps.on_prepared_tables(job).model_copy(update={"privacy": privacy})
+    return steps.on_prepared_tables(job).model_copy(update={"privacy": privacy, "reference": None})

@@ -11,7 +11,10 @@ from fedsparse.cli.local_site import study_of
 from fedsparse.cli.terminal import Terminal, say
 from fedsparse.describing.disclosure import announce
 from fedsparse.errors import InputError
+from fedsparse.formats.options import FileOptions
 from fedsparse.launch.settings import Settings
+from fedsparse.planning.reference.summary import require_given
+from fedsparse.reference import ReferenceFile
 from fedsparse.storage import write_json, write_whole
 
 _MODULE = """\
@@ -51,6 +54,10 @@ def execute(arguments: Namespace) -> None:
             "runtime. --algorithm nystrom takes about ten."
         )
     places = {name: str(getattr(arguments, name).absolute()) for name in ("certs", "out")}
+    public = ReferenceFile.read(settings.reference, job, FileOptions())
+    require_given(job, public)
+    if public and public.path:
+        places["reference"] = str(public.path.absolute())
     app = {
         "publisher": "fedsparse",
         "components": {"serverapp": "fedsparse_job:server", "clientapp": "fedsparse_job:client"},

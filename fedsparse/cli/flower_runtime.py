@@ -20,11 +20,13 @@ from fedsparse.clients.data_file import DataFile
 from fedsparse.clients.gate import Gate
 from fedsparse.clients.site import Site
 from fedsparse.errors import FedsparseError, InputError, LinkError
+from fedsparse.formats.options import FileOptions
 from fedsparse.identity.keys import Identity
 from fedsparse.launch.settings import Settings
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import NEWEST, SERVER, FormatVersion, Schema, added
 from fedsparse.protocol.wire import Payload
+from fedsparse.reference import ReferenceFile
 from fedsparse.server.app import server_app
 from fedsparse.server.coordinator import Server
 from fedsparse.storage import read_json
@@ -96,7 +98,11 @@ def _server(bundle: Bundle, grid: Grid, context: Context) -> Server:
     rows = bundle.start
     start = Loadings(tuple(rows), np.array(list(rows.values()))) if rows else None
     folder = _run_folder(config, context)
-    return Server(identity, bundle.job, folder, start, timeout, observer=terminal, study=study)
+    job = bundle.job
+    public = ReferenceFile.read(job.reference and _path(config, "reference"), job, FileOptions())
+    return Server(
+        identity, job, folder, start, timeout, observer=terminal, study=study, reference=public
+    )
 
 
 @contextmanager

@@ -39,6 +39,7 @@ def add_job_flags(parser: ArgumentParser) -> None:
         metavar="RANGES",
         help="optional, and from public knowledge: LOW:HIGH, or a CSV of column,low,high",
     )
+    add("--reference", type=Path, metavar="FILE", help="a public table to start a private run from")
     add("--colluders", type=int, metavar="N", help="sites the noise must withstand (default 1)")
     add = parser.add_argument_group("peers", argument_default=SUPPRESS).add_argument
     add("--topology", help="no server: ring, grid, complete, erdos-renyi:PROB, or a file of edges")

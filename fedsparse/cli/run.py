@@ -36,6 +36,7 @@ def execute(arguments: Namespace) -> int:
         folder=arguments.out,
         reading=settings.reading(),
         start=settings.start(),
+        reference=settings.reference,
         policy=arguments.policy,
         patience=Patience(arguments.timeout, arguments.reconnect),
         in_process=arguments.in_process,

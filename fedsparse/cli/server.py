@@ -12,7 +12,9 @@ from fedsparse.describing.disclosure import announce
 from fedsparse.errors import InputError
 from fedsparse.identity.keys import Identity
 from fedsparse.launch.settings import Settings
+from fedsparse.planning.reference.summary import require_given
 from fedsparse.protocol.schema import SERVER
+from fedsparse.reference import ReferenceFile
 from fedsparse.server.app import run_server
 from fedsparse.server.coordinator import Server
 from fedsparse.server.custom import require_code
@@ -45,6 +47,8 @@ def execute(arguments: Namespace) -> int:
         raise InputError("This job has no server. Run `fedsparse peer` at each site.")
     code = options.own_algorithm(arguments)
     require_code(job, code)
+    public = ReferenceFile.read(settings.reference, job, settings.reading())
+    require_given(job, public)
     patience = Patience(arguments.timeout, arguments.reconnect)
     with Terminal() as terminal, closing(Links(identity, patience, terminal, backlog=1)) as links:
         if study:
@@ -64,6 +68,7 @@ def execute(arguments: Namespace) -> int:
             terminal,
             study,
             code,
+            public,
         )
         try:
             fit = run_server(server, StreamGrid(links, job.sites))

@@ -31,6 +31,9 @@ def summarise(fit: Fit, folder: object, between_sites: Array | None = None) -> i
         terms = ", ".join(f"{result.features[j]} {column[j]:+.2f}" for j in used[:_SHOWN_FEATURES])
         more = f" and {len(used) - _SHOWN_FEATURES} more" if len(used) > _SHOWN_FEATURES else ""
         say(f"PC{k + 1} {_worth(result, k)}: {terms}{more}")
+        if result.reference_share:
+            owed = result.reference_share[k]
+            say(f"    About {owed:.0%} came from the reference, and {1 - owed:.0%} from the sites.")
         if _is_sparse(result) and k + 1 not in result.noise_components:
             share = "a further " * bool(k) + percent(result.captured_variance_ratio[k])
             say(f"    Its score predicts {_roughly(result)}{share} of all columns' variance.")

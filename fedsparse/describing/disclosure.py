@@ -48,6 +48,10 @@ def describe(job: Job) -> str:
     if job.relayed:
         clauses[-1] += " and up to five more to greet and to check"
     clauses += filter(None, (step.summary(job) for step in steps.of(job)))
+    if job.reference:
+        clauses.append(
+            f"starting from the public table {job.reference.name!r} (SHA-256 {job.reference.digest})"
+        )
     return (
         f"The sites are {listing(job.sites, 20)}. {', '.join(clauses)}. "
         f"Protection: {' and '.join(guards) or 'none'}."
@@ -165,7 +169,9 @@ def _disclosures(job: Job, rows: int, columns: int) -> list[str]:
             *_of_the_steps(job),
             f"{what} epsilon {job.privacy.epsilon:g} and delta {job.privacy.delta:g} for each "
             f"{guarantee.unit(job.person)}.",
-            "To all parties: the result, which is worked out from the noisy sums alone.",
+            *_within_the_budget(job),
+            "To all parties: the result, which is worked out from the noisy sums"
+            + (" and the reference." if job.reference else " alone."),
             f"{guarantee.on_membership(job.privacy, job.person)} "
             f"{guarantee.on_rebuilding(job.privacy)}",
             "Whether the site could take part at all, which the noise does not cover.",
@@ -192,6 +198,25 @@ def _disclosures(job: Job, rows: int, columns: int) -> list[str]:
             "among its rows. So does the pooled one, if all rows together are that few."
         ]
     return [*lines, "The difference between two runs can reveal the records that differ."]
+
+
+def _within_the_budget(job: Job) -> list[str]:
+    lines = []
+    if job.may_adapt:
+        lines.append(
+            "To the server, within that limit and only for a wide table: a few columns that this "
+            "site picks, by chance, among those that have close partners in its rows."
+        )
+    if job.within_sites:
+        lines.append(
+            "The sums are over differences between this site's people, with more noise to match."
+            + " The limit covers their covariates too." * bool(job.adjust)
+        )
+    if job.reference:
+        lines.append(
+            "The reference's own rows are not protected. The limit holds whatever it contains."
+        )
+    return lines
 
 
 def _of_the_steps(job: Job) -> list[str]:

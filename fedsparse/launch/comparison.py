@@ -50,6 +50,7 @@ class Trial:
             settings.start(),
             in_process=True,
             code=entrant.code(),
+            reference=settings.reference,
         )
         result = launch(plan, observer).result
         audit = audit_with(plan.folder, Evidence(data=files), observer)

@@ -10,7 +10,7 @@ from fedsparse.extensions.guard import SECONDS
 from fedsparse.launch.settings import Settings
 from fedsparse.protocol.catalogue import CUSTOM, Algorithm, capabilities
 
-_PRIVACY_OPTIONS = ("epsilon", "delta", "colluders", "bounds")
+_PRIVACY_OPTIONS = ("epsilon", "delta", "colluders", "bounds", "reference")
 
 
 @dataclass(frozen=True)

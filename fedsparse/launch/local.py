@@ -29,6 +29,7 @@ from fedsparse.ledger.reader import ENTRIES
 from fedsparse.observer import Labelled, Observer
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
+from fedsparse.reference import ReferenceFile
 from fedsparse.results import site_effects
 from fedsparse.results.conclude import Fit
 from fedsparse.server.app import run_server
@@ -64,6 +65,7 @@ class Plan:
     """For the sites whose files are laid out otherwise than `reading` says."""
     code: Code | None = None
     """The user's own algorithm. Only the server runs it."""
+    reference: Path | None = None
 
     def __post_init__(self) -> None:
         require_code(self.job, self.code)
@@ -160,8 +162,17 @@ def _make_keys(plan: Plan, policy: Policy) -> None:
 def _server(plan: Plan, observer: Observer) -> Server:
     identity = Identity.load(plan.keys, SERVER)
     timeout = plan.patience.timeout
+    public = ReferenceFile.read(plan.job.reference and plan.reference, plan.job, plan.reading)
     return Server(
-        identity, plan.job, plan.folder, plan.start, timeout, plan.resume, observer, code=plan.code
+        identity,
+        plan.job,
+        plan.folder,
+        plan.start,
+        timeout,
+        plan.resume,
+        observer,
+        code=plan.code,
+        reference=public,
     )
 
 
@@ -213,7 +224,7 @@ def _as_processes(plan: Plan, observer: Observer) -> Fit:
 def _as_peers(plan: Plan, observer: Observer) -> Fit:
     _make_keys(plan, _policy(plan))
     names = plan.job.sites
-    write_job_file(plan.keys / "job.toml", plan.job, plan.start)
+    write_job_file(plan.keys / "job.toml", plan.job, plan.start, plan.reference)
     addresses = dict(zip(names, free_addresses(len(names)), strict=True))
     common = [
         f"--job={plan.keys / 'job.toml'}",

@@ -9,6 +9,7 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
+from fedsparse import reference
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.algorithms.registry import require_penalty_taken
 from fedsparse.data.bounds import as_range
@@ -43,7 +44,7 @@ from fedsparse.text import listing
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
 _NAME_FILES = {"columns_file": "columns", "exclude_file": "exclude"}
-_PATHS = ("start", "bounds", "dictionary", "alleles_from", *_NAME_FILES)
+_PATHS = ("start", "reference", "bounds", "dictionary", "alleles_from", *_NAME_FILES)
 _LISTS: tuple[str, ...] = ("sites", "columns", "exclude", "na", "nonzeros", "leave_out", "recode")
 _LISTS += ("adjust",)
 _PENALTY = {"mu", "sparsity", "nonzeros"}
@@ -156,11 +157,16 @@ class Settings:
     def start(self) -> Loadings | None:
         return Loadings.load(self.given["start"]) if "start" in self.given else None
 
+    @property
+    def reference(self) -> Path | None:
+        return Path(self.given["reference"]) if "reference" in self.given else None
+
     def job_under(self, study: Study | None) -> Job:
         """A study's job, which no flag may alter, or else the one that the flags give."""
         if study is None:
             return self.job()
-        allowed = set(FileOptions.model_fields)
+        # A study names its reference by a digest, so the server must be given the file.
+        allowed = {*FileOptions.model_fields, "reference"}
         # No study names code, so the server's own command must.
         if study.job.capabilities.users_own and capabilities(self.algorithm).users_own:
             allowed.add("algorithm")
@@ -177,6 +183,8 @@ class Settings:
             raise InputError("The job names no sites. Pass --sites A,B,C.")
         if "dictionary" in fields:
             fields["dictionary"] = read_dictionary(Path(fields["dictionary"]))
+        if self.reference:
+            fields["reference"] = reference.named(self.reference)
         counts = fields.get("nonzeros")
         if isinstance(counts, list) and len(counts) > 1:
             fields.setdefault("components", len(counts))
@@ -326,7 +334,9 @@ def _read_job_file(path: Path) -> dict[str, Any]:
     return stored
 
 
-def write_job_file(path: Path, job: Job, start: Loadings | None) -> None:
+def write_job_file(
+    path: Path, job: Job, start: Loadings | None, public: Path | None = None
+) -> None:
     """The reverse of `Settings.job`, with the files that it refers to beside it."""
     fields = job.model_dump(mode="json", exclude_none=True)
     fields |= {**fields.pop("peers", {}), **fields.pop("privacy", {}), "format_version": 1}
@@ -347,6 +357,8 @@ def write_job_file(path: Path, job: Job, start: Loadings | None) -> None:
     if job.dictionary:
         fields["dictionary"] = "dictionary.csv"
         save_csv(path.with_name("dictionary.csv"), as_rows(job.dictionary))
+    if public and job.reference:
+        fields["reference"] = str(public.absolute())
     if start:
         fields["start"] = "start.csv"
         start.save(path.with_name("start.csv"))

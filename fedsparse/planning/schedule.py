@@ -16,10 +16,10 @@ class ReleaseSchedule:
     def __init__(self, privacy: Privacy, sites: int) -> None:
         self._privacy, self._sites = privacy, sites
         self._filter = PrivacyFilter(privacy, may_adapt=True)
-        self._latest_rho = self._filter.rho
+        self.latest_rho = self._filter.rho
 
     def advance(self, query: Clipped) -> None:
-        self._latest_rho = self._filter.admit(query)
+        self.latest_rho = self._filter.admit(query)
 
     @property
     def rho(self) -> float:
@@ -50,7 +50,7 @@ class ReleaseSchedule:
 
     def site_noise(self, parts: int | None = None) -> float:
         """One site's, for the latest release or for so many parts of the fixed schedule."""
-        rho = self._latest_rho
+        rho = self.latest_rho
         if parts and (plan := self._privacy.releases):
             rho = self._filter.rho * float(Fraction(parts, plan.parts))
         return site_multiplier(rho, self._sites - self._privacy.colluders)

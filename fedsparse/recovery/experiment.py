@@ -88,6 +88,7 @@ class Experiment:
             self.settings.start() if case.entrant.algorithm.noise == "schedule" else self.start,
             in_process=True,
             code=case.entrant.code(),
+            reference=self.settings.reference,
         )
 
     def run(self, case: Case) -> list[Curves]:

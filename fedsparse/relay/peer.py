@@ -82,7 +82,14 @@ class _RelayingPeer:
 
     def lead(self) -> Fit:
         site = self._peer.site
-        server = Server(site.identity, self._job, None, self._peer.start, observer=site.observer)
+        server = Server(
+            site.identity,
+            self._job,
+            None,
+            self._peer.start,
+            observer=site.observer,
+            reference=self._peer.reference,
+        )
         try:
             fit = Coordinator(replace(server, study=site.study), self).run()
         except (InputError, np.linalg.LinAlgError) as error:

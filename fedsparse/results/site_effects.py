@@ -99,10 +99,9 @@ def between_sites_warning(shares: Array, job: Job) -> str | None:
 
 
 def remedy(job: Job) -> str:
-    removal = "--centre site removes it" + (", but not with --epsilon" if job.privacy else "")
     return (
-        f"That is often an effect of the laboratory or the batch, and {removal}. A difference "
-        "between sites can also be real, as with ancestry."
+        "That is often an effect of the laboratory or the batch, and --centre site removes it. "
+        "A difference between sites can also be real, as with ancestry."
     )
 
 

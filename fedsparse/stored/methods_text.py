@@ -18,6 +18,7 @@ _ACCOUNTED_FOR = {
     *("common_columns", "transform", "missing", "centre", "max_missing", "min_frequency"),
     *("top_variable", "scale", "screen", "secure_aggregation", "privacy", "peers", "person"),
     "adjust",
+    "reference",
 }
 _LONGEST_OPTION = 200
 _TRANSFORMS = {
@@ -111,6 +112,13 @@ def _preparation(result: Result) -> Iterator[str]:
         )
     else:
         yield f"Features were centred on {means}{estimated}, and {scaled}."
+    if job.reference:
+        owed = ", ".join(f"{share:.0%}" for share in result.reference_share)
+        yield (
+            f"The search started from a public reference table (SHA-256 {job.reference.digest})"
+            + f", which accounted for about {owed} of the components in turn" * bool(owed)
+            + "."
+        )
     for name, value in job:
         if name not in _ACCOUNTED_FOR and value != type(job).model_fields[name].default:
             setting = shortened(str(value), _LONGEST_OPTION)

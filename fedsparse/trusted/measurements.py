@@ -36,15 +36,19 @@ def of(statistic: Statistic | Merits, stability: int, rho: float, honest_sites: 
     return gaussian(statistic, stability, rho, honest_sites)
 
 
+def selection_scale(sensitivity: float, picks: int, rho: float) -> float:
+    """A pick's chances go as exp(merit / scale). Its epsilon e is twice the sensitivity over that
+    scale, and it costs e^2 / 8 (Cesar and Rogers, arXiv:2004.07223)."""
+    return (1 + _MARGIN) * 2 * sensitivity / math.sqrt(8 * rho / picks)
+
+
 def selection(merits: Merits, stability: int, rho: float) -> Measurement:
     """The exponential mechanism, once for each pick. Its answer is 1 for those, and else 0.
 
-    At epsilon e a pick costs e^2 / 8 (Cesar and Rogers, arXiv:2004.07223). That needs neither the
-    masks nor any other site, and a person's own site is the only one whose picks they move.
+    Its cost needs neither the masks nor any other site. A person moves only their own site's picks.
     """
     sensitivity = math.ceil(stability * merits.sensitivity)
-    epsilon = math.sqrt(8 * rho / merits.picks)
-    top = noise.top(merits.picks, (1 + _MARGIN) * 2 * sensitivity / epsilon)
+    top = noise.top(merits.picks, selection_scale(sensitivity, merits.picks, rho))
 
     def function(rows: Values) -> NDArray[np.int64]:
         exact = merits.function(rows).astype(np.int64)

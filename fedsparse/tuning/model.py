@@ -98,6 +98,11 @@ class PooledModel:
     def _from_releases(cls, sums: View, result: Result) -> Self:
         job = result.job
         assert job.privacy is not None
+        if job.reference:
+            raise InputError(
+                "A run with --reference cannot be simulated. Tune an exact run of the reference "
+                "itself, or try other lists with `fedsparse refit`."
+            )
         if (once := sums.first(Release)) is not None:
             privacy = ranges.listed(job.privacy, result.features)
             return cls._from_matrix(

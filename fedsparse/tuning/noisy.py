@@ -14,7 +14,9 @@ from fedsparse.protocol.result import Result
 from fedsparse.protocol.session import Moments
 from fedsparse.tables.base import Mask
 from fedsparse.trusted import ranges, releases
+from fedsparse.trusted.measurements import selection_scale
 from fedsparse.trusted.releases import moments
+from fedsparse.trusted.transformations import Merits
 
 # Where the run found its own ranges, they are taken to reach this many spreads from the mean.
 _RANGE = 6
@@ -52,6 +54,15 @@ def run_again(rows: Array, result: Result, rng: np.random.Generator) -> tuple[Mo
     for query in strategy.requests():
         schedule.advance(query)
         statistic = releases.statistic(query, endless)
+        if isinstance(statistic, Merits):
+            parts = np.array_split(table, len(job.sites))
+            merits = weight * np.array([statistic.function(part) for part in parts])
+            scale = selection_scale(statistic.sensitivity, statistic.picks, schedule.latest_rho)
+            picks = np.argsort(-rng.gumbel(merits, scale))[:, : statistic.picks]
+            strategy.absorb(
+                query, Noisy(values=np.bincount(picks.ravel(), minlength=query.length) * 1.0)
+            )
+            continue
         exact = weight * statistic.function(table)
         scale = schedule.pooled_noise() * statistic.sensitivity
         strategy.absorb(query, Noisy(values=rng.normal(exact, scale)))

@@ -35,7 +35,7 @@ LAST_RADIUS = 1.2
 # unrelated could give by chance. That bound gets a margin, as the columns' own variances are rough.
 _ERRORS, _EDGE_MARGIN = 2.5, 1.5
 # A pattern counts as beyond the reference's if its variance exceeds the noise's by this much.
-_LEAST_NOVELTY = 0.3
+_LEAST_NOVELTY = 0.5
 # Shares of a column's variance that keep every direction's variance above zero.
 _LEAST_SHARED, _LEAST_UNIQUENESS = 1e-6, 0.05
 
@@ -107,7 +107,7 @@ class Knowledge:
         if self.covariances.guide:
             # Errors in the means pass for a pattern too.
             from_means = np.sum(self.columns.mean_error_variances[places] / sds[places] ** 2)
-            beyond = _EDGE_MARGIN * (edge - 1 + 3 * from_means) + _LEAST_NOVELTY
+            beyond = edge - 1 + 3 * from_means + _LEAST_NOVELTY
             self.covariances.extend(places, correlations, beyond, self._job.components, sds)
             return
         self.covariances.begin(places, correlations, noise, sds[places])

@@ -25,8 +25,8 @@ _TRIAL_ERROR, _TRIAL_SHARES = 0.12, (0.003, 0.07)
 _REFIT_ERROR, _REFIT_SHARES, _FURTHER, _USELESS_ERROR = 0.04, (0.003, 0.06), 2, 0.25
 # The square of random columns has a multiple of the strength of them, within limits. Its share goes
 # to the later steps if it would give their average an error over the last figure.
-_SQUARE_COLUMNS, _LEAST_SQUARE, _MOST_SQUARE = 0.05, 12, 72
-_SQUARE_SHARE, _USELESS_SQUARE = 0.06, 0.12
+_SQUARE_COLUMNS, _LEAST_SQUARE, _MOST_SQUARE = 0.035, 12, 72
+_SQUARE_SHARE, _USELESS_SQUARE = 0.05, 0.05
 # The shares for those columns' first means, and the most for the scores' own moments in a step.
 _FIRST_MEANS, _MOST_FOR_SCORES = 0.01, 0.01
 # The most for nominations, and the error that the square of the picks aims for.

@@ -1,14 +1,18 @@
 """All that a run uses of a reference: each column's mean and deviation, and leading directions."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
 from fedsparse.arrays import Array
+from fedsparse.errors import InputError
+from fedsparse.observer import Observer
 from fedsparse.planning.reading import Places
 from fedsparse.preparation import standardise
+from fedsparse.protocol.job import Job
 from fedsparse.tables.base import Values
 
 MOST_DIRECTIONS = 40
@@ -56,6 +60,22 @@ class Summary:
     @property
     def held(self) -> Places:
         return np.flatnonzero(self.sds)
+
+
+class Source(Protocol):
+    """A reference that has been read, and has yet to be matched to a run's columns."""
+
+    def summary(
+        self, job: Job, names: Sequence[str], alleles: Sequence[str], observer: Observer
+    ) -> Summary: ...
+
+
+def require_given(job: Job, source: Source | None) -> None:
+    if job.reference and not source:
+        raise InputError(
+            f"The job starts from the reference {job.reference.name!r}. Give that file to "
+            "--reference, in the command of the server or of the first peer."
+        )
 
 
 def _without_chance(variances: Array, columns: int, rows: int) -> Array:

@@ -46,8 +46,10 @@ class ReferenceFile:
     table: Table
 
     @classmethod
-    def read(cls, path: Path, job: Job, reading: FileOptions) -> Self:
+    def read(cls, path: Path | None, job: Job, reading: FileOptions) -> Self | None:
         """Before any site is asked, so that a fault in it costs nothing."""
+        if path is None:
+            return None
         if job.reference is None or named(path).digest != job.reference.digest:
             wanted = job.reference and f"{job.reference.name!r}, SHA-256 {job.reference.digest}"
             raise InputError(
