@@ -16,8 +16,9 @@ Bytes: TypeAlias = NDArray[np.uint8]
 
 _SHIFTS = np.array([0, 2, 4, 6], np.uint8)
 CODES: Bytes = (np.arange(256)[:, None] >> _SHIFTS & 3).astype(np.uint8)
-"""Each byte's four codes. They stand for 2, a gap, 1 and 0."""
-_VALUES = np.array([2, np.nan, 1, 0])[CODES]
+"""Each byte's four codes."""
+MEANINGS = np.array([2, np.nan, 1, 0])
+_VALUES = MEANINGS[CODES]
 _DOSES, _GAPS = np.nan_to_num(_VALUES), np.isnan(_VALUES).astype(np.float64)
 _LEVELS = np.array([[0.0], [1.0], [2.0]])
 # A decoded tile, of this many variants by four times this many people, stays in the cache.
@@ -30,7 +31,20 @@ _LISTED_SHARE, _MOST_LISTED = 0.01, 2**22
 def pack(codes: Bytes) -> Bytes:
     """From one code a person. Spare places get the code of 0."""
     padded = np.pad(codes, ((0, 0), (0, -codes.shape[1] % 4)), constant_values=3)
-    return np.asarray(np.bitwise_or.reduce(padded.reshape(len(codes), -1, 4) << _SHIFTS, axis=2))
+    first, second, third, fourth = (padded[:, place::4] for place in range(4))
+    return np.asarray(first | second << 2 | third << 4 | fourth << 6)
+
+
+def picked(data: Bytes, people: NDArray[np.intp]) -> Bytes:
+    """The codes of these people, in this order."""
+    return pack(data.take(people // 4, axis=1) >> _SHIFTS[people % 4] & 3)
+
+
+def looked_up(data: Bytes, levels: Array) -> Array:
+    """A value for each code, spare places too. Each variant has its own row of four `levels`."""
+    by_byte = levels.take(CODES, axis=1).reshape(-1, 4)
+    places = data + len(CODES) * np.arange(len(data))[:, None]
+    return by_byte.take(places, axis=0, mode="clip").reshape(len(data), -1)
 
 
 class Rows(Protocol):
@@ -59,13 +73,20 @@ class Packed(Compact):
     def pick(self, rows: NDArray[np.intp]) -> Self:
         kept = np.empty((self.shape[1], -(-len(rows) // 4)), np.uint8)
         for band, data in self._bands() if len(rows) else ():
-            kept[band] = pack(CODES[data].reshape(len(data), -1)[:, rows])
+            kept[band] = picked(data, rows)
         return type(self)(kept, len(rows), np.arange(self.shape[1]))
 
     def dense(self, start: int, stop: int) -> Array:
         data = self._across(start // 4, -(-stop // 4))
         values = _VALUES.take(data, axis=0).reshape(len(data), -1)
         return np.ascontiguousarray(values[:, start % 4 : start % 4 + stop - start].T)
+
+    def slabs(self, most_people: int) -> Iterator[tuple[Bytes, int]]:
+        """The bytes of all variants for some people at a time, and how many people those are."""
+        step = max(min(most_people // 4, _SLAB_BYTES // self.shape[1]), 1)
+        for start in range(0, -(-len(self) // 4), step):
+            people = min(4 * step, len(self) - 4 * start)
+            yield self._data[self._order, start : start + step], people
 
     def _across(self, start: int, stop: int) -> Bytes:
         """These bytes of every variant. That takes a pass over a file, so more are read ahead."""

@@ -74,41 +74,53 @@ class Sparse(Compact):
 
     @cached_property
     def _new_places(self) -> NDArray[np.int32] | None:
-        """Of each stored column among the chosen ones, or -1. None if their order is another."""
-        if self._columns is None or (np.diff(self._columns) <= 0).any():
+        """Of each stored column among the chosen ones, or -1. None if one is chosen twice."""
+        if self._columns is None:
             return None
         places = np.full(self._matrix.shape[1], -1, np.int32)
         places[self._columns] = np.arange(len(self._columns))
-        return places
+        return places if np.count_nonzero(places >= 0) == len(self._columns) else None
 
     def band(self, start: int, stop: int) -> Any:
         """These rows as a matrix of doubles, with each row's columns in order."""
+        band = self._unsorted_band(start, stop)
+        band.sort_indices()
+        return band
+
+    def _unsorted_band(self, start: int, stop: int) -> Any:
         whole = self._matrix
         ends = whole.indptr[start : stop + 1]
         part, ends = np.s_[ends[0] : ends[-1]], ends - ends[0]
-        values, columns = whole.data[part].astype(np.float64), whole.indices[part].copy()
-        band = type(whole)((values, columns, ends), (stop - start, whole.shape[1]))
+        values, columns, width = whole.data[part], whole.indices[part], whole.shape[1]
         if not whole.has_canonical_format:
+            parts = values.astype(np.float64), columns.copy(), ends
+            band = type(whole)(parts, (stop - start, width))
             band.sum_duplicates()
+            values, columns, ends = band.data, band.indices, band.indptr
         if self._new_places is not None:
-            columns = self._new_places.take(band.indices)
+            columns, width = self._new_places.take(columns), self.shape[1]
             kept = np.flatnonzero(columns >= 0)
-            parts = band.data.take(kept), columns.take(kept), np.searchsorted(kept, band.indptr)
-            band = type(whole)(parts, (stop - start, self.shape[1]))
-        elif self._columns is not None:
+            values, columns, ends = values.take(kept), columns.take(kept), kept.searchsorted(ends)
+        band = type(whole)((values.astype(np.float64), columns.copy(), ends), (stop - start, width))
+        if self._columns is not None and self._new_places is None:
             band = band[:, self._columns]
-            band.sort_indices()
         # Columns that are not used may hold anything.
         with np.errstate(all="ignore"):
             for change, factors in self._changes:
                 band.data = change(band.data * np.repeat(factors[start:stop], np.diff(band.indptr)))
         return band
 
+    def short_bands(self, most_rows: int) -> Iterator[Any]:
+        """No cell stands twice in these, but a row's columns may be in any order."""
+        for first, last in self.cuts:
+            for start in range(first, last, most_rows):
+                yield self._unsorted_band(start, min(start + most_rows, last))
+
     def _bands(self) -> Iterator[Any]:
         return (self.band(*cut) for cut in self.cuts)
 
     def dense(self, start: int, stop: int) -> Array:
-        return np.asarray(self.band(start, stop).toarray())
+        return np.asarray(self._unsorted_band(start, stop).toarray())
 
     def entries(self) -> Iterator[tuple[Array, NDArray[np.intp]]]:
         """The stored values that are no gaps, and their columns, in batches."""

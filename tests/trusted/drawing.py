@@ -1,11 +1,11 @@
 """Hostile values for any schema, drawn from its own annotations, so that no list is kept."""
 
+from functools import cache
 from types import NoneType, UnionType
 from typing import Annotated, Literal, Union, get_args, get_origin
 
 import numpy as np
 from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 from scipy import sparse
 
 from fedsparse.protocol.message import array_fields
@@ -16,7 +16,16 @@ from fedsparse.tables.sparse import Sparse
 COLUMNS = 5
 numbers = st.floats(-1e289, 1e289) | st.floats(-3, 3) | st.sampled_from([0.0, 1e-300, 1.0])
 cells = st.floats() | st.floats(-3, 3) | st.sampled_from([np.nan, 0.0, np.inf, -np.inf, 1e308])
+genotypes = st.sampled_from([0.0, 1.0, 2.0, np.nan])
+seeds = st.integers(0, 1000)
 places = st.lists(st.integers(0, COLUMNS - 1), unique=True)
+
+
+def arrays(draw, shape, elements):
+    """Hypothesis is slow to fill an array, so it draws only the values, and NumPy their places."""
+    values = draw(st.lists(elements, min_size=1, max_size=8))
+    rng = np.random.default_rng(draw(seeds))
+    return rng.choice(np.array(values, float), shape, p=rng.dirichlet(np.ones(len(values))))
 
 
 def values_of(annotation, limits=()):
@@ -48,6 +57,7 @@ def values_of(annotation, limits=()):
     raise NotImplementedError(f"teach {__name__} to draw {annotation}")
 
 
+@cache
 def field_of(schema, name):
     field = schema.model_fields[name]
     return values_of(field.annotation, field.metadata)
@@ -61,7 +71,7 @@ def requests(draw, schema):
     lengths = {"columns": len(fields.get("places") or range(COLUMNS))}
     lengths["components"] = draw(st.integers(1, 4))
     for name, axes in array_fields(schema).items():
-        fields[name] = draw(arrays(float, [lengths[a] for a in axes.names], elements=numbers))
+        fields[name] = arrays(draw, [lengths[a] for a in axes.names], numbers)
     for name in sorted(schema.model_fields.keys() - fields.keys()):
         fields[name] = draw(field_of(schema, name))
     if "picks" in fields:
@@ -74,7 +84,7 @@ def _packed(rows):
     return Packed(pack(codes.T.astype(np.uint8)), len(rows), np.arange(rows.shape[1]))
 
 
-_FORMS = {
+FORMS = {
     "dense": np.ascontiguousarray,
     "by column": np.asfortranarray,
     "sparse": lambda rows: Sparse(sparse.csr_array(rows)),
@@ -84,9 +94,9 @@ _FORMS = {
 
 @st.composite
 def _rows(draw, *, packed):
-    form = draw(st.sampled_from([form for form in _FORMS if packed or form != "packed"]))
-    elements = st.sampled_from([0.0, 1.0, 2.0, np.nan]) if form == "packed" else cells
-    return form, draw(arrays(float, (draw(st.integers(1, 9)), COLUMNS), elements=elements))
+    form = draw(st.sampled_from([form for form in FORMS if packed or form != "packed"]))
+    elements = genotypes if form == "packed" else cells
+    return form, arrays(draw, (draw(st.integers(1, 9)), COLUMNS), elements)
 
 
 @st.composite
@@ -94,7 +104,7 @@ def neighbours(draw, *, packed=True):
     """A table, and the same with one row more. It may have none, and be dense, sparse or packed."""
     form, more = draw(_rows(packed=packed))
     fewer = np.delete(more, draw(st.integers(0, len(more) - 1)), axis=0)
-    return _FORMS[form](fewer), _FORMS[form](more)
+    return FORMS[form](fewer), FORMS[form](more)
 
 
 @st.composite
@@ -102,13 +112,13 @@ def neighbours_in_a_cycle(draw):
     """Two triples of a table, its covariates and its secret words, the second with one row more."""
     form, rows = draw(_rows(packed=True))
     codes = st.sampled_from([0.0, 0.0, 0.0, 1.0]) if draw(st.booleans()) else cells
-    covariates = draw(arrays(float, (len(rows), 2 * draw(st.integers(1, 2))), elements=codes))
-    rng = np.random.default_rng(draw(st.integers(0, 1000)))
+    covariates = arrays(draw, (len(rows), 2 * draw(st.integers(1, 2))), codes)
+    rng = np.random.default_rng(draw(seeds))
     # Equal words are as good as impossible, and must do no harm either.
     words = rng.integers(draw(st.sampled_from([2, 2**64])), size=(len(rows), 2), dtype=np.uint64)
     others = np.arange(len(rows)) != draw(st.integers(0, len(rows) - 1))
-    fewer = _FORMS[form](rows[others]), covariates[others], words[others]
-    return fewer, (_FORMS[form](rows), covariates, words)
+    fewer = FORMS[form](rows[others]), covariates[others], words[others]
+    return fewer, (FORMS[form](rows), covariates, words)
 
 
 @st.composite
@@ -118,11 +128,11 @@ def neighbouring_people(draw, *, packed=True):
     form, kinds = draw(_rows(packed=packed))
     sizes = st.sampled_from([1, 1, 2, 3, 17, 1000]) | st.integers(1, 1000)
     counts = draw(st.lists(sizes, min_size=1, max_size=4))
-    rng = np.random.default_rng(draw(st.integers(0, 1000)))
+    rng = np.random.default_rng(draw(seeds))
     owners = [*np.repeat(range(len(counts)), counts), *[NOBODY] * draw(st.integers(0, 2))]
     owners = rng.permutation(owners)
     rows = kinds[rng.integers(len(kinds), size=len(owners))]
     if form != "packed":
         rows *= rng.uniform(size=rows.shape)  # So that the order of a sum shows in its last bit.
     others = owners != draw(st.integers(0, len(counts) - 1))
-    return (_FORMS[form](rows[others]), owners[others]), (_FORMS[form](rows), owners)
+    return (FORMS[form](rows[others]), owners[others]), (FORMS[form](rows), owners)

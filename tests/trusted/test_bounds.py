@@ -26,7 +26,7 @@ from fedsparse.secure_sum.fixed_point import ring_for
 from fedsparse.tables.base import blocks, dense
 from fedsparse.tables.packed import Packed
 from fedsparse.trusted import differences, masks, measurements, noise, options, people, releases
-from fedsparse.trusted.clipping import ROW, clipped
+from fedsparse.trusted.clipping import ROW, clipped, over_standardised_rows
 from fedsparse.trusted.ranges import Ranges
 from fedsparse.trusted.releases import sums
 from fedsparse.trusted.table import SealedTable
@@ -93,17 +93,21 @@ def attack_the_release(schema, make):
     )
     def attack(request, public, pair, stability, honest_sites):
         exact, noised = [], []
+
+        def added_to(values, scale):
+            noised.append((values, scale))
+            return values
+
         for table, covariates, words in pair:
             with (
                 mock.patch.dict(releases.KINDS, {schema: releases.Kind(make, 4)}),
-                mock.patch.object(differences, "secret_words", return_value=words),
-                mock.patch.object(noise, "added_to") as added_to,
+                mock.patch.object(differences, "secret_words", lambda _, words=words: words),
+                mock.patch.object(noise, "added_to", added_to),
             ):
                 statistic = releases.statistic(request, public, covariates)
                 measurement = measurements.of(statistic, stability, 0.1, honest_sites)
                 exact.append(statistic.function(table))
                 answer = measurement.function(table)
-            noised += [call.args for call in added_to.call_args_list]
         assert measurement.rho <= 0.1
         if isinstance(statistic, Merits):
             assert np.array_equal(exact, np.rint(exact)), "it is not made of whole numbers"
@@ -170,7 +174,7 @@ def test_the_attack_catches_a_false_sensitivity(fault):
     def make(request, public):
         if fault == "understated":
             return Statistic(sums.sum_rows(request, public).function, 0.99 * sums.SENSITIVITY)
-        return Statistic(sums.over_standardised_rows(term, request, public), sums.SENSITIVITY)
+        return Statistic(over_standardised_rows(term, request, public), sums.SENSITIVITY)
 
     with pytest.raises((AssertionError, ValueError)):
         attack_the_release(SumRows, make)

@@ -5,6 +5,7 @@ the length ROW, or ROW in the one bucket that holds its length. So all share one
 """
 
 import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +18,10 @@ from fedsparse.protocol.private import (
     SumHalves,
     SumVariances,
 )
-from fedsparse.trusted.clipping import BLOCK_CELLS, ROW, Term, clipped, over_standardised_rows
+from fedsparse.trusted.cells import Cells, Change, DenseCells
+from fedsparse.trusted.clipping import BLOCK_CELLS, MOST_ROWS, ROW, WholeRows, whole_directions
 from fedsparse.trusted.ranges import Ranges
-from fedsparse.trusted.releases import products, release, sums
+from fedsparse.trusted.releases import release, sums
 from fedsparse.trusted.transformations import Statistic
 
 SIGN_WEIGHT = 0.5
@@ -27,91 +29,109 @@ SIGN_WEIGHT = 0.5
 # For scoring, a row is clipped only where its entries are on average this large.
 _SCORING_RADIUS = 16
 _LARGEST = 1e300
+# The weights of squares add up to at most this, so that their products with squares are exact.
+_MOST_WEIGHT = 2**52 // ROW**2
 
 
 def _measured(
-    vectors: Term, request: Measuring, ranges: Ranges, *, positive: bool = False
+    vectors: Callable[[Cells], Cells],
+    request: Measuring,
+    ranges: Ranges,
+    *,
+    positive: bool = False,
 ) -> Statistic:
-    def term(rows: Array) -> Array:
-        scaled = vectors(rows) / request.radius
-        if request.histogram:
-            counts = np.bincount(_bucket_of_each(scaled), minlength=LENGTH_BUCKETS)
-            return sums.with_count(rows, (counts * ROW).astype(np.float64))
-        return sums.with_count(rows, clipped(_directions_kept(scaled), ROW).sum(axis=0))
+    def fine(rows: Cells) -> Array:
+        total = np.zeros(request.length - 1)
+        scaled = vectors(rows).mapped(lambda values: values / request.radius)
+        for whole, divisors in _directions_kept(scaled):
+            if request.histogram:
+                counts = np.bincount(_bucket_of_each(whole, divisors), minlength=LENGTH_BUCKETS)
+                total += counts * (sums.FINE * ROW)
+            else:
+                total += sums.fine_sum(whole)
+        return total
 
     # A row's vector may be far longer than the row, so a block holds that many fewer rows.
-    cells = BLOCK_CELLS * len(request.centre) // max(request.entries, len(request.centre))
-    function = over_standardised_rows(term, request, ranges, cells)
-    return Statistic(function, sums.SENSITIVITY, acute=positive or request.histogram)
+    most_rows = MOST_ROWS
+    if not isinstance(request, SumEntries):
+        most_rows = min(BLOCK_CELLS // request.entries, MOST_ROWS)
+    acute = positive or request.histogram
+    return sums.counted_sum(fine, request, ranges, acute=acute, most_rows=most_rows)
 
 
-def _largest_entries(vectors: Array) -> Array:
-    return np.asarray(np.abs(np.nan_to_num(vectors)).max(axis=1, keepdims=True).clip(max=_LARGEST))
+def _directions_kept(vectors: Cells) -> Iterator[tuple[WholeRows, Array | float]]:
+    """Each vector once, and what it was divided by. Limiting an entry beyond 1 would bend a vector
+    and not just shorten it, so such a vector is first divided by its largest entry."""
+    beyond = vectors.mapped(lambda values: 1.0 * (np.abs(values) > 1)).row_sums()[:, 0]
+    long = np.flatnonzero(beyond)
+    yield WholeRows(vectors.pick(np.flatnonzero(beyond == 0)) if len(long) else vectors), 1.0
+    step = max(BLOCK_CELLS // vectors.shape[1], 1)
+    for start in range(0, len(long), step):
+        rows = vectors.pick(long[start : start + step]).dense()
+        largest = np.fmax.reduce(np.abs(rows), axis=1, keepdims=True).clip(max=_LARGEST)
+        yield WholeRows(DenseCells(rows / largest)), largest
 
 
-def _directions_kept(vectors: Array) -> Array:
-    """`clipped` limits each entry first, which would bend a long vector and not just shorten it."""
-    return np.asarray(vectors / np.maximum(_largest_entries(vectors), 1))
-
-
-def _bucket_of_each(vectors: Array) -> NDArray[np.intp]:
-    """By whole numbers and powers of two, so that no length is rounded by the other rows."""
-    exponents = np.frexp(_largest_entries(vectors))[1]
-    whole = np.rint(np.nan_to_num(np.ldexp(vectors, -exponents)).clip(-1, 1) * ROW)
-    squares = np.einsum("ij,ij->i", whole, whole) / ROW**2
-    powers = exponents[:, 0] + (np.frexp(squares)[1] + 1) // 2
+def _bucket_of_each(whole: WholeRows, divisors: Array | float) -> NDArray[np.intp]:
+    """By powers of two, with no logarithm, which a library may round by the other rows."""
+    squares = whole.squared_lengths * (np.minimum(divisors, 2**LENGTH_BUCKETS) / ROW) ** 2
+    powers = (np.frexp(squares[:, 0])[1] + 1) // 2
     return np.asarray(powers.clip(0, LENGTH_BUCKETS - 1), np.intp)
 
 
 @release(SumEntries, since=4)
 def sum_entries(request: SumEntries, ranges: Ranges) -> Statistic:
-    vectors: dict[str, Term] = {
-        "gaps": lambda rows: np.isnan(rows).astype(np.float64),
-        "values": lambda rows: rows,
+    changes: dict[str, Change] = {
+        "gaps": lambda values: 1.0 * np.isnan(values),
+        "values": lambda values: values,
         "sizes": np.abs,
         "squares": np.square,
     }
-    return _measured(vectors[request.of], request, ranges, positive=request.of != "values")
+    change, positive = changes[request.of], request.of != "values"
+    return _measured(lambda rows: rows.mapped(change), request, ranges, positive=positive)
 
 
-class _WholeRows:
-    """Rows as whole numbers, so that no row's scores are rounded by the other rows."""
-
-    def __init__(self, rows: Array) -> None:
-        length = _SCORING_RADIUS * math.sqrt(rows.shape[1])
-        self._whole, self._step = clipped(rows / length, ROW), length / ROW
-
-    def scores(self, directions: Array) -> Array:
-        return self._whole @ products.whole_directions(directions) * (self._step / ROW)
-
-    def own_parts(self, directions: Array) -> Array:
-        return self._whole**2 @ products.whole_directions(directions**2) * (self._step**2 / ROW)
+def _scoring_radius(request: Measuring) -> float:
+    return _SCORING_RADIUS * math.sqrt(len(request.centre))
 
 
 @release(SumHalves, since=4)
 def sum_halves(request: SumHalves, ranges: Ranges) -> Statistic:
-    def vectors(rows: Array) -> Array:
-        whole = _WholeRows(rows)
-        first = (whole.scores(request.first) - request.first_offsets) * request.gains
-        second = (whole.scores(request.second) - request.second_offsets) * request.gains
+    radius = _scoring_radius(request)
+    directions = whole_directions(np.hstack([request.first, request.second]))
+
+    def vectors(rows: Cells) -> Cells:
+        first, second = np.hsplit(WholeRows(rows, radius).scores(directions) * radius, 2)
+        first = (first - request.first_offsets) * request.gains
+        second = (second - request.second_offsets) * request.gains
         if not request.signs:
-            return np.hstack([first, second])
+            return DenseCells(np.hstack([first, second]))
         first, second = np.sign(first), np.sign(second)
-        return np.hstack([first * second, SIGN_WEIGHT * first, SIGN_WEIGHT * second])
+        return DenseCells(np.hstack([first * second, SIGN_WEIGHT * first, SIGN_WEIGHT * second]))
 
     return _measured(vectors, request, ranges)
+
+
+def _weights_of_squares(directions: Array) -> Array:
+    """Those of a direction of length one add up to about ROW, and are left as they are."""
+    weights = whole_directions(np.square(directions.clip(-1, 1)))
+    return np.asarray(weights // (weights.sum(axis=0) // _MOST_WEIGHT + 1))
 
 
 @release(SumVariances, since=4)
 def sum_variances(request: SumVariances, ranges: Ranges) -> Statistic:
     earlier, later = np.triu_indices(len(request.gains), k=1)
+    radius = _scoring_radius(request)
+    directions = whole_directions(request.directions)
+    weights = _weights_of_squares(request.directions)
 
-    def vectors(rows: Array) -> Array:
-        whole = _WholeRows(rows)
-        scores = (whole.scores(request.directions) - request.offsets) * request.gains
-        own = whole.own_parts(request.directions)
+    def vectors(rows: Cells) -> Cells:
+        whole = WholeRows(rows, radius)
+        scores = (whole.scores(directions) * radius - request.offsets) * request.gains
+        own = whole.cells.mapped(np.square).times(weights)
+        own *= np.square(whole.shrinking * radius / ROW) / ROW
         shared = scores**2 - own * request.gains**2
         cross = scores[:, earlier] * scores[:, later] * request.cross_gain
-        return np.hstack([shared, own * request.own_gains, cross])
+        return DenseCells(np.hstack([shared, own * request.own_gains, cross]))
 
     return _measured(vectors, request, ranges)

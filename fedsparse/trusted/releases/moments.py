@@ -38,6 +38,7 @@ def moments(request: Release, ranges: Ranges) -> Statistic:
         return to_triangle(whole.T @ whole)
 
     def function(table: Rows) -> Array:
-        return summed(term, blocks_of(table, range(columns), SQUARED_BLOCK_CELLS), columns)
+        blocks = blocks_of(table, range(columns), SQUARED_BLOCK_CELLS)
+        return summed(term, blocks, np.empty((0, columns)))
 
     return Statistic(function, sensitivity(columns))

@@ -1,12 +1,14 @@
 """`sum-score-squares` and `sum-covariances`: the scores' Gram matrix, and columns times scores."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.protocol.private import Scoring, SumCovariances, SumScoreSquares
-from fedsparse.trusted.clipping import ROW, SCORE, Term, clipped, over_standardised_rows
+from fedsparse.trusted.cells import Cells
+from fedsparse.trusted.clipping import WholeRows, clipped, over_standardised_cells, whole_directions
 from fedsparse.trusted.ranges import Ranges
 from fedsparse.trusted.releases import products, release, squares
 from fedsparse.trusted.transformations import Statistic
@@ -17,14 +19,14 @@ SCORING_RADIUS = 4
 """For scoring, a row is clipped only where its entries are on average this large."""
 
 
-def scoring(request: Scoring) -> Term:
+def scoring(request: Scoring) -> Callable[[Cells], Array]:
     """From rows to their scores, which are not yet bounded."""
-    directions = products.whole_directions(request.directions)
-    length = SCORING_RADIUS * math.sqrt(len(directions))
+    directions = whole_directions(request.directions)
+    radius = SCORING_RADIUS * math.sqrt(len(directions))
 
-    def scores(rows: Array) -> Array:
-        whole = clipped(rows / length, ROW) @ directions
-        return np.asarray(whole * (length / ROW**2) * request.gains - request.offsets)
+    def scores(rows: Cells) -> Array:
+        found = WholeRows(rows, radius).scores(directions)
+        return np.asarray(found * radius * request.gains - request.offsets)
 
     return scores
 
@@ -33,19 +35,20 @@ def scoring(request: Scoring) -> Term:
 def sum_score_squares(request: SumScoreSquares, ranges: Ranges) -> Statistic:
     scores = scoring(request)
 
-    def term(rows: Array) -> Array:
+    def term(rows: Cells) -> Array:
         return squares.weighted_triangle(squares.with_constant(scores(rows), CONSTANT))
 
-    return Statistic(over_standardised_rows(term, request, ranges), squares.SENSITIVITY, acute=True)
+    function = over_standardised_cells(term, request, ranges)
+    return Statistic(function, squares.SENSITIVITY, acute=True)
 
 
 @release(SumCovariances, since=3)
 def sum_covariances(request: SumCovariances, ranges: Ranges) -> Statistic:
     scores = scoring(request)
+    measured = min(request.measured, len(request.centre))
 
-    def term(rows: Array) -> Array:
-        measured = rows[:, : request.measured]
-        measured = measured / (request.radius * math.sqrt(measured.shape[1]))
-        return clipped(measured, ROW).T @ clipped(scores(rows), SCORE)
+    def term(rows: Cells) -> Array:
+        whole = WholeRows(rows.first(measured), request.radius * math.sqrt(measured))
+        return whole.cells.transposed_times(clipped(scores(rows), whole.score_lengths()))
 
-    return Statistic(over_standardised_rows(term, request, ranges), products.SENSITIVITY)
+    return Statistic(over_standardised_cells(term, request, ranges), products.SENSITIVITY)
