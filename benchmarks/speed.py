@@ -1,11 +1,14 @@
 """The whole command on genotypes beside plink2, a site's memory, and reading CSV beside pandas.
 
+`speed.py private` times private runs in place of those.
+
 Needs plink2 on the PATH, with a fast BLAS (Debian: plink2 and libopenblas0-pthread).
 """
 
 import compileall
 import io
 import json
+import os
 import shutil
 import statistics
 import subprocess
@@ -14,7 +17,9 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
+import large_files
 import numpy as np
 import pandas as pd
 import psutil
@@ -27,44 +32,65 @@ sys.path.insert(0, str(ROOT / "tests"))
 from omics import write_hapmap
 
 _CODES = np.array([3, 2, 0], np.uint8)
+_PLAIN = ("--components", 10, "--mu", 0)
+_EXACT = ("--algorithm", "nystrom", *_PLAIN)
+_LISTS = ("--components", 2, "--nonzeros", 100)
+_PRIVATE = ("--epsilon", 1)
 
 
-def timed(*command) -> tuple[float, dict[int, float]]:
-    """Seconds, and the peak megabytes of each child process."""
-    began, peaks = time.perf_counter(), {}
+class Cost(NamedTuple):
+    seconds: float
+    processor_seconds: float
+    own_peak: float
+    """Megabytes. The process of `fedsparse run` is the server, and its children are the sites."""
+    childrens_peak: float
+
+
+def timed(*command) -> Cost:
+    began, before, peaks = time.perf_counter(), os.times(), {}
     quiet = subprocess.DEVNULL
     process = psutil.Popen(list(map(str, command)), stdout=quiet, stderr=quiet)
     while True:
+        with suppress(psutil.Error, OSError, IndexError):
+            for each in (process, *process.children()):
+                status = Path(f"/proc/{each.pid}/status").read_text()
+                peaks[each.pid] = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
         with suppress(psutil.TimeoutExpired):
             assert process.wait(0.25) == 0, command
-            return time.perf_counter() - began, peaks
-        with suppress(psutil.Error, OSError, IndexError):
-            for child in process.children():
-                status = Path(f"/proc/{child.pid}/status").read_text()
-                peaks[child.pid] = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+            break
+    seconds, after = time.perf_counter() - began, os.times()
+    used = after.children_user + after.children_system
+    used -= before.children_user + before.children_system
+    return Cost(seconds, used, peaks.pop(process.pid, 0), max(peaks.values(), default=0))
 
 
-def compare(files: list[Path], pooled: Path, repeats: int, *flags: str) -> dict:
-    out, ours, theirs = pooled.with_name("out"), [], []
-    job = ("--algorithm", "nystrom", "--components", 10, "--mu", 0, "--out", out)
-    for _ in range(repeats):
-        shutil.rmtree(out, ignore_errors=True)
-        began = time.perf_counter()
-        plink = ("plink2", "--bfile", pooled, "--pca", "10", *flags, "--out", pooled)
-        subprocess.run(plink, check=True, capture_output=True)
-        theirs.append(time.perf_counter() - began)
-        seconds, peaks = timed(sys.executable, "-m", "fedsparse", "run", *files, *job)
-        ours.append(seconds)
-    ours, theirs = statistics.median(ours), statistics.median(theirs)
+def fedsparse_run(files: list[Path], job: tuple, out: Path) -> dict:
+    shutil.rmtree(out, ignore_errors=True)
+    cost = timed(sys.executable, "-m", "fedsparse", "run", *files, *job, "--out", out)
     result = json.loads((out / "result.json").read_text())
     return {
-        "seconds": round(ours, 2),
-        "plink2's": round(theirs, 2),
-        "ratio": round(ours / theirs, 2),
+        "seconds": round(cost.seconds, 2),
+        "processor seconds": round(cost.processor_seconds, 1),
         "rounds": result["rounds"],
         "MB sent": round(result["bytes_sent"] / 1e6),
         "largest site's file, MB": round(max(file.stat().st_size for file in files) / 1e6),
-        "largest site's peak, MB": round(max(peaks.values())),
+        "largest site's peak, MB": round(cost.childrens_peak),
+        "server's peak, MB": round(cost.own_peak),
+    }
+
+
+def compare(files: list[Path], pooled: Path, repeats: int, job: tuple, *flags: str) -> dict:
+    ours, theirs = [], []
+    for _ in range(repeats):
+        theirs.append(timed("plink2", "--bfile", pooled, "--pca", 10, *flags, "--out", pooled))
+        ours.append(fedsparse_run(files, job, pooled.with_name("out")))
+    figures = sorted(ours, key=lambda each: each["seconds"])[repeats // 2]
+    plink = sorted(theirs)[repeats // 2]
+    return figures | {
+        "plink2's": round(plink.seconds, 2),
+        "ratio": round(figures["seconds"] / plink.seconds, 2),
+        "plink2's processor seconds": round(plink.processor_seconds, 1),
+        "plink2's peak, MB": round(plink.own_peak),
     }
 
 
@@ -116,22 +142,43 @@ def reading(path: Path) -> dict:
     return {"processor seconds": own, "pandas'": theirs, "ratio": round(own / theirs, 2)}
 
 
+def exact_runs(folder: Path) -> dict:
+    figures = {"CSV of 200,000 x 50": reading(folder / "clean.csv")}
+    if source := hapmap_folder():
+        for path in source.glob("hapmap3.*"):
+            shutil.copyfile(path, folder / path.name)
+        figures["HapMap"] = compare(write_hapmap(source, folder), folder / "hapmap3", 7, _EXACT)
+        figures["HapMap"]["correlations with plink2's scores"] = agreement(folder / "hapmap3")
+        for people in (4000, 40_000):
+            files = simulate(folder, people)
+            figures[f"{people} people"] = compare(files, folder / "pooled", 1, _EXACT, "approx")
+    return figures
+
+
+def private_runs(folder: Path, people: int = 40_000, genes: int = 20_000) -> dict:
+    figures, out = {}, folder / "out"
+    if hapmap_folder():
+        files = simulate(folder, people)
+        figures[f"{people} people"] = compare(
+            files, folder / "pooled", 1, (*_PLAIN, *_PRIVATE), "approx"
+        )
+        figures["the same, two lists of 100"] = fedsparse_run(files, (*_LISTS, *_PRIVATE), out)
+    files = [large_files.cells(folder / f"site{k}.h5ad", people // 4, genes, k) for k in range(4)]
+    job = (*_LISTS, *_PRIVATE, "--transform", "log-cpm")
+    figures[f"{people} cells x {genes} genes, two lists of 100"] = fedsparse_run(files, job, out)
+    return figures
+
+
 def main() -> None:
+    if sys.argv[1:] not in ([], ["private"]):
+        sys.exit("usage: speed.py [private]")
+    name, runs = ("speed_private", private_runs) if sys.argv[1:] else ("speed", exact_runs)
     # As pip leaves an installed package.
     for package in ("fedsparse", "clients", "server"):
         compileall.compile_dir(ROOT / package, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        figures = {"CSV of 200,000 x 50": reading(folder / "clean.csv")}
-        if source := hapmap_folder():
-            for path in source.glob("hapmap3.*"):
-                shutil.copyfile(path, folder / path.name)
-            figures["HapMap"] = compare(write_hapmap(source, folder), folder / "hapmap3", 7)
-            figures["HapMap"]["correlations with plink2's scores"] = agreement(folder / "hapmap3")
-            for people in (4000, 40_000):
-                files = simulate(folder, people)
-                figures[f"{people} people"] = compare(files, folder / "pooled", 1, "approx")
-    report("speed", figures)
+        figures = runs(Path(scratch))
+    report(name, figures)
 
 
 if __name__ == "__main__":

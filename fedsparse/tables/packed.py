@@ -24,6 +24,8 @@ _LEVELS = np.array([[0.0], [1.0], [2.0]])
 # A decoded tile, of this many variants by four times this many people, stays in the cache.
 _TILE_VARIANTS, _TILE_BYTES = 256, 128
 _BAND_BYTES, _SLAB_BYTES = 2**18, 2**26
+# From so many bytes on, a variant's values are first listed for every byte that there can be.
+_WORTH_A_TABLE = 128
 # Up to these, the gaps are listed. More of them are quicker, or smaller, decoded like the rest.
 _LISTED_SHARE, _MOST_LISTED = 0.01, 2**22
 
@@ -37,14 +39,16 @@ def pack(codes: Bytes) -> Bytes:
 
 def picked(data: Bytes, people: NDArray[np.intp]) -> Bytes:
     """The codes of these people, in this order."""
-    return pack(data.take(people // 4, axis=1) >> _SHIFTS[people % 4] & 3)
+    return pack(np.asarray(data.take(people // 4, axis=1) >> _SHIFTS[people % 4] & 3, np.uint8))
 
 
 def looked_up(data: Bytes, levels: Array) -> Array:
     """A value for each code, spare places too. Each variant has its own row of four `levels`."""
+    variants = np.arange(len(data))[:, None]
+    if data.shape[1] < _WORTH_A_TABLE:
+        return levels.take(CODES.take(data, axis=0).reshape(len(data), -1) + 4 * variants)
     by_byte = levels.take(CODES, axis=1).reshape(-1, 4)
-    places = data + len(CODES) * np.arange(len(data))[:, None]
-    return by_byte.take(places, axis=0, mode="clip").reshape(len(data), -1)
+    return by_byte.take(data + len(CODES) * variants, axis=0, mode="clip").reshape(len(data), -1)
 
 
 class Rows(Protocol):

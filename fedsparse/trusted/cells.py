@@ -4,8 +4,8 @@ All that comes before clipping changes each cell by its value and its column alo
 done only once for each of a variant's four codes, and once for all the zeros of a sparse column.
 
 Sums and products are for whole numbers only. They are exact, and so the same in every form and in
-any order, if the sizes of one result's terms would add up to at most 2^52 even with each cell as
-large as the largest. Each caller says why they do.
+any order, if a result would stay within 2^52 even with every cell at its limit and no term
+negative. docs/private.md lists the limits.
 """
 
 from abc import ABC, abstractmethod
@@ -23,7 +23,7 @@ from fedsparse.tables.packed import Bytes
 Change = Callable[..., Array]
 """It must treat each value by itself, and leave its arguments as they are."""
 
-# A tile of so many variants stays in the processor's cache.
+# A tile of so many decoded cells stays in the processor's cache.
 _TILE_CELLS = 2**17
 
 
@@ -163,7 +163,7 @@ class PackedCells(Cells):
 
     def _tiles(self, columns: Places) -> Iterator[tuple[Places, Array]]:
         """A few of these columns at a time, and their values, one column a row."""
-        step = max(_TILE_CELLS // max(self.people, packed.CODES.size), 1)
+        step = max(_TILE_CELLS // max(self.people, 1), 1)
         for start in range(0, len(columns), step):
             some = columns[start : start + step]
             yield some, packed.looked_up(self.codes[some], self.levels[:, some].T)[:, : self.people]

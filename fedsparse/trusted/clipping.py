@@ -28,13 +28,11 @@ COUNT = ROW // 3
 # Rows are taken in blocks that fit the processor's cache. A square pays for larger ones.
 BLOCK_CELLS, SQUARED_BLOCK_CELLS = 2**17, 2**21
 MOST_ROWS = 2**13
-"""In a block of `Cells`."""
+"""In a block of `Cells`, whose sums are then far below their limit of 2^52."""
 
 Rows: TypeAlias = "Values | Differences"
 Term = Callable[[Array], Array]
 """From a block of rows to the sum of what each of them adds."""
-
-
 Block = TypeVar("Block", Array, Cells)
 
 
@@ -122,7 +120,7 @@ class WholeRows:
         self.lengths = _above_root(self.squared_lengths)
         """For each row, a whole number above its length."""
         self.shrinking = ROW / np.maximum(self.lengths, ROW)
-        """The factor that would clip each row. No bound rests on it."""
+        """The factor that clips each row to the length ROW."""
 
     def scores(self, directions: Array) -> Array:
         """Of the rows clipped to length one, along `whole_directions`. The product is exact: with
@@ -158,7 +156,7 @@ def rounded(values: Array, length: int | Array) -> Array:
     whole = values.clip(-1, 1)
     whole[np.isnan(whole)] = 0
     whole *= length
-    return np.rint(whole, out=whole)
+    return np.asarray(np.rint(whole, out=whole))
 
 
 def _lengths(whole: Array) -> Array:

@@ -88,7 +88,9 @@ def test_no_bit_depends_on_the_form_the_order_or_the_blocks(schema, monkeypatch)
     monkeypatch.setattr(packed, "_SLAB_BYTES", 5 * WIDTH)
     monkeypatch.setattr(sparse, "BAND_VALUES", 2000)
     monkeypatch.setattr(clipping, "BLOCK_CELLS", 7 * WIDTH)
-    monkeypatch.setattr(blocks, "_TILE_CELLS", 2**16)
+    monkeypatch.setattr(blocks, "_TILE_CELLS", 2000)
+    # The last slab is then decoded in the other way.
+    monkeypatch.setattr(packed, "_WORTH_A_TABLE", 4)
     for form, make in FORMS.items():
         table = make(rng.permutation(rows))
         for request, sums in zip(asked, expected, strict=True):
