@@ -58,6 +58,10 @@ class Cells(ABC):
         """As a column."""
         return self.times(np.ones((self.shape[1], 1)))
 
+    def most_squared_length(self) -> float:
+        """No row's is greater. It is infinite unless it can be told without a look at the rows."""
+        return np.inf
+
 
 @dataclass(frozen=True)
 class DenseCells(Cells):
@@ -160,6 +164,9 @@ class PackedCells(Cells):
 
     def transposed_times(self, right: Array) -> Array:
         return np.vstack([tile @ right for _, tile in self._tiles(np.arange(self.shape[1]))])
+
+    def most_squared_length(self) -> float:
+        return float(np.square(self.levels).max(axis=0).sum())
 
     def _tiles(self, columns: Places) -> Iterator[tuple[Places, Array]]:
         """A few of these columns at a time, and their values, one column a row."""

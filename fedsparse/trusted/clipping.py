@@ -5,7 +5,7 @@ stays under 2^53, so it is exact in whatever order BLAS takes it.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -27,7 +27,7 @@ COUNT = ROW // 3
 """What each row adds to a count. A third lengthens the row by only a twentieth."""
 # Rows are taken in blocks that fit the processor's cache. A square pays for larger ones.
 BLOCK_CELLS, SQUARED_BLOCK_CELLS = 2**17, 2**21
-MOST_ROWS = 2**13
+MOST_ROWS = 2**12
 """In a block of `Cells`, whose sums are then far below their limit of 2^52."""
 
 Rows: TypeAlias = "Values | Differences"
@@ -115,12 +115,22 @@ class WholeRows:
 
     def __init__(self, rows: Cells, radius: float = 1.0) -> None:
         self.cells = rows.mapped(lambda values: rounded(values / radius, ROW))
-        self.squared_lengths = self.cells.mapped(np.square).row_sums()
+
+    @cached_property
+    def squared_lengths(self) -> Array:
         """Exact, as under 2^20 columns add at most 2^32 each."""
-        self.lengths = _above_root(self.squared_lengths)
-        """For each row, a whole number above its length."""
-        self.shrinking = ROW / np.maximum(self.lengths, ROW)
+        return self.cells.mapped(np.square).row_sums()
+
+    def lengths(self, least: int) -> Array:
+        """For each row, the first whole number above its length, or `least` if that is more."""
+        if self.cells.most_squared_length() < least**2:
+            return np.full((len(self.cells), 1), float(least))
+        return np.maximum(_above_root(self.squared_lengths), least)
+
+    @property
+    def shrinking(self) -> Array:
         """The factor that clips each row to the length ROW."""
+        return ROW / self.lengths(ROW)
 
     def scores(self, directions: Array) -> Array:
         """Of the rows clipped to length one, along `whole_directions`. The product is exact: with
@@ -129,7 +139,7 @@ class WholeRows:
 
     def score_lengths(self) -> Array:
         """Scores s this long keep the length of ws' within ROW * SCORE. It is at most SCORE."""
-        return np.asarray(ROW * SCORE // np.maximum(self.lengths, ROW))
+        return np.asarray(ROW * SCORE // self.lengths(ROW))
 
 
 def whole_directions(directions: Array) -> Array:

@@ -25,7 +25,7 @@ from fedsparse.trusted import clipping, releases
 from fedsparse.trusted.filter import fixed_schedules
 from fedsparse.trusted.policy import Policy
 from fedsparse.trusted.ranges import Ranges
-from fedsparse.trusted.releases import squares, sums
+from fedsparse.trusted.releases import squares
 from fedsparse.verification.verify import verify
 from hostile import Puppets
 from omics import write_bed
@@ -131,10 +131,14 @@ def test_it_catches_a_tenth_of_the_noise(seeded, server):
 
 
 def test_it_catches_a_site_that_does_not_clip(seeded, monkeypatch):
-    for module in (sums, squares):
-        monkeypatch.setattr(
-            module, "clipped", lambda rows, length: np.rint(rows.clip(-20, 20) * length)
-        )
+    def rounded(rows, length):
+        return np.rint(rows.clip(-20, 20) * length)
+
+    monkeypatch.setattr(squares, "clipped", rounded)
+    monkeypatch.setattr(clipping, "rounded", rounded)
+    monkeypatch.setattr(
+        clipping.WholeRows, "lengths", lambda self, least: np.full((len(self.cells), 1), least)
+    )
     assert planted.lower_bound(1, "hostile square", 40) > 1
 
 

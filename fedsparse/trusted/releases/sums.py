@@ -30,7 +30,7 @@ def fine_sum(whole: WholeRows) -> Array:
     sqrt(n) further apart, and the room is short of ROW by more than that.
     """
     room = ROW - math.isqrt(whole.cells.shape[1]) - 1
-    weights = FINE * room // np.maximum(whole.lengths, room)
+    weights = FINE * room // whole.lengths(room)
     return whole.cells.transposed_times(weights)[:, 0]
 
 
