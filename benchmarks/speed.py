@@ -90,7 +90,7 @@ def compare(files: list[Path], pooled: Path, repeats: int, job: tuple, *flags: s
         "plink2's": round(plink.seconds, 2),
         "ratio": round(figures["seconds"] / plink.seconds, 2),
         "plink2's processor seconds": round(plink.processor_seconds, 1),
-        "plink2's peak, MB": round(plink.own_peak),
+        "plink2's peak, MB": round(max(plink.own_peak, plink.childrens_peak)),
     }
 
 
