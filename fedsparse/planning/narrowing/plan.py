@@ -70,6 +70,12 @@ _MEANS_SHARES = (0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6)
 # Drawing noise takes time. So for each draw, the means must lower the noise's variance by this
 # share, though never by more than that in all.
 _COST_OF_A_DRAW, _MOST_COST = 3e-5, 0.25
+# A step that only improves the scores asks for at most so many covariances. If that narrows it, it
+# takes only this part of its share.
+_MOST_DRAWS, _NARROWED_STEP = 30_000, 0.6
+# If all columns have more covariances, and none is to be cut, they are measured in one last step.
+# Of that, the means take the first share, and the variances at most the second.
+_MEANS_AT_ONCE, _VARIANCES_AT_ONCE = 0.02, 0.1
 # Variances are measured to within the first share of themselves. If a step can afford only an error
 # over the second share, they are better guessed.
 _VARIANCE_ERROR, _USELESS_VARIANCE_ERROR = 0.08, 0.3
@@ -100,6 +106,7 @@ class Plan:
             self._reserve = lists.reserve(self._budget, self._job.components, _MOST_SPARED)
         finalists = min(self._count_finalists(), len(order))
         growth, cuts = list(GROWTH), list(CUTS)
+        quick = max(_MOST_DRAWS // self._job.components, _MOST_SCORED)
         if finalists == len(order):
             # Nothing is to be cut, so the last step of growth is repeated, to measure variances.
             last_weight, last_error = growth[-1]
@@ -112,6 +119,12 @@ class Plan:
             is_last = step == len(growth) - 1
             if not is_last and width < min(_LEAST_GROWTH * pool, len(order)):
                 continue
+            if not is_last and width > quick:
+                width, share = max(quick, pool), _NARROWED_STEP * share
+            elif finalists == len(order) == width > quick:
+                yield from self._all_at_once(order)
+                pool, cuts = width, []
+                break
             if is_last and finalists < len(order):
                 width = max(width, finalists)
             widens = width >= _LEAST_GROWTH * pool
@@ -131,6 +144,13 @@ class Plan:
             yield from self._covariances(best, share)
         if not measured:
             yield self._last(self._best(min(finalists, pool)))
+
+    def _all_at_once(self, places: Places) -> Iterator[Clipped]:
+        share = self._budget.left - self._reserve
+        yield self._sum_rows(places, _MEANS_AT_ONCE * share)
+        share *= 1 - _MEANS_AT_ONCE
+        share -= yield from self._variances(places, share, _VARIANCES_AT_ONCE)
+        yield from self._covariances(places, share)
 
     def levels(self, order: Places, share: float) -> SumLevels:
         places = order[:_LEVEL_COLUMNS]
