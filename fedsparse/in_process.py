@@ -14,6 +14,7 @@ from fedsparse.clients.site import Site
 from fedsparse.errors import FedsparseError, InputError, RefusedError
 from fedsparse.extensions.code import Code
 from fedsparse.identity.authority import Authority
+from fedsparse.planning.reference.summary import Source
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
 from fedsparse.relay.peer import take_part
@@ -70,12 +71,15 @@ def fit_arrays(
     code: Code | None = None,
     people: Sequence[Sequence[object]] = (),
     covariates: Sequence[Mapping[str, Sequence[object]]] = (),
+    reference: Source | None = None,
 ) -> Fit:
     """Run a job on arrays, with throw-away keys. Ledgers are kept only if there is a folder."""
     columns, authority = tuple(names or numbered(arrays[0].shape[1])), Authority.create()
     sites = sites_of_arrays(job, arrays, columns, authority, folder, people, covariates)
     given = None if start is None else Loadings(columns, start)
-    return run_in_process(Server(authority.issue(SERVER), job, folder, given, code=code), sites)
+    return run_in_process(
+        Server(authority.issue(SERVER), job, folder, given, code=code, reference=reference), sites
+    )
 
 
 def run_in_process(server: Server, sites: Sequence[Site]) -> Fit:
@@ -102,7 +106,10 @@ def _run_peers(server: Server, sites: Sequence[Site]) -> Fit:
     channels = LocalChannel.joining(server.job.sites)
     # One peer's progress speaks for all.
     sites = [replace(sites[0], observer=server.observer), *sites[1:]]
-    peers = [Peer(site, server.job, server.start, resume=server.resume) for site in sites]
+    peers = [
+        Peer(site, server.job, server.start, resume=server.resume, reference=server.reference)
+        for site in sites
+    ]
     with ThreadPoolExecutor(len(peers)) as pool:
         runs = {
             p.site.name: pool.submit(_take_part_and_leave, p, channels[p.site.name]) for p in peers

@@ -25,7 +25,7 @@ LAYERS = [
     "preparation decentralized",
     "describing",
     "planning",
-    "resources",
+    "reference resources",
     "results",
     "verification clients server",
     "attacks relay",

@@ -12,10 +12,12 @@ from fedsparse.describing.disclosure import announce
 from fedsparse.errors import InputError, LinkError, RefusedError
 from fedsparse.launch.children import FOLLOWED
 from fedsparse.launch.settings import Settings
+from fedsparse.planning.reference.summary import require_given
 from fedsparse.protocol.catalogue import (
     capabilities,
 )
 from fedsparse.protocol.job import Job
+from fedsparse.reference import ReferenceFile
 from fedsparse.relay.peer import take_part
 from fedsparse.results.conclude import Fit
 from fedsparse.stored import result_file
@@ -54,7 +56,11 @@ def execute(arguments: Namespace) -> int:
             site = open_site(arguments, terminal, study, job)
             if not supervised:
                 announce(job, terminal)
-            peer = Peer(site, job, settings.start(), arguments.timeout, arguments.resume)
+            public = None
+            if site.name == job.sites[0]:
+                public = ReferenceFile.read(settings.reference, job, site.reading)
+                require_given(job, public)
+            peer = Peer(site, job, settings.start(), arguments.timeout, arguments.resume, public)
             fit = _run(peer, arguments)
     except (HaltedError, LinkError, KeyboardInterrupt):
         # Under `run`, the parent says why the run ended.

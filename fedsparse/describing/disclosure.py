@@ -50,7 +50,7 @@ def describe(job: Job) -> str:
     clauses += filter(None, (step.summary(job) for step in steps.of(job)))
     if job.reference:
         clauses.append(
-            f"starting from the public table {job.reference.name!r} (SHA-256 {job.reference.digest})"
+            f"starting from the table {job.reference.name!r} (SHA-256 {job.reference.digest})"
         )
     return (
         f"The sites are {listing(job.sites, 20)}. {', '.join(clauses)}. "
