@@ -17,7 +17,7 @@ from fedsparse.results import site_effects
 from fedsparse.stored import kept_table
 from fedsparse.stored.kept_table import KeptTable
 from fedsparse.tables.base import Compact, dense
-from fedsparse.tables.people import NOBODY
+from fedsparse.tables.people import NOBODY, People
 from fedsparse.tables.table import Table
 from fedsparse.trusted.handshake import Conversation
 from fedsparse.trusted.journal import Journal
@@ -76,7 +76,8 @@ class SiteJournal(Journal):
         else:
             self._sealed = sealed = site.seal(job)
             self.note(totalled=sealed.totalled, complete_in=sealed.complete_in)
-            kept = Table(table.source, list(sealed.names), sealed.values, people=table.people)
+            people = None if sealed.owners is None else People([], sealed.owners)
+            kept = Table(table.source, list(sealed.names), sealed.values, people=people)
             self._keep(job, sealed.offered, kept, sealed.totalled)
         return self._sealed
 
@@ -139,7 +140,8 @@ class SiteJournal(Journal):
         rule: Standardise | None,
     ) -> None:
         """Look at the result through this site's own rows. Nothing of that is sent."""
-        observer, own = self._site.observer, site_effects.own_scores(offer, job, columns, finish)
+        observer = self._site.observer
+        own = site_effects.own_scores(offer, job, columns, finish, rule)
         # These figures have no noise, so a private run leaves them in no file.
         if job.privacy is None:
             self.note(own=own)

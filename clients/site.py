@@ -109,7 +109,7 @@ class Site:
     ) -> Offer:
         """For resuming, where nothing is chosen anew. A `kept` table has the job's names."""
         self.party.check_job(job)
-        if job.dictionary and not kept:
+        if (job.dictionary or job.long) and not kept:
             allowed = choosing.allowed_part(table, job, self.policy, Observer())
             table = steps.renamed(allowed, job, Observer())
         offer = steps.repeat(table, columns, job, [memory], Observer())

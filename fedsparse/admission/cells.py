@@ -25,7 +25,10 @@ from fedsparse.text import listing
 WHY = "With --epsilon, nothing is guessed from other rows."
 # Python reads these as `numbers.readings` does, and ten times as quickly.
 _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
-_LONGEST_NAME = 1000
+LONGEST_NAME = 1000
+# The least number of IBM's floating point, however it was rounded. Some programs read the zeros of
+# a SAS transport file as that.
+_MISREAD_ZERO = (5.39e-79, 5.41e-79)
 # A subtotal's label may stand in one of so many first columns, where --na would hide it.
 _LABEL_COLUMNS = 3
 
@@ -46,6 +49,9 @@ def build(draft: Draft, options: FileOptions) -> Table:
         sample_word=options.sample_word,
         notes=draft.notes,
         dropped=draft.dropped,
+        na=options.na,
+        unmatched=draft.unmatched,
+        picked=options.samples,
         coded={draft.names[j]: codes for j, codes in draft.coded.items()},
         cells_in=partial(draft.cells_in, missing=options.missing_codes, hidden=draft.index),
         starts_with_header=draft.starts_with_header,
@@ -58,6 +64,7 @@ def build(draft: Draft, options: FileOptions) -> Table:
             texts[position] = column
             column = _read(table, position, column, codes, options, draft.delimiter)
         values[:, position] = numbers.without(column, codes)
+    restore_zeros(table, values)
     # These three serve only to warn the site's operator.
     labelled = texts.keys() & {*table.unsuited, *table.worded}
     table.labels = {table.names[position]: texts[position] for position in labelled}
@@ -75,7 +82,7 @@ def _judge_by_header(table: Table, draft: Draft, kept: Sequence[int], options: F
     for position, j in enumerate(kept):
         if j in named:
             table.unsuited[position] = named[j]
-        if len(draft.names[j]) > _LONGEST_NAME:
+        if len(draft.names[j]) > LONGEST_NAME:
             raise InputError(f"the name of column {j + 1} is over 1000 characters. Shorten it.")
         if (foreign := draft.foreign.get(j)) is None:
             continue
@@ -135,6 +142,14 @@ def _meaning(cell: str, codes: Sequence[str], mark: str) -> float | None:
     if mark == "." and _PLAIN.fullmatch(cell):
         return float(cell)
     return math.nan if cell.casefold() in numbers.MISSING else numbers.readings(cell).get(mark)
+
+
+def restore_zeros(table: Table, values: Array) -> None:
+    low, high = _MISREAD_ZERO
+    if (misread := (low < values) & (values < high)).any():
+        values[misread] = 0
+        names = listing(table.names[j] for j in np.flatnonzero(misread.any(axis=0)))
+        table.notes.append(f"took 5.4e-79, a zero misread from a SAS file, for 0 in {names}")
 
 
 def note_gap_words(

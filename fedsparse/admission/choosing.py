@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from fedsparse.admission import long
 from fedsparse.errors import InputError
 from fedsparse.observer import Observer
 from fedsparse.protocol.job import Job
@@ -14,11 +15,17 @@ from fedsparse.trusted.policy import Policy
 
 def allowed_part(table: Table, job: Job, policy: Policy, observer: Observer) -> Table:
     """The table as if it lacked the withheld columns, so that no answer can depend on them."""
+    if job.long:
+        listed = [] if job.dictionary else [n for n in job.measurements if "*" not in n]
+        policy.check_columns([*job.long, *listed])
+        if job.privacy is None:
+            long.require_measurements(table, job)
+        return long.widened(table, job, policy.columns)
     if policy.columns is None:
         return table
     allowed = keys(policy.columns)
     kept = [column for column, name in enumerate(table.names) if key(name) in allowed]
-    named = [name for name in job.columns if job.names_only or not span(name, len(kept))]
+    named = [n for n in job.columns if job.names_only or not ("*" in n or span(n, len(kept)))]
     policy.check_columns([] if job.dictionary else [*named, *job.picked_by_bounds])
     if not kept:
         raise refuse("columns", "it allows none of the file's columns")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from fedsparse.formats.options import FileOptions
-from fedsparse.tables.columns import key, keys
+from fedsparse.tables.columns import matcher
 from fedsparse.text import listing
 
 _PERSON = (
@@ -97,8 +97,9 @@ def is_annotation(header: str) -> bool:
 
 def is_no_sample(position: int, header: str, options: FileOptions) -> bool:
     """Of a column in a file that is to be transposed. The first holds the features' names."""
-    asked = bool(header) and key(header) in keys(options.leave_out)
-    return position > 0 and (asked or is_annotation(header))
+    asked = bool(header) and matcher(options.leave_out)(header)
+    unpicked = bool(options.samples) and not matcher(options.samples)(header)
+    return position > 0 and (asked or unpicked or is_annotation(header))
 
 
 def note_dropped(names: list[str], kept: list[int], notes: list[str]) -> list[str]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fedsparse.admission import headers
+from fedsparse.admission import headers, samples
 from fedsparse.admission.cells import WHY
 from fedsparse.errors import InputError
 from fedsparse.formats import numbers
@@ -54,7 +54,27 @@ def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> La
     elif cells.shape[1] < len(header) or (cells[:, len(header) :] != "").any():
         raise InputError(f"its header does not fit its rows. {WHY} Give each column a name.")
     header = _named_part(header, cells, places, options)
-    return Layout(header, cells[:, : len(header)], places, dropped, top == 0 and not has_titles)
+    cells, places = _without_later_headers(header, cells[:, : len(header)], places, options, notes)
+    return Layout(header, cells, places, dropped, top == 0 and not has_titles)
+
+
+def _without_later_headers(
+    header: list[str],
+    cells: numbers.Cells,
+    places: list[int],
+    options: FileOptions,
+    notes: list[str],
+) -> tuple[numbers.Cells, list[int]]:
+    """One in another order is an error, as no row may say how others are read."""
+    again = dict(samples.later_headers(header, cells, whole=options.transpose))
+    for row, order in again.items():
+        if order != list(range(len(header))):
+            raise samples.other_header(places[row], options)
+    if not again:
+        return cells, places
+    notes.append(f"skipped {len(again)} repeat(s) of the header")
+    kept = [row for row in range(len(cells)) if row not in again]
+    return cells[kept], [places[row] for row in kept]
 
 
 def _extent(cells: Sequence[object]) -> int:

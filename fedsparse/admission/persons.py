@@ -3,6 +3,7 @@
 A row's owner follows from its own cell, as the file spells it. Only the header can make this fail.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -30,7 +31,7 @@ def identify(table: Table, job: Job) -> Table:
         raise InputError(
             f"{table.source}: {len(own)} columns are named {job.person!r}. Rename one."
         )
-    if (cells := _cells(table, job.person)) is None:
+    if (cells := cells_of(table, job.person)) is None:
         known = table.labels if table.identifiers else table.names
         raise InputError(
             f"{table.source}: there is no column {job.person!r} for --person. Pick one of "
@@ -50,10 +51,10 @@ def identify(table: Table, job: Job) -> Table:
 
 
 def has_column(table: Table, name: str) -> bool:
-    return _cells(table, name) is not None
+    return cells_of(table, name) is not None
 
 
-def _cells(table: Table, name: str) -> Iterable[object] | None:
+def cells_of(table: Table, name: str) -> Iterable[object] | None:
     if table.cells_in:
         return table.cells_in(name)
     for own, labels in table.labels.items():
@@ -64,10 +65,16 @@ def _cells(table: Table, name: str) -> Iterable[object] | None:
     return list(base.dense(base.take(table.values, table.named([name]))).ravel().tolist())
 
 
+def spelled(cell: object) -> str:
+    """Text stays as it is, so that 1.1 and 1.10 are two people."""
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else repr(float(cell)).removesuffix(".0")
+    return numbers.shown(str(cell)).strip()
+
+
 def _identifier(cell: object) -> str:
-    """Empty for a gap. Text stays as it is, so that 1.1 and 1.10 are two people."""
-    text = repr(float(cell)).removesuffix(".0") if isinstance(cell, float) else str(cell)
-    text = numbers.shown(text).strip()
+    """Empty for a gap."""
+    text = spelled(cell)
     return "" if text.casefold() in numbers.MISSING else text
 
 

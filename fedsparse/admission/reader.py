@@ -4,9 +4,10 @@ If it reads both of two files that differ by one person, it gives the same heade
 same row for every other person. What the usual reader would settle by other rows is an error here.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
-from fedsparse.admission import cells, layout, lines, totals
+from fedsparse.admission import cells, layout, lines, samples, totals
 from fedsparse.admission.recoding import recode
 from fedsparse.errors import InputError
 from fedsparse.formats import opening
@@ -24,8 +25,8 @@ def read_opened(opened: Table | bytes, path: Path, options: FileOptions) -> Tabl
     with opening.naming(path):
         if isinstance(opened, Table):
             _require_both_alleles(opened)
-            return opened
-        draft = _draft(opened, str(path), options)
+            return replace(opened, unmatched=(*options.samples, *options.leave_out))
+        draft = samples.pick(_draft(opened, str(path), options), options)
         _refuse_totals(draft, options)
         table = cells.build(draft, options)
         recode(table, options.recode)
@@ -55,8 +56,8 @@ def _require_both_alleles(table: Table) -> None:
 
 
 def _refuse_totals(draft: Draft, options: FileOptions) -> None:
-    if rows := totals.rows_at_the_foot(draft, options):
-        places = [draft.places[row] if draft.places else row + 1 for row in rows]
+    if rows := totals.subtotals(draft) or totals.rows_at_the_foot(draft, options):
+        places = [draft.place(row) for row in rows]
         raise InputError(
             f"it has summaries in {totals.named(places, options)}. With --epsilon they would count "
             "as people, and one person would be in several rows. Delete them, or give another "

@@ -1,6 +1,7 @@
-"""Rows at the foot of a table that are labelled as totals or means. Both readers look for them."""
+"""Rows that are labelled as totals or means. Both readers look for them."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -34,6 +35,24 @@ def rows_at_the_foot(draft: Draft, options: FileOptions) -> range:
         if not totals:
             return range(0)
     return range(start, len(draft.columns[0]))
+
+
+def subtotals(draft: Draft) -> list[int]:
+    """The rows of a label such as Total that stands several times among identifiers, and those
+    such as SD that follow them."""
+    for column in draft.columns[:_LABEL_COLUMNS]:
+        cells: list[str] = column.tolist() if column.dtype.kind == "T" else []
+        counts = Counter(cells)
+        if len(counts) <= len(cells) / 2 or not any(
+            count > 1 and TOTAL.fullmatch(label) for label, count in counts.items()
+        ):
+            continue
+        rows: list[int] = []
+        for row, cell in enumerate(cells):
+            if TOTAL.fullmatch(cell) or (rows[-1:] == [row - 1] and _OTHER.fullmatch(cell)):
+                rows.append(row)
+        return rows
+    return []
 
 
 def named(places: Sequence[int], options: FileOptions) -> str:

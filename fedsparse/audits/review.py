@@ -84,7 +84,7 @@ def review(
     found.repeats = any(doubts.repeated_people(persons.identify(table, job), job))
     used = keys(offer.columns)
     found.totalled = tuple(name for name in offer.totalled if key(name) not in used)
-    used |= keys(offer.totalled)
+    used |= keys((*offer.totalled, *job.long))
     used |= keys(name for each in job.dictionary for name in (each.name, *each.aliases))
     found.unused = tuple(name for name in table.names if key(name) not in used)
     people = _headcount(study, setting, found)

@@ -20,6 +20,7 @@ from fedsparse.identity.authority import Authority
 from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.planning import choosing_epsilon
+from fedsparse.preparation import steps
 from fedsparse.preparation.offer import Offer
 from fedsparse.protocol.dictionary import Variable
 from fedsparse.protocol.job import Job
@@ -138,9 +139,15 @@ def _write_template(arguments: Namespace, settings: Settings) -> None:
     if arguments.template.exists():
         raise InputError(f"{arguments.template} exists. Give --template a new name.")
     table = read_table(arguments.file, settings.reading())
+    if "long" in settings.given:
+        # Without --epsilon, as that would need the list which is yet to be written.
+        plain = {name: settings.given.get(name) for name in ("long", "person")}
+        table = steps.renamed(table, Settings(plain).job(["this site"]), Observer())
     excluded = [*settings.given.get("exclude", ()), *filter(None, [settings.given.get("person")])]
     chosen = table.choose(settings.given.get("columns", ()), excluded)
     save_csv(arguments.template, as_rows([Variable(name=table.names[j]) for j in chosen]))
+    if table.is_long:
+        _Printer().warning("it lists every measurement here. Delete any that few people have.")
     say(
         f"Wrote {arguments.template}, which can serve as --dictionary or as --bounds. Fill in what "
         "all sites agree on. Take any range from public knowledge, not from the data."

@@ -59,9 +59,11 @@ def add_list_flags(add: AddFlag, *, defaults: bool = True) -> None:
 
 def add_file_flags(parser: ArgumentParser) -> None:
     title = "file layout (worked out from the file unless given)"
-    add = parser.add_argument_group(title, argument_default=SUPPRESS).add_argument
+    add: AddFlag = parser.add_argument_group(title, argument_default=SUPPRESS).add_argument
     add("--transpose", action=BooleanOptionalAction, help="the file has one feature a row")
-    add("--leave-out", action="append", metavar="LIST", help="its columns that are no samples")
+    names = {"action": "append", "metavar": "LIST"}
+    add("--samples", help="use only these samples, as 'LFQ *' or COLUMN:LABEL", **names)
+    add("--leave-out", help="what is no sample, likewise", **names)
     add("--header", action=BooleanOptionalAction, help="whether the first row names the columns")
     add("--delimiter", metavar="CHAR", help="the character between cells, or 'tab'")
     add("--decimal", metavar="CHAR", help="the decimal mark: . or ,")

@@ -6,9 +6,8 @@ from pathlib import Path
 from fedsparse.cli import options
 from fedsparse.cli.summary import summarise
 from fedsparse.cli.terminal import Terminal
-from fedsparse.data import doubts
 from fedsparse.describing.disclosure import announce
-from fedsparse.launch.local import Plan, between_sites, launch
+from fedsparse.launch.local import Plan, launch, own_scores, shared_people
 from fedsparse.launch.settings import Settings
 from fedsparse.stored import folders
 from fedsparse.transport.links import Patience
@@ -47,9 +46,9 @@ def execute(arguments: Namespace) -> int:
     folders.prepare(plan.folder, resume=plan.resume, overwrite=arguments.overwrite)
     with Terminal() as terminal:
         announce(plan.job, terminal)
-        for doubt in doubts.copies(arguments.files):
+        for doubt in shared_people(plan):
             terminal.warning(doubt)
         if plan.job.privacy and not plan.policy:
             terminal.notice("without --policy, this run is not charged to any privacy budget")
         fit = launch(plan, terminal)
-    return summarise(fit, plan.folder, between_sites(plan))
+    return summarise(fit, plan.folder, own_scores(plan))

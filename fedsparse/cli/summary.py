@@ -1,6 +1,8 @@
 """What is printed when a run has ended."""
 
-from fedsparse.arrays import Array, nonzero_by_size
+from collections.abc import Mapping
+
+from fedsparse.arrays import nonzero_by_size
 from fedsparse.cli.terminal import Terminal, say
 from fedsparse.describing import guarantee
 from fedsparse.describing.disclosure import few_rows
@@ -8,17 +10,18 @@ from fedsparse.errors import NOT_CONVERGED
 from fedsparse.protocol.result import Result
 from fedsparse.results import site_effects
 from fedsparse.results.conclude import NOT_MEASURED, Fit
+from fedsparse.stored.checkpoint import OwnScores
 from fedsparse.text import percent, size
 
 _SHOWN_FEATURES = 8
 
 
-def summarise(fit: Fit, folder: object, between_sites: Array | None = None) -> int:
-    """Gives the exit status. `between_sites` is each component's share that lies between them."""
+def summarise(fit: Fit, folder: object, sites: Mapping[str, OwnScores] | None = None) -> int:
+    """Gives the exit status. `sites` has each one's own figures, if all are at hand."""
     result, job = fit.result, fit.result.job
     warnings = [*fit.warnings(), few_rows(job, result.n_samples, result.n_features_used)]
-    if between_sites is not None:
-        warnings.append(site_effects.between_sites_warning(between_sites, job))
+    if sites:
+        warnings.append(site_effects.between_sites_warning(sites, job))
     for warning in filter(None, warnings):
         Terminal().warning(warning)
     say(_headline(result))
@@ -34,7 +37,8 @@ def summarise(fit: Fit, folder: object, between_sites: Array | None = None) -> i
         if _is_sparse(result) and k + 1 not in result.noise_components:
             share = "a further " * bool(k) + percent(result.captured_variance_ratio[k])
             say(f"    Its score predicts {_roughly(result)}{share} of all columns' variance.")
-    if between_sites is not None:
+    if sites:
+        between_sites = site_effects.between_sites(list(sites.values()))
         shares = ", ".join(f"PC{k} {share:.0%}" for k, share in enumerate(between_sites, 1))
         say(f"The share of each component's variance that lies between sites: {shares}.")
     say(f"Results {'' if result.refit_of else 'and ledgers '}are in {folder}")

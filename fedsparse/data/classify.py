@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from fedsparse.admission import headers
-from fedsparse.admission.cells import note_gap_words, only
+from fedsparse.admission.cells import note_gap_words, only, restore_zeros
 from fedsparse.arrays import Array
 from fedsparse.formats import numbers
 from fedsparse.formats.draft import Draft
@@ -40,6 +40,9 @@ def build(draft: Draft, options: FileOptions) -> Table:
         faults={j: column.fault for j, column in draft.foreign.items() if column.fault},
         notes=draft.notes,
         dropped=draft.dropped,
+        na=options.na,
+        unmatched=draft.unmatched,
+        picked=options.samples,
         gap_words=draft.gap_words,
         coded={draft.names[j]: codes for j, codes in draft.coded.items()},
     )
@@ -63,6 +66,7 @@ def build(draft: Draft, options: FileOptions) -> Table:
             table.unsuited.setdefault(j, "identifiers")
         if len(table.names[j]) > 1000:
             table.faults[j] = f"the name of column {j + 1} is over 1000 characters. Shorten it."
+    restore_zeros(table, values)
     table.labels = {table.names[j]: texts[j] for j in texts.keys() & table.unsuited.keys()}
     # A subtotal's label may stand among numbers, where --na or --exclude would hide it.
     numeric = (j for j in texts if j not in table.unsuited)

@@ -1,59 +1,72 @@
 """Values that may not be what they seem. Each is a guess, so it only warns the site's operator."""
 
-import hashlib
 from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
-from pathlib import Path
 from shlex import quote
 
 import numpy as np
 
 from fedsparse.admission import headers
-from fedsparse.data import margins, value_doubts
+from fedsparse.data import code_doubts, long_doubts, margins, strangers, value_doubts
+from fedsparse.errors import InputError
+from fedsparse.formats.codes import MissingCodes
 from fedsparse.protocol.job import Job
 from fedsparse.tables import base
 from fedsparse.tables.base import Compact
-from fedsparse.tables.columns import key, keys
+from fedsparse.tables.columns import key, keys, matcher
 from fedsparse.tables.people import NOBODY
 from fedsparse.tables.table import Table
 from fedsparse.text import listing
 
-_CODES = (99, 999, 999.9, 9999, 99999, 999999, -9, -99, -999, -9999, -99999)
-# Unlike sites differ by less: the three irises' petals by up to 7. Most units differ by 10 or more.
-_COMPARED_NAMES, _COMPARED_BYTES = 50_000, 2**22
+_COMPARED_NAMES = 50_000
 # With fewer values, a column such as `patient` is rather a flag or a category.
 _FEWEST_PEOPLE = 5
 
 
 def about_an_offer(file: Table, table: Table, names: Sequence[str], job: Job) -> Iterator[str]:
     """`file` has all columns, the identifiers too. `table` has the job's names for them."""
-    positions = table.named(names)
-    in_the_file = positions if file is table else file.find(names, required=False)
-    yield from about(file, [] if job.dictionary else in_the_file, job)
-    yield from value_doubts.about(table, positions, job)
-
-
-def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
-    private = job.privacy is not None
-    yield from table.doubts
-    agreed = keys([*job.labels, *(n for own in job.dictionary for n in (own.name, *own.aliases))])
-    yield from _unknown_names(table, [name for name in job.exclude if key(name) not in agreed])
-    yield from _idle_codes(table)
-    if chosen and not isinstance(table.values, Compact):
-        yield from _missing_codes(table, chosen)
-        yield from _summaries(table, chosen, private=private)
-    yield from repeated_people(table, job)
-    yield from _spelled_twice(table)
-    if coded := [table.names[j] for j in chosen if table.coded and _holds_categories(table, j)]:
+    positions, private = table.named(names), job.privacy is not None
+    # The rows of a long file are not those of its table.
+    rows = table if job.long else file
+    yield from file.doubts
+    yield from _unknown_names(rows, job)
+    yield from _unmatched(file, job)
+    yield from _idle_codes(file, rows)
+    if job.long:
+        yield from long_doubts.about(file, table, positions, job)
+    if not isinstance(table.values, Compact):
+        yield from code_doubts.about(table, positions)
+        if found := strangers.find(rows, table, positions, job):
+            if found.certain and not private:
+                raise InputError(f"{file.source}: {found.text}")
+            yield found.text
+        yield from _summaries(rows, table, positions, private=private)
+    in_the_file = positions if file is table else file.find(names, required=False, names_only=True)
+    if not job.long and (advice := long_doubts.advice(file, in_the_file)):
+        cover = " As it is, --epsilon covers one line, so a person is covered less."
+        yield advice + cover * (private and not job.person)
+    else:
+        yield from repeated_people(file, job)
+    yield from _spelled_twice(file)
+    undescribed = in_the_file if file.coded and not job.dictionary else ()
+    if coded := [file.names[j] for j in undescribed if _holds_categories(file, j)]:
         yield (
             f"the file gives each value of {listing(coded)} a label. If the numbers only stand "
             "for categories, give their levels in a --dictionary, or pass --exclude."
         )
+    yield from value_doubts.about(table, positions, job)
 
 
-def _unknown_names(table: Table, exclude: Sequence[str]) -> Iterator[str]:
-    dropped = keys(table.dropped)
-    unknown = [n for n in exclude if key(n) not in dropped and not table.find([n], required=False)]
+def _unknown_names(table: Table, job: Job) -> Iterator[str]:
+    agreed = (name for own in job.dictionary for name in (own.name, *own.aliases))
+    others = [*table.dropped, *job.labels, *agreed]
+    known = keys(others)
+    unknown = [
+        name
+        for name in job.exclude
+        if not (key(name) in known or table.find([name], required=False))
+        and not ("*" in name and any(map(matcher((name,)), others)))
+    ]
     names = {key(name): name for name in table.names[:_COMPARED_NAMES] if unknown}
     for name in unknown[:3]:
         near = get_close_matches(key(name), names, 1)
@@ -65,31 +78,26 @@ def _unknown_names(table: Table, exclude: Sequence[str]) -> Iterator[str]:
         yield f"--exclude also names {listing(unknown[3:])}, which match no column here."
 
 
-def _idle_codes(table: Table) -> Iterator[str]:
+def _unmatched(file: Table, job: Job) -> Iterator[str]:
+    # `run` hands --exclude on as --leave-out, though it may mean features.
+    excluded = set(job.exclude)
+    if entries := [entry for entry in file.unmatched if entry not in excluded]:
+        where = "in its first cell, or be COLUMN:LABEL" if file.sample_word == "row" else "in full"
+        if file.identifiers or isinstance(file.values, Compact):
+            remedy = "Neither applies to genotypes or single cells"
+        else:
+            remedy = (
+                f"An entry must give a {file.sample_word}'s name {where}; * stands for any text"
+            )
+        yield f"{listing(entries)} in --leave-out or --samples matches nothing here. {remedy}."
+
+
+def _idle_codes(file: Table, table: Table) -> Iterator[str]:
     """No error, as one --na serves all of a run's files, and some may lack the column."""
-    for entry in table.idle_codes:
+    for entry in MissingCodes(tuple(file.idle_codes)).idle(table.names, ()):
         yield (
             f"--na {entry!r} matches no column and no cell here, so it marks nothing as missing. "
             f"Write it as COLUMN:CODE. The columns are {listing(table.names)}."
-        )
-
-
-def _missing_codes(table: Table, chosen: Sequence[int]) -> Iterator[str]:
-    values, found = base.dense(table.values), dict[float, list[str]]()
-    ends = np.array(base.extremes(values))
-    for j in np.intersect1d(np.flatnonzero(np.isin(ends, _CODES).any(axis=0)), chosen):
-        column = values[:, j][np.isfinite(values[:, j])]
-        for code in set(ends[:, j].tolist()) & set(_CODES):
-            rest, times = column[column != code], np.count_nonzero(column == code)
-            # Among many columns, some count is bound to end on 99.
-            once = times == 1 and code > 0 and len(chosen) > 100
-            apart = len(rest) >= 3 and np.abs(rest - code).min() > np.ptp(rest) and not once
-            if code <= -999 or apart or (code < 0 and len(rest) >= 3 and rest.min() >= 0):
-                found.setdefault(code, []).append(table.names[j])
-    for code, names in found.items():
-        yield (
-            f"{listing(names)} hold {code:g}, far from their other values. If that means missing, "
-            f"pass --na={code:g}."
         )
 
 
@@ -102,12 +110,12 @@ def _holds_categories(table: Table, column: int) -> bool:
     return len(found) >= 3 and found <= labelled.keys()
 
 
-def _summaries(table: Table, chosen: Sequence[int], *, private: bool) -> Iterator[str]:
+def _summaries(file: Table, table: Table, chosen: Sequence[int], *, private: bool) -> Iterator[str]:
     values = base.dense(base.take(table.values, chosen[:50]))
     values, word = np.where(np.abs(values) < 1e100, values, np.nan), table.sample_word
     cover = " It puts each person in two rows, and --epsilon covers only one."
     cover = cover if private else ""
-    for column in (*table.labels.values(), *table.mixed):
+    for column in (*file.labels.values(), *file.mixed):
         labels = list(map(str, column))
         if rows := margins.summaries_among(labels, values):
             places = ", ".join(str(table.place(row)) for row in sorted(rows[:8]))
@@ -167,14 +175,3 @@ def _spelled_twice(table: Table) -> Iterator[str]:
                 "are one, spell each person's identifier in one way."
             )
             return
-
-
-def copies(files: Sequence[Path]) -> Iterator[str]:
-    """Files with the same lines, in whatever order. Of large ones, the start decides."""
-    seen: dict[bytes, Path] = {}
-    for path in filter(Path.is_file, files):
-        with path.open("rb") as file:
-            lines = sorted(filter(None, file.read(_COMPARED_BYTES).splitlines()))
-        first = seen.setdefault(hashlib.sha256(b"\n".join(lines)).digest(), path)
-        if first != path:
-            yield f"{first} and {path} are the same, so their people count twice. Give only one."

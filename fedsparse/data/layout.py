@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from fedsparse.admission import samples
 from fedsparse.admission.headers import is_no_sample, note_dropped
 from fedsparse.data import margins
 from fedsparse.errors import InputError
@@ -31,6 +32,8 @@ def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> La
     if options.transpose:
         (filled,) = np.nonzero((cells != "").any(axis=0))
         cells = cells.T[filled]
+        # The later headers are dropped below, with the other columns of text.
+        _reorder(cells[0].tolist(), cells[1:], (filled[1:] + 1).tolist(), options, notes)
         kept = [
             k
             for k, c in enumerate(cells)
@@ -39,7 +42,7 @@ def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> La
         dropped = note_dropped(cells[:, 0].tolist(), kept, notes)
         if len(kept) < min(2, len(cells)) or not kept:
             raise InputError(
-                "none of its columns holds numbers. Check --delimiter and --transpose."
+                "no column of numbers is left. Check --delimiter, --transpose and --samples."
             )
         cells, places = cells[kept] if dropped else cells, (filled[kept] + 1).tolist()
     header = _has_header(cells, places[0]) if options.header is None else options.header
@@ -49,6 +52,11 @@ def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> La
     if header:
         cells = cells if len(used) == cells.shape[1] else cells[:, used]
         layout = Layout(cells[0].tolist(), cells[1:], places[1:])
+        if again := _reorder(layout.names, layout.cells, layout.places, options, notes):
+            others = np.delete(layout.places, again).tolist()
+            layout = Layout(layout.names, np.delete(layout.cells, again, axis=0), others)
+            if not others:
+                raise InputError("it has headers and no rows. Add rows.")
     else:
         # Position is all that identifies these columns, so an empty one keeps its place.
         cells = cells[:, : used[-1] + 1]
@@ -58,6 +66,26 @@ def arrange(source: Iterable[Row], options: FileOptions, notes: list[str]) -> La
         layout.cells[start:], options, layout.places[start:], notes
     )
     return Layout(layout.names, layout.cells[start:stop], layout.places[start:stop], dropped)
+
+
+def _reorder(
+    names: list[str], cells: Cells, places: list[int], options: FileOptions, notes: list[str]
+) -> list[int]:
+    """In place, each part of a joined file into the first header's order. Gives the headers."""
+    found = list(samples.later_headers(names, cells, whole=options.transpose))
+    rows = [row for row, _ in found]
+    for (row, order), stop in zip(found, [*rows[1:], len(cells)], strict=False):
+        if order is None:
+            raise samples.other_header(places[row], options)
+        if order != sorted(order):
+            cells[row:stop] = cells[row:stop, order]
+            notes.append(
+                f"{options.sample_word} {places[row]} repeats the header in another order, so what "
+                "follows it is read in that order"
+            )
+    if rows and not options.transpose:
+        notes.append(f"skipped {len(rows)} repeat(s) of the header")
+    return rows
 
 
 def _is_text(column: Cells) -> bool:

@@ -1,9 +1,7 @@
 """Rows that are no samples: units or labels under the header, and summaries at the foot."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,6 +14,7 @@ from fedsparse.admission.totals import (
     label_of,
     named,
     rows_at_the_foot,
+    subtotals,
 )
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError
@@ -80,12 +79,22 @@ def without_summaries(draft: Draft, options: FileOptions) -> Draft:
         return draft
     places = list(range(1, len(draft.columns[0]) + 1))
     stop = summaries_below(as_text(draft, 0), options, places, draft.notes)
-    spellings = {j: partial(_first, stop, spell) for j, spell in draft.spellings.items()}
-    return replace(draft, columns=[c[:stop] for c in draft.columns], spellings=spellings)
+    return draft.keeping(np.arange(len(places)) < stop)
 
 
-def _first(count: int, spell: Callable[[], Cells]) -> Cells:
-    return spell()[:count]
+def without_subtotals(draft: Draft, options: FileOptions) -> Draft:
+    """They too are skipped only if the numbers bear them out."""
+    if not (rows := subtotals(draft)):
+        return draft
+    values = _numbers(as_text(draft, 0))
+    kept = np.isin(np.arange(len(values)), rows, invert=True)
+    for previous, row in zip([-1, *rows], rows[:_MOST_MENTIONS], strict=False):
+        groups = (values[start:row][kept[start:row]] for start in (previous + 1, 0))
+        if any(len(group) and summarises(values[row], group, least=1) for group in groups):
+            skipped = named([draft.place(row) for row in rows], options)
+            draft.notes.append(f"skipped {skipped} as summaries; rename any that is a sample")
+            return draft.keeping(kept)
+    return draft
 
 
 def summaries_among(labels: Sequence[str], values: Array) -> list[int]:

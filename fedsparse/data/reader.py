@@ -4,10 +4,11 @@ A private run never uses it: see `fedsparse.admission`.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from fedsparse.admission import totals
+from fedsparse.admission import samples, totals
 from fedsparse.admission.recoding import recode
 from fedsparse.data import classify, layout, margins
 from fedsparse.errors import InputError
@@ -25,7 +26,7 @@ def read_table(path: Path, options: FileOptions | None = None) -> Table:
 
 def read_opened(opened: Table | bytes, path: Path, options: FileOptions) -> Table:
     if isinstance(opened, Table):
-        return opened
+        return replace(opened, unmatched=(*options.samples, *options.leave_out))
     with opening.naming(path):
         table = classify.build(_draft(opened, str(path), options), options)
         table.cells_in = _reading_again(opened, path, options)
@@ -63,6 +64,11 @@ def read_cells(content: bytes, delimiter: str | None = None) -> tuple[list[Row],
 
 
 def _draft(content: bytes, source: str, options: FileOptions) -> Draft:
+    draft = margins.without_subtotals(_all_rows(content, source, options), options)
+    return samples.pick(draft, options)
+
+
+def _all_rows(content: bytes, source: str, options: FileOptions) -> Draft:
     notes: list[str] = []
     rows, delimiter = opening.unpack(content, source, options, notes, guess=True), None
     if isinstance(rows, Draft):

@@ -4,6 +4,7 @@ Each is a guess from the site's own rows, so it only warns the site's operator.
 """
 
 from collections.abc import Iterator, Sequence
+from shlex import quote
 
 import numpy as np
 
@@ -22,6 +23,11 @@ _LARGEST_LOGARITHM = 25
 # Zeros are far from a column's other values if the least of those, and their mean, lie so many of
 # their standard deviations above zero. The column must have so many distinct values.
 _LEAST_APART, _MEAN_APART, _DISTINCT = 1.5, 4, 10
+# Intensities are far from zero in another way: the least is so large, and further from 1 than from
+# the greatest, in logarithms. So many columns must be like that, and hold this share of all zeros.
+_LEAST_INTENSITY, _FEWEST_INTENSITIES, _SHARE_OF_ZEROS = 100, 3, 0.8
+# What is left of a zero is below this share of the table's usual values.
+_ROUNDING = 1e-14
 # Where more of all cells than this are zero, zeros are what such a table holds.
 _USUAL_ZEROS = 0.5
 # Codes for categories are 3 to 7 whole numbers in a run, each of at least this share of the rows.
@@ -47,11 +53,14 @@ def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
     )
     if job.transform:
         yield from _logged_already(sample, job.transform)
-    elif not isinstance(table.values, Compact) and len(sample) >= _FEWEST_ROWS:
-        yield from _zeros_for_gaps(sample, names)
-        if not job.dictionary:
-            yield from _categories(sample, names)
-            yield from _identifiers(sample, names)
+    if isinstance(table.values, Compact):
+        return
+    plain = len(sample) >= _FEWEST_ROWS and not job.transform
+    yield from _zeros_for_gaps(sample, names, plain=plain)
+    yield from _rounding_errors(sample, names)
+    if plain and not job.dictionary:
+        yield from _categories(sample, names)
+        yield from _identifiers(sample, names)
 
 
 def _present(sample: Array) -> Iterator[Array]:
@@ -70,21 +79,38 @@ def _logged_already(sample: Array, transform: str) -> Iterator[str]:
         )
 
 
-def _zeros_for_gaps(sample: Array, names: list[str]) -> Iterator[str]:
-    if np.mean(sample == 0) > _USUAL_ZEROS:
-        return
-    found = []
-    for name, column in zip(names, _present(sample), strict=True):
-        rest = column[column != 0]
-        if len(rest) < len(column) and len(np.unique(rest)) >= _DISTINCT:
+def _zeros_for_gaps(sample: Array, names: list[str], *, plain: bool) -> Iterator[str]:
+    zeros = np.count_nonzero(sample == 0, axis=0)
+    least, greatest = base.extremes(np.where(sample == 0, np.nan, sample))
+    far = (zeros > 0) & (least >= _LEAST_INTENSITY) & (least**2 > greatest)
+    enough = far.sum() >= (_FEWEST_INTENSITIES if not plain else _DISTINCT)
+    undetected = enough and zeros[far].sum() > _SHARE_OF_ZEROS * zeros.sum()
+    far &= undetected
+    for j in np.flatnonzero(zeros) if plain and np.mean(sample == 0) <= _USUAL_ZEROS else ():
+        rest = sample[np.nan_to_num(sample[:, j]) != 0, j]
+        if len(np.unique(rest)) >= _DISTINCT:
             spread = rest.std()
-            if rest.min() > _LEAST_APART * spread and rest.mean() > _MEAN_APART * spread:
-                found.append(name)
-    if found:
-        remedy = "--na=0" if len(found) > _DISTINCT else f"--na={','.join(f'{n}:0' for n in found)}"
+            far[j] |= rest.min() > _LEAST_APART * spread and rest.mean() > _MEAN_APART * spread
+    if found := [names[j] for j in np.flatnonzero(far)]:
+        everywhere = len(found) > _DISTINCT or (undetected and not zeros[~far].any())
+        remedy = "0" if everywhere else ",".join(f"{name}:0" for name in found)
         yield (
             f"{listing(found)} hold zeros far below their other values. If 0 means not measured or "
-            f"not detected, pass {remedy}, or give it as a missing code in a --dictionary."
+            f"not detected, pass --na={quote(remedy)}, or give it as a missing code in a "
+            "--dictionary."
+        )
+
+
+def _rounding_errors(sample: Array, names: list[str]) -> Iterator[str]:
+    least, greatest = base.extremes(sample)
+    sizes = np.nan_to_num(np.fmax(-least, greatest))
+    tiny = (sizes > 0) & (sizes < _ROUNDING * min(np.quantile(sizes, 0.75), 1))
+    # A quantity in too large a unit is positive, and varies.
+    if found := [names[j] for j in np.flatnonzero(tiny & ((least <= 0) | (least == greatest)))]:
+        yield (
+            f"{listing(found)} hold nothing above {sizes[tiny].max():.2g}, as where zeros were "
+            "computed. Scaling makes such a column as weighty as any. If they are zeros, pass "
+            f"--exclude {quote(','.join(found))}."
         )
 
 

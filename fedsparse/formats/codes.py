@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from fedsparse.formats.numbers import Cells
-from fedsparse.tables.columns import key, keys
+from fedsparse.tables.columns import matcher
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class MissingCodes:
     entries: tuple[str, ...]
 
     def of_column(self, name: str) -> tuple[str, ...]:
-        own = (code for column, code in self._pairs() if key(column) == key(name))
+        own = (code for column, code in self._pairs() if matcher((column,))(name))
         return (*self.entries, *own)
 
     def of_any_column(self) -> tuple[str, ...]:
@@ -25,19 +25,18 @@ class MissingCodes:
     def idle(self, names: Sequence[str], texts: Collection[Cells]) -> list[str]:
         """The entries with a colon that fit none of these columns, and none of their cells."""
         with_colon = [entry for entry in self.entries if ":" in entry]
-        known = keys(names) if with_colon else set()
         return [
             entry
             for entry in with_colon
-            if not any(key(column) in known for column, _ in _splits(entry))
+            if not any(any(map(matcher((column,)), names)) for column, _ in splits(entry))
             and not any((cells == entry).any() for cells in texts)
         ]
 
     def _pairs(self) -> Iterator[tuple[str, str]]:
-        return (pair for entry in self.entries for pair in _splits(entry))
+        return (pair for entry in self.entries for pair in splits(entry))
 
 
-def _splits(entry: str) -> Iterator[tuple[str, str]]:
+def splits(entry: str) -> Iterator[tuple[str, str]]:
     """Each way to read it as COLUMN:CODE."""
     for place, character in enumerate(entry):
         if character == ":" and (code := entry[place + 1 :].strip()):

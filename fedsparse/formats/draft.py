@@ -1,14 +1,17 @@
 """A file's columns before it is decided which of them are measurements."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError
 from fedsparse.formats import numbers
 from fedsparse.formats.codes import MissingCodes
 from fedsparse.formats.numbers import Cells
+from fedsparse.tables.base import Mask
 from fedsparse.tables.columns import key
 from fedsparse.text import from_cell
 
@@ -46,16 +49,45 @@ class Draft:
     spellings: Mapping[int, Callable[[], Cells]] = field(default_factory=dict)
     """Each gives the text of a column whose numbers may have lost digits, or leading zeros."""
     starts_with_header: bool = True
+    unmatched: Sequence[str] = ()
+    """As in a table."""
 
     @cached_property
     def names(self) -> list[str]:
         return [_tidy(name) or f"x{j}" for j, name in enumerate(self.headers, 1)]
 
+    def position(self, name: str) -> int | None:
+        return next((j for j, own in enumerate(self.names) if key(own) == key(name)), None)
+
+    def place(self, row: int) -> int:
+        return self.places[row] if self.places else row + 1
+
+    def spelled(self, position: int) -> list[str]:
+        return [numbers.shown(numbers.cell_text(cell)) for cell in self._cells(position).tolist()]
+
+    def _cells(self, position: int) -> Array | Cells:
+        return self.spellings[position]() if position in self.spellings else self.columns[position]
+
+    def keeping(self, rows: Mask) -> "Draft":
+        if rows.all():
+            return self
+        renumbered = (np.cumsum(rows) - 1).tolist()
+        return replace(
+            self,
+            columns=[column[rows] for column in self.columns],
+            places=[self.place(row) for row in np.flatnonzero(rows).tolist()],
+            spellings={j: partial(_some, rows, spell) for j, spell in self.spellings.items()},
+            gap_words={
+                j: {word: [renumbered[k] for k in own if rows[k]] for word, own in words.items()}
+                for j, words in self.gap_words.items()
+            },
+        )
+
     def cells_in(
         self, name: str, missing: MissingCodes, hidden: Collection[int] = ()
     ) -> list[object] | None:
         """A column of identifiers, in which a code for missing is made empty."""
-        position = next((j for j, own in enumerate(self.names) if key(own) == key(name)), None)
+        position = self.position(name)
         if position is None or position in hidden:
             return None
         if (foreign := self.foreign.get(position)) and foreign.fault:
@@ -67,9 +99,7 @@ class Draft:
         codes = list(missing.of_column(name))
         for number in filter(str.isdigit, missing.entries):
             codes.remove(number)
-        column = (
-            self.spellings[position]() if position in self.spellings else self.columns[position]
-        )
+        column = self._cells(position)
         if column.dtype.kind != "T":
             return list(numbers.without(column, codes).tolist())
         return ["" if cell in codes else cell for cell in column.tolist()]
@@ -99,6 +129,10 @@ class Layout:
             dropped=self.dropped,
             starts_with_header=self.starts_with_header,
         )
+
+
+def _some(rows: Mask, spell: Callable[[], Cells]) -> Cells:
+    return spell()[rows]
 
 
 def _tidy(name: str) -> str:

@@ -20,7 +20,9 @@ class FileOptions(Schema):
     na: tuple[str, ...] = ()
     transpose: bool = False
     leave_out: tuple[str, ...] = added((), since=2)
-    """Columns of a file that is to be transposed. No job can set it, as they may be people."""
+    """Rows, or a transposed file's columns. No job can set it, as they may be people."""
+    samples: tuple[str, ...] = added((), since=4)
+    """If given, all others are left out."""
     layer: str | None = added(None, since=2)
     raw: bool = added(False, since=2)
     gene_names: str | None = added(None, since=3)

@@ -2,7 +2,7 @@
 
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,10 +12,10 @@ import tomli_w
 from threadpoolctl import threadpool_limits
 
 from fedsparse.admission import choosing, persons
-from fedsparse.arrays import Array
 from fedsparse.clients import advice
 from fedsparse.clients.data_file import DataFile
 from fedsparse.clients.site import Site
+from fedsparse.data import long_doubts, overlap
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.extensions.code import Code
 from fedsparse.formats.options import FileOptions, as_flags
@@ -29,15 +29,15 @@ from fedsparse.ledger.reader import ENTRIES
 from fedsparse.observer import Labelled, Observer
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
-from fedsparse.results import site_effects
 from fedsparse.results.conclude import Fit
 from fedsparse.server.app import run_server
 from fedsparse.server.coordinator import Server
 from fedsparse.server.custom import require_code
 from fedsparse.storage import write_whole
 from fedsparse.stored import checkpoint, folders, result_file
-from fedsparse.stored.checkpoint import Checkpoint
+from fedsparse.stored.checkpoint import Checkpoint, OwnScores
 from fedsparse.stored.loadings import Loadings
+from fedsparse.tables.table import Table
 from fedsparse.text import listing
 from fedsparse.transport.grids import StreamGrid
 from fedsparse.transport.links import Links, Patience
@@ -110,6 +110,8 @@ def _refuse_text_columns(plan: Plan) -> None:
                 table, quiet = persons.identify(file.read(private=True), plan.job), Observer()
                 table = choosing.allowed_part(table, plan.job, _policy(plan), quiet)
                 found = advice.text_columns(table, choosing.offered(table, plan.job, quiet))
+        if found and not plan.job.long and (hint := long_doubts.advice(table, table.choose())):
+            raise InputError(f"{path}: {listing(found)} hold text, and {hint}")
         if found:
             raise InputError(
                 f"{path}: {listing(found)} hold text, not numbers. With --epsilon no column is "
@@ -118,16 +120,25 @@ def _refuse_text_columns(plan: Plan) -> None:
             )
 
 
-def between_sites(plan: Plan) -> Array | None:
-    """Each component's share of variance between the sites, from what each has noted of itself.
+def shared_people(plan: Plan) -> Iterator[str]:
+    private = plan.job.privacy is not None
 
-    That figure is exact, so a private run has none."""
+    def read(site: str) -> Table:
+        return DataFile(plan.files[site], plan.reading_of(site)).read(private=private)
+
+    return overlap.about(plan.files, read, private=private)
+
+
+def own_scores(plan: Plan) -> dict[str, OwnScores]:
+    """What each site has noted of its scores, or nothing if they cannot be compared.
+
+    Those figures are exact, so a private run has none."""
     if len(plan.job.sites) < 2 or plan.job.centre == "site" or plan.job.privacy:
-        return None
-    places = [plan.site_folder(name) for name in plan.job.sites]
-    noted = [Checkpoint.load(f).own for f in places if (f / checkpoint.FILE).exists()]
-    sites = [own for own in noted if own]
-    return site_effects.between_sites(sites) if len(sites) == len(places) else None
+        return {}
+    places = {name: plan.site_folder(name) for name in plan.job.sites}
+    noted = {n: Checkpoint.load(f).own for n, f in places.items() if (f / checkpoint.FILE).exists()}
+    sites = {name: own for name, own in noted.items() if own}
+    return sites if len(sites) == len(places) else {}
 
 
 def _policy(plan: Plan) -> Policy:

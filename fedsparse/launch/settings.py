@@ -43,7 +43,7 @@ from fedsparse.text import listing
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
 _NAME_FILES = {"columns_file": "columns", "exclude_file": "exclude"}
 _PATHS = ("start", "bounds", "dictionary", "alleles_from", *_NAME_FILES)
-_LISTS = ("sites", "columns", "exclude", "na", "nonzeros", "leave_out", "recode")
+_LISTS = ("sites", "columns", "exclude", "na", "nonzeros", "samples", "leave_out", "recode", "long")
 _PENALTY = {"mu", "sparsity", "nonzeros"}
 _PEERS = ("topology", "step", "schedule", "decay", "consensus_steps", "batch")
 _KEYS = {*Job.model_fields, *FileOptions.model_fields, *_PRIVACY, *_PATHS, *_PEERS}

@@ -79,5 +79,5 @@ class Centring(Step):
         rule: Standardise | None,
     ) -> None:
         if rule and job.centre == "pooled":
-            for warning in unlike_sites.warnings(names, table, rule, scaled=job.scale):
+            for warning in unlike_sites.warnings(names, table, rule, job):
                 observer.warning(warning)

@@ -73,6 +73,9 @@ def tell(table: Table, job: Job, observer: Observer) -> None:
         return
     if fault := _unowned(table, job):
         observer.warning(f"{fault}. They could be anyone's, so they are left out.")
+    if job.long:
+        observer.notice(f"found {len(table.people.identifiers):,} people by {job.person!r}")
+        return
     rows = counted(len(table.values) - len(table.people.unowned_rows), table.sample_word)
     observer.notice(
         f"averaged {rows} into {len(table.people.identifiers):,}, one for each {job.person!r}"

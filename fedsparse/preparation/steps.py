@@ -13,6 +13,7 @@ from fedsparse.preparation import (
     dictionary,
     filters,
     gaps,
+    long,
     person,
     scaling,
     screen,
@@ -37,6 +38,7 @@ from fedsparse.tables.table import Table
 
 STEPS: tuple[Step, ...] = (
     person.Identifying(),
+    long.Widening(),
     dictionary.Dictionary(),
     choosing.Choosing(),
     transform.Transform(),

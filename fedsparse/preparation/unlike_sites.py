@@ -9,14 +9,20 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.preparation import standardise
-from fedsparse.protocol.session import Standardise
+from fedsparse.protocol.job import Job
+from fedsparse.protocol.session import Standardise, Totals
 from fedsparse.tables import base
 from fedsparse.tables.base import Compact, Values
+from fedsparse.tables.packed import Packed
 from fedsparse.text import listing
 
 # A column seems to be in other units if its mean is this many times the other sites', or the
 # reverse, and this many of its own standard deviations away. Sites do differ by smaller factors.
 _UNIT_RATIO, _UNIT_DEVIATIONS = 8, 3
+# A smaller factor counts only if it is near one of these: pounds, inches, joules and kilopascals.
+_CONVERSIONS, _NEAR = np.array([2.2046, 2.54, 4.184, 7.5]), 1.12
+# Other units change the spread as they do the mean, to within this factor.
+_IN_PROPORTION = 1.5
 # Fewer values than this, here or at the others, differ that much by chance.
 _FEWEST_VALUES = 15
 # Among more columns than this, as with genes, a few always differ. Most must then do so.
@@ -29,31 +35,57 @@ _RARER_VALUE = 0.1
 _FAR_FROM_ZERO = 3
 
 
-def warnings(
-    names: Sequence[str], values: Values, rule: Standardise, *, scaled: bool
-) -> Iterator[str]:
-    totals, others = standardise.totals(values), rule.rows - len(values)
-    if others < _FEWEST_VALUES:
+@np.errstate(all="ignore")
+def on_another_scale(values: Values, rule: Standardise, job: Job) -> list[int]:
+    """The columns whose values here are a multiple of the other sites'."""
+    others = rule.rows - len(values)
+    if others < _FEWEST_VALUES or job.centre == "site" or isinstance(values, Packed):
+        return []
+    totals, least = standardise.totals(values), base.extremes(values)[0]
+    own, theirs = _means(totals, rule)
+    squares, apart = standardise.spread(values, own).squares, np.abs(own - theirs)
+    spreads = np.sqrt(squares / totals.counts)
+    between = apart**2 * totals.counts * others / rule.rows
+    rest = rule.scales**2 * (rule.rows - 1) - squares - between if job.scale else np.nan
+    their_spreads = np.sqrt(rest / others)
+    factors, wider = np.maximum(own / theirs, theirs / own), np.fmax(spreads, their_spreads)
+    far = (factors > _UNIT_RATIO) & (apart > _UNIT_DEVIATIONS * spreads) & (least > 0)
+    if job.transform:
+        # The logarithm has turned a factor into a shift.
+        far |= (apart > np.log(_UNIT_RATIO)) & (apart > _UNIT_DEVIATIONS * wider)
+    else:
+        alike = np.abs(np.log(spreads / own * theirs / their_spreads)) < np.log(_IN_PROPORTION)
+        known = (np.abs(np.log(factors[:, None] / _CONVERSIONS)) < np.log(_NEAR)).any(axis=1)
+        far |= alike & (least >= 0) & ((factors > _UNIT_RATIO) | (known & (apart > 2 * wider)))
+    far &= (totals.counts >= _FEWEST_VALUES) & (rule.scales != 0)
+    found = np.flatnonzero(far & (theirs > 0) & (spreads > _CONSTANT * own)).tolist()
+    return found if len(own) <= _WIDE or len(found) > len(own) / 2 else []
+
+
+def _means(totals: Totals, rule: Standardise) -> tuple[Array, Array]:
+    """This site's, and the others'."""
+    own, others = standardise.pooled_means(totals), rule.rows - float(totals.rows)
+    return own, rule.means + (rule.means - own) * totals.counts / others
+
+
+def warnings(names: Sequence[str], values: Values, rule: Standardise, job: Job) -> Iterator[str]:
+    others = rule.rows - len(values)
+    if others < _FEWEST_VALUES or isinstance(values, Packed):
         return
-    own = standardise.pooled_means(totals)
-    theirs = rule.means + (rule.means - own) * totals.counts / others
-    least, greatest = base.extremes(values)
-    enough = (totals.counts >= _FEWEST_VALUES) & (rule.scales != 0)
-    spreads = np.sqrt(standardise.spread(values, own).squares / np.maximum(totals.counts, 1))
-    far = (own > _UNIT_RATIO * theirs) | (theirs > _UNIT_RATIO * own)
-    far &= (np.abs(own - theirs) > _UNIT_DEVIATIONS * spreads) & (spreads > _CONSTANT * own)
-    found = np.flatnonzero(enough & far & (least > 0) & (theirs > 0)).tolist()
-    if found and (len(names) <= _WIDE or len(found) > len(names) / 2):
+    own, theirs = _means(totals := standardise.totals(values), rule)
+    if found := on_another_scale(values, rule, job):
         yield (
             f"this site's values of {listing(names[j] for j in found)} lie far from the other "
             f"sites': in {names[found[0]]!r} the mean is {own[found[0]]:.3g} here and "
-            f"{theirs[found[0]]:.3g} there. If some site uses other units, convert them or "
-            "pass --exclude."
+            f"{theirs[found[0]]:.3g} there{', after the transform' * bool(job.transform)}. If some "
+            "site uses other units or another scale, convert them or pass --exclude."
         )
     if isinstance(values, Compact) or len(names) > _WIDE:
         return
+    least, greatest = base.extremes(values)
+    enough = (totals.counts >= _FEWEST_VALUES) & (rule.scales != 0)
     yield from _coded_otherwise(names, values, np.where(enough, theirs, np.nan))
-    if scaled:
+    if job.scale:
         # The pooled scatter, less what lies between this site's zeros and the others' mean.
         scatter = rule.scales**2 * (rule.rows - 1) - theirs**2 * others * len(values) / rule.rows
         apart = theirs > _FAR_FROM_ZERO * np.sqrt(np.abs(scatter) / others)

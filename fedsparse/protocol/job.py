@@ -166,6 +166,8 @@ class Job(Schema):
     """Applied to each row at its site, before anything else."""
     person: ColumnName | None = added(None, since=4)
     """Rows with one value in this column are one person's. Their site then averages them."""
+    long: Columns = added((), since=4)
+    """For files with a line for each person and measurement, the columns of names and of values."""
     missing: Literal["mean", "drop", "error"] = "mean"
     """What to do about a missing value."""
     centre: Literal["pooled", "site"] = added("pooled", since=3)
@@ -258,6 +260,23 @@ class Job(Schema):
         return self
 
     @model_validator(mode="after")
+    def _long(self) -> Self:
+        if not self.long:
+            return self
+        if len(self.long) != 2:
+            raise ValueError("--long takes two columns, as in --long test,result")
+        if not self.person:
+            raise ValueError("--long needs --person, for the column that says whose each line is")
+        if self.privacy and not (self.dictionary or self.measurements):
+            raise ValueError(
+                "with --epsilon, one person's rare test must not add a column; list the "
+                "measurements for --long in --columns, a --dictionary or a --bounds file"
+            )
+        if self.dictionary and self.transform == "log-cpm":
+            raise ValueError("--long with log-cpm takes no --dictionary; give --columns")
+        return self
+
+    @model_validator(mode="after")
     def _private(self) -> Self:
         noise = self.capabilities.noise
         if self.privacy is None:
@@ -318,6 +337,12 @@ class Job(Schema):
         if self.privacy is None or self.columns or self.exclude or self.dictionary:
             return ()
         return tuple(bound.column for bound in self.privacy.bounds)
+
+    @property
+    def measurements(self) -> tuple[str, ...]:
+        """What a job with `long` and no dictionary lists."""
+        bounds = self.privacy.bounds if self.privacy else ()
+        return self.columns or tuple(bound.column for bound in bounds)
 
     @property
     def set_up_rounds(self) -> int:

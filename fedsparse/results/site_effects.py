@@ -1,11 +1,11 @@
 """What a site can see in a result by its own rows, with nothing sent."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from fedsparse.arrays import TINY, Array
-from fedsparse.preparation import site_centring, standardise
+from fedsparse.preparation import site_centring, standardise, unlike_sites
 from fedsparse.preparation.offer import Offer
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Finish, Standardise
@@ -13,6 +13,7 @@ from fedsparse.results import scoring
 from fedsparse.stored.checkpoint import OwnScores
 from fedsparse.tables import base
 from fedsparse.tables.table import Table
+from fedsparse.text import listing
 
 MOST = 0.5
 """From this share of its variance on, a component mostly tells sites apart."""
@@ -25,10 +26,18 @@ _BY_CHANCE = 4
 _FEWEST_VARIANTS, _ONE_REGION = 3, 10_000_000
 
 
-def own_scores(offer: Offer, job: Job, columns: Sequence[str], finish: Finish) -> OwnScores:
+def own_scores(
+    offer: Offer, job: Job, columns: Sequence[str], finish: Finish, rule: Standardise | None
+) -> OwnScores:
     """`columns` are the run's."""
     used = np.flatnonzero(finish.loadings.any(axis=1))
-    values, means = base.take(offer.values(columns), used), finish.means[used]
+    whole = offer.values(columns)
+    # A private run has no rule. Its noisy figures stand in, and the sites are taken to be alike.
+    rule = rule or Standardise.model_construct(
+        rows=len(whole) * len(job.sites), means=finish.means, scales=finish.scales
+    )
+    rescaled = np.intersect1d(unlike_sites.on_another_scale(whole, rule, job), used)
+    values, means = base.take(whole, used), finish.means[used]
     values, own = scoring.as_the_run_took(values, [columns[j] for j in used.tolist()], job), {}
     if job.centre == "site":
         means = site_centring.own_means(values)
@@ -39,7 +48,11 @@ def own_scores(offer: Offer, job: Job, columns: Sequence[str], finish: Finish) -
         scores = scores if len(scores) else np.zeros((1, scores.shape[1]))
         figures = np.nan_to_num([scores.mean(axis=0), scores.var(axis=0)], posinf=0, neginf=0)
     return OwnScores(
-        rows=len(values), score_means=figures[0], score_variances=figures[1], column_means=own
+        rows=len(values),
+        score_means=figures[0],
+        score_variances=figures[1],
+        column_means=own,
+        rescaled=tuple(columns[int(j)] for j in rescaled),
     )
 
 
@@ -63,16 +76,17 @@ def apart_from_the_others(
     apart = np.flatnonzero(mostly & (own.rows * separation > _BY_CHANCE**2)).tolist()
     if not (found := [k for k in apart if k + 1 not in finish.noise_components]):
         return None
+    remedy = _remedy(job, "this site", own)
     if job.privacy:
         return (
             f"this site stands apart from the others in {_named(found)}. That is by its own exact "
-            f"rows, which the noise does not cover, so keep it at this site. {remedy(job)}"
+            f"rows, which the noise does not cover, so keep it at this site. {remedy}"
         )
     first = found[0]
     return (
         f"this site stands apart from the others in {_named(found)}: its own rows have only "
         f"{min(variances[first] / pooled[first], 1):.0%} of the pooled variance of PC{first + 1}. "
-        + remedy(job)
+        + remedy
     )
 
 
@@ -85,13 +99,22 @@ def between_sites(sites: Sequence[OwnScores]) -> Array:
     return np.asarray(between / np.maximum(between + within, TINY))
 
 
-def between_sites_warning(shares: Array, job: Job) -> str | None:
-    if not len(found := np.flatnonzero(shares > MOST)):
+def between_sites_warning(sites: Mapping[str, OwnScores], job: Job) -> str | None:
+    if not len(found := np.flatnonzero(between_sites(list(sites.values())) > MOST)):
         return None
-    return f"most of the variance of {_named(found.tolist())} lies between sites. {remedy(job)}"
+    # Sites see a scale from either side, so the one that lies furthest out is named.
+    named = max(sites, key=lambda site: abs(sites[site].score_means[found[0]]))
+    seen = max(sites[named], *sites.values(), key=lambda own: len(own.rescaled))
+    remedy = _remedy(job, repr(named), seen)
+    return f"most of the variance of {_named(found.tolist())} lies between sites. {remedy}"
 
 
-def remedy(job: Job) -> str:
+def _remedy(job: Job, site: str, own: OwnScores) -> str:
+    if own.rescaled:
+        return (
+            f"It seems that {site} and the others hold {listing(own.rescaled)} on different "
+            "scales, as with other units or logarithms. Convert them to one, or pass --exclude."
+        )
     removal = "--centre site removes it" + (", but not with --epsilon" if job.privacy else "")
     return (
         f"That is often an effect of the laboratory or the batch, and {removal}. A difference "

@@ -26,6 +26,8 @@ class OwnScores(Schema):
     score_variances: tuple[float, ...]
     column_means: dict[str, float]
     """After --centre site, those of the listed features, so that one new row can be scored."""
+    rescaled: tuple[str, ...] = added((), since=4)
+    """The listed features that seem to be on another scale here than at the other sites."""
 
 
 class Checkpoint(Schema):

@@ -17,6 +17,7 @@ _ACCOUNTED_FOR = {
     *("seed", "tol", "max_rounds", "dictionary", "columns", "exclude", "names_only"),
     *("common_columns", "transform", "missing", "centre", "max_missing", "min_frequency"),
     *("top_variable", "scale", "screen", "secure_aggregation", "privacy", "peers", "person"),
+    "long",
 }
 _LONGEST_OPTION = 200
 _TRANSFORMS = {
@@ -80,6 +81,8 @@ def _study(result: Result, references: _References) -> Iterator[str]:
 
 def _preparation(result: Result) -> Iterator[str]:
     job = result.job
+    if job.long:
+        yield f"Each measurement named in the column {job.long[0]!r} became one feature."
     if job.dictionary:
         yield "Columns were matched and coded by an agreed data dictionary."
     if job.common_columns:

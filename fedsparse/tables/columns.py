@@ -1,5 +1,6 @@
 """Matching columns by name."""
 
+import fnmatch
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -51,6 +52,21 @@ def each_key(names: Iterable[str]) -> list[str]:
 
 def keys(names: Iterable[str]) -> set[str]:
     return set(each_key(names))
+
+
+@lru_cache(maxsize=1024)
+def matcher(entries: tuple[str, ...]) -> Callable[[str], bool]:
+    """Tells whether a name is one of these. In an entry, * stands for any text."""
+    exact = keys(entries)
+    # Names often hold brackets and question marks, which therefore mean nothing.
+    patterns = [re.sub(r"[\[?]", r"[\g<0>]", _spaced(entry)) for entry in entries if "*" in entry]
+    fits = re.compile("|".join(map(fnmatch.translate, patterns))).match
+    return lambda name: key(name) in exact or bool(patterns and fits(_spaced(name)))
+
+
+def _spaced(name: str) -> str:
+    """Blanks count in a pattern, so that `Intensity *` does not match `Intensity`."""
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
 def numbered(count: int) -> list[str]:

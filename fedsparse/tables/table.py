@@ -14,7 +14,7 @@ from fedsparse.errors import InputError
 from fedsparse.protocol import limits
 from fedsparse.tables import base
 from fedsparse.tables.base import Compact, Mask, Values
-from fedsparse.tables.columns import each_key, key
+from fedsparse.tables.columns import each_key, key, matcher
 from fedsparse.tables.people import People
 from fedsparse.text import listing
 
@@ -72,6 +72,14 @@ class Table:
     """Whether one row may have had a say in how the others were read. If so, it is never sealed."""
     idle_codes: Sequence[str] = ()
     """The entries of --na with a colon that match neither a column nor a cell."""
+    na: Sequence[str] = ()
+    """All its entries, as some may name the measurements of a long file."""
+    is_long: bool = False
+    """Whether it was made from such a file. A row's place is then that of its first line."""
+    unmatched: Sequence[str] = ()
+    """The entries of --samples and --leave-out that match nothing."""
+    picked: Sequence[str] = ()
+    """The entries of --samples."""
     unsettled: Sequence[str] = ()
     """The IDs of variants that lack an allele. One carrier would change such a variant's name."""
     cells_in: Callable[[str], Sequence[object] | None] | None = None
@@ -115,22 +123,30 @@ class Table:
     def find(
         self, wanted: Sequence[str], *, required: bool = True, names_only: bool = False
     ) -> list[int]:
-        """By name or, failing that, by position or range of positions, counted from 1."""
+        """By name or, failing that, by pattern, position or range of positions, counted from 1."""
         found: list[int] = []
         absent = []
         for name, its_key in zip(wanted, each_key(wanted), strict=True):
             if known := self._index.get(its_key) or self._variants.get(its_key):
                 found += known
-            elif not names_only and (positions := span(name, len(self.names))):
+            elif not names_only and (positions := self._covered_by(name)):
                 found += positions
             else:
                 absent.append(name)
+        if absent and required and self.is_long:
+            raise self._error(f"no line is of {listing(absent)}. Correct the name.")
         if absent and required:
             raise self._error(
                 f"there is no column {listing(absent)}. Its {len(self.names)} columns are "
                 f"{listing(self.names)}. Correct the name, or give a position such as 1-10."
             )
         return list(dict.fromkeys(found))
+
+    def _covered_by(self, entry: str) -> Sequence[int]:
+        if "*" in entry:
+            return np.flatnonzero(list(map(matcher((entry,)), self.names))).tolist()
+        # Measurements are often known by numbers, and stand in no order.
+        return () if self.is_long else span(entry, len(self.names))
 
     @cached_property
     def _index(self) -> dict[str, tuple[int, ...]]:
@@ -248,6 +264,8 @@ class Table:
         return self.places[row] if self.places else row + 1
 
     def locate(self, row: int, column: int) -> str:
+        if self.is_long:
+            return f"the {self.names[column]!r} of the person in row {self.place(row)}"
         feature_word = "column" if self.sample_word == "row" else "row"
         return f"{self.sample_word} {self.place(row)}, {feature_word} {self.names[column]!r}"
 

@@ -28,6 +28,8 @@ _SOLVER = {"components", "mu", "sparsity", "nonzeros", "penalty", "paper_rules",
 _SOLVER |= {"scale"}
 # These are applied by `fedsparse.admission`, to the header or to one cell at a time.
 _ADMISSION = {"columns", "exclude", "names_only", "common_columns", "dictionary"}
+# This one too, to one person's lines at a time. It needs `person`, which averages them.
+_ADMISSION |= {"long"}
 
 _MILLION = 1e6
 # Keeps a million over a row's total finite, where that total is zero.
