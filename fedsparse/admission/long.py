@@ -77,7 +77,7 @@ def widened(file: Table, job: Job, allowed: Collection[str] | None = None) -> Ta
     if job.transform == "log-cpm":
         # A total must be over all of a person's measurements, which a row of repeats may lack.
         owned = owners != NOBODY
-        values[owned] = averaged(values, owners)[owners[owned]]
+        values[owned] = base.dense(averaged(values, owners))[owners[owned]]
     # So that a warning can name a blank.
     who = ["" if owner == NOBODY else file.people.identifiers[owner] for owner in owners.tolist()]
     wide.labels = {job.person or "": who}

@@ -17,7 +17,7 @@ _OF_SURVEYS |= {10**power - less for power in range(2, 7) for less in (2, 3, 4)}
 _HIGH = {code for code in _USUAL | _OF_SURVEYS if code > 0}
 _SURELY_MISSING = -999
 # Among more columns than this, some count is bound to end on a code.
-_MANY_COLUMNS = 100
+_MANY_COLUMNS, _OF_THE_SIGNED = 100, 0.25
 _MOST_NEGATIVE_CODES, _FEWEST_OTHERS, _FEWEST_REPEATS = 5, 3, 3
 
 
@@ -28,6 +28,10 @@ def about(table: Table, chosen: Sequence[int]) -> Iterator[str]:
     suspects = np.flatnonzero(whole | np.isin(greatest, [*_HIGH, *_USUAL]))
     columns = {j: values[np.isfinite(values[:, j]), j] for j in np.intersect1d(suspects, chosen)}
     found = {j: _high(own, wide) | _negative(own, wide) for j, own in columns.items() if len(own)}
+    # Among many columns that are signed, one is bound to have a gap below zero.
+    signed = [j for j in found if least[j] < 0]
+    if sum(bool(found[j]) for j in signed) < _OF_THE_SIGNED * len(signed):
+        found = {j: {c for c in own if c > 0 or c in _USUAL} for j, own in found.items()}
     # A code that is plain in one column is one in the others too, if they have no other negatives.
     known = {code for codes in found.values() for code in codes if code < 0}
     for j, own in columns.items() if known else ():
@@ -57,8 +61,9 @@ def _high(column: Array, wide: bool) -> set[float]:
         top -= 1
     for start in range(max(top, 1), len(levels)):
         codes, cells = set(levels[start:].tolist()), counts[start:].sum()
-        # Categories are numbered from 1, and counts from 0.
-        categories = levels[0] == 1 and levels[start - 1] == start < levels[start] - 1
+        # Answers are numbered in a run. One from 0 may be a count, with a chance gap in its tail.
+        in_a_run = levels[0] in (0, 1) and (np.diff(levels[:start]) == 1).all()
+        categories = in_a_run and levels[start] - levels[start - 1] > (1 if levels[0] else 3)
         apart = levels[start] - levels[start - 1] > levels[start - 1] - levels[0]
         if codes & _USUAL:
             enough = cells > wide
@@ -86,9 +91,10 @@ def _negative(column: Array, wide: bool) -> set[float]:
     repeated = counts.sum() >= max(_FEWEST_REPEATS, 2 * len(codes))
     if wide or not repeated or -lowest == rest.max():
         return usual
-    gap = -lowest > len(codes) or rest.min() > 0
+    alone = ~np.isin(codes + 1, column)
+    gap = (counts[alone] >= _FEWEST_REPEATS).any()
     # A measurement that may be negative thins out towards its end, and does so gradually.
     zeros, commonest = np.count_nonzero(rest == 0), np.unique(rest, return_counts=True)[1].max()
-    piled = counts.max() > 2 * (zeros + 1)
+    piled = counts.max() > 2 * (zeros + _FEWEST_REPEATS)
     cliff = 2 * zeros > commonest and rest.max() > -3 * lowest and counts[-1] < zeros / 3
     return set(codes.tolist()) if gap or piled or cliff else usual

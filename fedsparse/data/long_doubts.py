@@ -41,7 +41,7 @@ def advice(file: Table, chosen: Sequence[int]) -> str | None:
         own = [j for j in numeric if _pairs(groups[person], groups[j]) > groups[person].max() + 1]
         for name in (j for j in repeating if not _is_person(file, j)):
             pairs = _pairs(groups[person], groups[name])
-            few_repeats = _is_person(file, person) or pairs > len(lines) / 2
+            few_repeats = _is_person(file, person) or pairs > len(lines) / 2 or len(own) == 1
             crossed = pairs > 1.5 * (max(groups[person].max(), groups[name].max()) + 1)
             if not (few_repeats and crossed) or file.unsuited.get(name) == "dates":
                 continue
@@ -54,11 +54,12 @@ def advice(file: Table, chosen: Sequence[int]) -> str | None:
             varies = value is not None and groups[value].max() > 2 * groups[name].max()
             if value is not None and varies and len(following) >= _FOLLOWING * len(shares):
                 worded = bool(np.isnan(file.values[lines, name]).all())
-                merit = round(shares[value], 2), worded, groups[person].max()
-                found.append((merit, *(file.names[j] for j in (person, name, value))))
+                likely = any(map(headers.may_name_a_person, re.split(r"[\W_]", file.names[person])))
+                merit = likely, round(shares[value], 2), worded, groups[person].max()
+                found.append((merit, [file.names[j] for j in (person, name, value)]))
     if not found:
         return None
-    _, who, what, result = max(found, key=lambda each: each[0])
+    _, (who, what, result) = max(found)
     return (
         f"the table seems to be long, with a line for each {who!r} and {what!r}, so that "
         f"{result!r} mixes different measurements. To give each its own column, pass --person "

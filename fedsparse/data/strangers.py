@@ -12,6 +12,7 @@ from shlex import quote
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedsparse.arrays import TINY, Array
 from fedsparse.protocol.job import Job
@@ -20,7 +21,9 @@ from fedsparse.tables.columns import matcher
 from fedsparse.tables.table import Table
 from fedsparse.text import listing
 
-_FEWEST_COLUMNS, _MOST_COLUMNS, _FEWEST_ROWS, _MOST_CELLS = 10, 500, 3, 2**22
+_MOST_COLUMNS, _MOST_CELLS, _FEWEST_ROWS = 500, 2**22, 3
+# A row's level shows in fewer columns than its distance from the others does.
+_FEWEST_AMOUNTS, _FEWEST_COLUMNS, _MOSTLY = 6, 10, 0.8
 # Samples' overall levels follow each other more closely than by this factor.
 _LEVEL_GAP = np.log(20)
 # A stranger lies so many times as far from the medians as a usual row, in most columns, and so many
@@ -43,7 +46,7 @@ class Finding(NamedTuple):
 def find(file: Table, table: Table, chosen: Sequence[int], job: Job) -> Finding | None:
     """`table` has the values, and `file` the labels of the same rows."""
     most = min(_MOST_COLUMNS, _MOST_CELLS // max(len(table.values), 1))
-    if not isinstance(table.values, np.ndarray) or min(most, len(chosen)) < _FEWEST_COLUMNS:
+    if not isinstance(table.values, np.ndarray) or min(most, len(chosen)) < _FEWEST_AMOUNTS:
         return None
     values = table.values[:, chosen[:: -(-len(chosen) // most)]]
     values = np.where(np.abs(values) < 1e100, values, np.nan)
@@ -53,11 +56,13 @@ def find(file: Table, table: Table, chosen: Sequence[int], job: Job) -> Finding 
     turned = file.sample_word == "column"
     # Rows and columns without a value are expected here.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        scaled, levels = _logarithms(values)
+        scaled, levels = _logarithms(values, turned=turned)
         searched = turned and "*" not in file.picked and len(names) <= _MOST_LABELS
         if searched and (found := _quantities(names, scaled, levels)):
             return found._replace(certain=found.certain and not file.picked)
-        odd = _on_other_levels(levels, names) | (turned & np.isnan(values).all(axis=1))
+        odd = _on_other_levels(levels, names, turned=turned) | (
+            turned & np.isnan(values).all(axis=1)
+        )
         if np.count_nonzero(~odd) < _FEWEST_ROWS:
             return None
         if job.transform == "log-cpm":
@@ -70,13 +75,19 @@ def find(file: Table, table: Table, chosen: Sequence[int], job: Job) -> Finding 
     return Finding(_warning(file, table, odd, pools, labels))
 
 
-def _logarithms(values: Array) -> tuple[Array, Array]:
+def _logarithms(values: Array, *, turned: bool) -> tuple[Array, Array]:
     """Of the columns that are amounts; and each row's level in those, where it has enough."""
-    amounts = (values < 0).mean(axis=0) < 0.25
+    # A note on a feature, such as its error in mass, may be negative.
+    amounts = (values < 0).mean(axis=0) <= (1 - _MOSTLY) * turned
     positive = np.where(amounts & (values > 0), values, np.nan)
     logs = np.log(positive)
     levels = np.nanmean(logs - np.nanmedian(logs, axis=0), axis=1)
-    levels[np.count_nonzero(positive > 0, axis=1) < _FEWEST_COLUMNS] = np.nan
+    counts = np.count_nonzero(positive > 0, axis=1)
+    if np.median(counts) < _MOSTLY * values.shape[1]:
+        levels[counts < _FEWEST_COLUMNS] = np.nan
+    else:
+        # Where samples have nearly every amount, a blank may have few or none.
+        levels[(counts == 0) & (values == 0).any(axis=1)] = np.nanmin(levels) - 2 * _LEVEL_GAP
     floors = np.log(np.nanmin(positive, axis=0) / 2)
     return np.where(amounts, np.where(values <= 0, floors, logs), values), levels
 
@@ -85,18 +96,24 @@ def _stem(label: str) -> str:
     return _DIGITS.sub("*", label)
 
 
-def _on_other_levels(levels: Array, names: Sequence[str]) -> Mask:
-    """The samples are where most names of one pattern are, though others may outnumber them."""
-    steps = np.sort(levels[~np.isnan(levels)])
+def _on_other_levels(levels: Array, names: Sequence[str], *, turned: bool) -> Mask:
+    """The samples are where most rows are. But a program's notes may outnumber them, so in a
+    transposed file they are where most names of one pattern are, or else highest."""
+    known = ~np.isnan(levels)
+    if not known.any():
+        return known
+    steps = np.sort(levels[known])
     bands = np.searchsorted(steps[1:][np.diff(steps) > _LEVEL_GAP], levels, side="right")
-    known = np.flatnonzero(~np.isnan(levels)).tolist()
-    alike = Counter((_stem(names[row]), bands[row]) for row in known).most_common(1)
-    if not alike:
-        return np.zeros(len(levels), np.bool_)
-    (_, band), count = alike[0]
-    usual = np.bincount(bands[known])
-    band = band if count >= max(_FEWEST_ROWS, usual.max() / 4) else usual.argmax()
-    return np.asarray((bands != band) & ~np.isnan(levels))
+    sizes = np.bincount(bands[known])
+    band = sizes.argmax()
+    if turned:
+        alike = Counter((_stem(names[row]), bands[row]) for row in np.flatnonzero(known))
+        large = np.flatnonzero(sizes >= max(_FEWEST_ROWS, sizes.max() / 4))
+        merits = [(count, own) for (_, own), count in alike.items() if own in large]
+        band = max(
+            ((count * (count >= _FEWEST_ROWS), own) for count, own in merits), default=(0, band)
+        )[1]
+    return np.asarray((bands != band) & known)
 
 
 def _deviations(scaled: Array, usual: Mask) -> Array:
@@ -190,7 +207,7 @@ def _quantities(names: Sequence[str], scaled: Array, levels: Array) -> Finding |
         {each: [own[k] for k in ids] for each, own in families.items() if own.keys() >= set(ids)}
         for ids in tried[:_MOST_TRIED]
     ]
-    tests: list[Callable[[Array], bool]] = [
+    tests: list[Callable[[NDArray[np.intp]], bool]] = [
         lambda rows: _differ_in_kind(levels[rows]),
         lambda rows: _are_twins(scaled[rows]),
     ]
@@ -205,7 +222,7 @@ def _quantities(names: Sequence[str], scaled: Array, levels: Array) -> Finding |
                 return Finding(
                     f"each of {rows.shape[1]} samples has several columns, {listing(found)}, and "
                     "all would count as samples. Pick one quantity, as with --samples "
-                    f"{quote(list(found)[best])}. If all are samples, pass --samples '*'.",
+                    f"{quote(list(found)[best])}. With --samples '*', all are used.",
                     certain=test is tests[0],
                 )
     return None
