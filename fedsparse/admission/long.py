@@ -44,8 +44,9 @@ def lines_of(file: Table, job: Job) -> tuple[list[str], int]:
     # The usual reader faults a column for its words. They are judged for each measurement.
     if not (file.guessed and position in file.worded):
         file.require_readable([position])
+    if (cells := persons.cells_of(file, name)) is None:
+        raise InputError(f"{file.source} has a column for each feature already. Drop --long.")
     # NA is no gap here, but sodium.
-    cells = persons.cells_of(file, name) or ()
     return [" ".join(persons.spelled(cell).split()) for cell in cells], position
 
 

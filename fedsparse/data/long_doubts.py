@@ -1,6 +1,7 @@
 """Tables with one line for each person and measurement: noticing one, and what may be amiss."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from shlex import quote
 
@@ -95,6 +96,10 @@ def _explained(values: Array, groups: Owners) -> float:
     return float(1 - within / max(values.var(), TINY))
 
 
+def _loosely(name: str) -> str:
+    return key(unicodedata.normalize("NFKC", name)).strip(".,;:*")
+
+
 def about(file: Table, wide: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
     spellings, _ = long.lines_of(file, job)
     counts = base.counts(wide.values)
@@ -103,6 +108,11 @@ def about(file: Table, wide: Table, chosen: Sequence[int], job: Job) -> Iterator
             f"no line here has a number for {listing(empty)}. The measurements in this file are "
             f"{listing(dict.fromkeys(spellings))}. Correct the name, if it is misspelt."
         )
+    alike: dict[str, dict[str, str]] = {}
+    for name in dict.fromkeys(spellings):
+        alike.setdefault(_loosely(name), {}).setdefault(key(name), name)
+    if twice := [own for j in chosen if len(own := alike.get(_loosely(wide.names[j]), {})) > 1]:
+        yield f"{listing(twice[0].values())} count as different measurements. Spell them alike."
     for column in filter(_UNITS.fullmatch, file.labels):
         units: dict[str, dict[str, str]] = {}
         for name, unit in dict.fromkeys(zip(spellings, map(str, file.labels[column]), strict=True)):

@@ -5,7 +5,6 @@ labels serve only to group and to name them.
 """
 
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from shlex import quote
@@ -43,6 +42,7 @@ class Finding(NamedTuple):
     """Whether a run that can stop should do so."""
 
 
+@np.errstate(all="ignore")
 def find(file: Table, table: Table, chosen: Sequence[int], job: Job) -> Finding | None:
     """`table` has the values, and `file` the labels of the same rows."""
     most = min(_MOST_COLUMNS, _MOST_CELLS // max(len(table.values), 1))
@@ -54,25 +54,31 @@ def find(file: Table, table: Table, chosen: Sequence[int], job: Job) -> Finding 
     labels = {name: list(map(str, file.labels[name])) for name in worded}
     names = next(iter(labels.values()), [""] * len(values))
     turned = file.sample_word == "column"
-    # Rows and columns without a value are expected here.
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        scaled, levels = _logarithms(values, turned=turned)
-        searched = turned and "*" not in file.picked and len(names) <= _MOST_LABELS
-        if searched and (found := _quantities(names, scaled, levels)):
-            return found._replace(certain=found.certain and not file.picked)
-        odd = _on_other_levels(levels, names, turned=turned) | (
-            turned & np.isnan(values).all(axis=1)
-        )
-        if np.count_nonzero(~odd) < _FEWEST_ROWS:
-            return None
-        if job.transform == "log-cpm":
-            scaled = scaled - np.nan_to_num(levels)[:, None]
-        deviations = _deviations(scaled, ~odd)
-        odd |= _far(np.nanmedian(np.abs(deviations), axis=1), odd)
-        if not odd.any():
-            return None
-        pools = _pools(_deviations(scaled, ~odd), odd, labels)
+    scaled, levels = _logarithms(values, turned=turned)
+    searched = turned and "*" not in file.picked and len(names) <= _MOST_LABELS
+    if searched and (found := _quantities(names, scaled, levels)):
+        return found._replace(certain=found.certain and not file.picked)
+    odd = _on_other_levels(levels, names, turned=turned) | (turned & np.isnan(values).all(axis=1))
+    if np.count_nonzero(~odd) < _FEWEST_ROWS:
+        return None
+    if job.transform == "log-cpm":
+        scaled = scaled - np.nan_to_num(levels)[:, None]
+    odd |= _far(_deviations(scaled, ~odd), odd)
+    if not odd.any():
+        return None
+    pools = _pools(_deviations(scaled, ~odd), odd, labels)
     return Finding(_warning(file, table, odd, pools, labels))
+
+
+def _median(values: Array, axis: int) -> Array:
+    """Over what is present. NumPy's own warns where that is nothing, which is expected here."""
+    ordered, counts = np.sort(values, axis), np.sum(~np.isnan(values), axis, keepdims=True)
+    middle = np.concatenate([(counts - 1) // 2, counts // 2], axis)
+    return np.asarray(np.take_along_axis(ordered, middle, axis).mean(axis))
+
+
+def _mean(values: Array, axis: int) -> Array:
+    return np.asarray(np.nansum(values, axis) / np.sum(~np.isnan(values), axis))
 
 
 def _logarithms(values: Array, *, turned: bool) -> tuple[Array, Array]:
@@ -81,14 +87,14 @@ def _logarithms(values: Array, *, turned: bool) -> tuple[Array, Array]:
     amounts = (values < 0).mean(axis=0) <= (1 - _MOSTLY) * turned
     positive = np.where(amounts & (values > 0), values, np.nan)
     logs = np.log(positive)
-    levels = np.nanmean(logs - np.nanmedian(logs, axis=0), axis=1)
+    levels = _mean(logs - _median(logs, axis=0), axis=1)
     counts = np.count_nonzero(positive > 0, axis=1)
     if np.median(counts) < _MOSTLY * values.shape[1]:
         levels[counts < _FEWEST_COLUMNS] = np.nan
     else:
         # Where samples have nearly every amount, a blank may have few or none.
-        levels[(counts == 0) & (values == 0).any(axis=1)] = np.nanmin(levels) - 2 * _LEVEL_GAP
-    floors = np.log(np.nanmin(positive, axis=0) / 2)
+        levels[(counts == 0) & (values == 0).any(axis=1)] = np.fmin.reduce(levels) - 2 * _LEVEL_GAP
+    floors = np.log(np.fmin.reduce(positive) / 2)
     return np.where(amounts, np.where(values <= 0, floors, logs), values), levels
 
 
@@ -118,18 +124,21 @@ def _on_other_levels(levels: Array, names: Sequence[str], *, turned: bool) -> Ma
 
 def _deviations(scaled: Array, usual: Mask) -> Array:
     """From each column's median, in its median absolute deviations. NaN if too few columns vary."""
-    apart = scaled - np.nanmedian(scaled[usual], axis=0)
-    spreads = np.nanmedian(np.abs(apart[usual]), axis=0)
+    apart = scaled - _median(scaled[usual], axis=0)
+    spreads = _median(np.abs(apart[usual]), axis=0)
     apart /= np.where(spreads > 0, spreads, np.nan)
     apart[np.count_nonzero(~np.isnan(apart), axis=1) < _FEWEST_COLUMNS] = np.nan
     return np.asarray(apart)
 
 
-def _far(distances: Array, odd: Mask) -> Mask:
+def _far(deviations: Array, odd: Mask) -> Mask:
+    distances = _median(np.abs(deviations), axis=1)
+    # Over few columns, an unusual person lies further out by chance.
+    bar = _FAR * (1 + 2 / np.sqrt(deviations.shape[1]))
     steps = np.sort(distances[~odd & ~np.isnan(distances)])
     if len(steps) <= _FEWEST_ROWS:
         return odd
-    beyond = (steps[1:] > _FAR * np.median(steps)) & (steps[1:] > _CLEAR * steps[:-1])
+    beyond = (steps[1:] > bar * np.median(steps)) & (steps[1:] > _CLEAR * steps[:-1])
     return np.asarray(distances >= steps[1:][beyond].min(initial=np.inf))
 
 
@@ -141,8 +150,9 @@ def _pools(deviations: Array, odd: Mask, labels: dict[str, list[str]]) -> Mask:
         for row in np.flatnonzero(~odd).tolist():
             groups[_stem(column[row])].append(row)
         for rows in (rows for rows in groups.values() if 1 < len(rows) < len(odd) / 2):
-            steps = np.nanmedian(np.abs(np.diff(deviations[rows], axis=0))) / np.sqrt(2)
-            found[rows] |= steps < _REPLICATES and np.nanmedian(np.abs(deviations[rows])) < 1
+            steps = np.diff(deviations[rows], axis=0) / np.sqrt(2)
+            spread, offset = (_median(np.abs(d).ravel(), 0) for d in (steps, deviations[rows]))
+            found[rows] |= spread < _REPLICATES and offset < 1
     return found
 
 
@@ -215,7 +225,7 @@ def _quantities(names: Sequence[str], scaled: Array, levels: Array) -> Finding |
         for found in sets:
             if len(found) > 1 and test(rows := np.array(list(found.values()))):
                 # Programs write what they derive after what they derive it from.
-                heights = np.nan_to_num(np.nanmedian(levels[rows], axis=1), nan=-np.inf)
+                heights = np.nan_to_num(_median(levels[rows], axis=1), nan=-np.inf)
                 amounts = heights >= heights.max() - _LEVEL_GAP
                 exact = [len(families[each]) == rows.shape[1] for each in found]
                 best = np.lexsort((rows[:, 0], exact, amounts))[-1]
@@ -230,14 +240,14 @@ def _quantities(names: Sequence[str], scaled: Array, levels: Array) -> Finding |
 
 def _differ_in_kind(levels: Array) -> bool:
     """`levels` has a row for each quantity, and a column for each sample."""
-    heights = np.nanmedian(levels, axis=1)
-    within = np.nanmax(np.nanstd(levels, axis=1))
-    return bool(np.nanmax(heights) - np.nanmin(heights) > max(_LEVEL_GAP, _FAR * within))
+    heights = _median(levels, axis=1)
+    within = np.sqrt(np.fmax.reduce(_mean((levels - heights[:, None]) ** 2, axis=1)))
+    return bool(np.fmax.reduce(heights) - np.fmin.reduce(heights) > max(_LEVEL_GAP, _FAR * within))
 
 
 def _are_twins(scaled: Array) -> bool:
     """By quantity, sample and feature."""
-    own = scaled - np.nanmean(scaled, axis=1, keepdims=True)
-    own = np.nan_to_num(own - np.nanmean(own, axis=2, keepdims=True)).reshape(len(own), -1)
+    own = scaled - _mean(scaled, axis=1)[:, None]
+    own = np.nan_to_num(own - _mean(own, axis=2)[..., None]).reshape(len(own), -1)
     own /= np.maximum(np.linalg.norm(own, axis=1, keepdims=True), TINY)
     return len(scaled) < scaled.shape[1] and bool(np.triu(own @ own.T, 1).max() > _SAME_SAMPLES)

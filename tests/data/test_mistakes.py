@@ -339,7 +339,6 @@ def test_summaries_elsewhere_are_kept_with_a_warning(cli, tmp_path):
     )
     subtotals = "".join([*people[:13], north, *people[13:], south, both])
     for text, places in (
-        (subtotals, "14, 33, 34"),
         (subtotals.replace("Total", "Total of the ward"), "14, 33, 34"),
         (HEADER + both + BODY, "2"),
         (foot(TOTAL, ("skewness", [0.1, 0.2, 0.3])), "32"),

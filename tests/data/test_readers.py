@@ -111,7 +111,7 @@ REFUSED = {
     "underscore": (CLEAN.replace("950", "9_50"), "'9_50'"),
     "percent signs": ("a,b\n1,5%\n2,7%\n4,1%\n", "'5%' in row 2"),
     "units in cells": ("a,b\n1,5 kg\n2,7 kg\n4,1 kg\n", "'5 kg' in row 2"),
-    "repeated header": (CLEAN + CLEAN, "in row 7"),
+    "another header": (CLEAN + CLEAN.replace("income", "wage"), "row 7 repeats the header"),
     "totals row": (prefixed("who," + HEADER, [*"abcd", "Total"]), "'Total'"),
     "infinite": (CLEAN.replace("950", "-Inf"), "row 5, column 'income' is infinite"),
     "short row": (CLEAN.replace("950,", ""), "row 5 has 2 cells"),

@@ -162,6 +162,7 @@ def test_visits_are_not_taken_for_a_long_table(cli, tmp_path):
         ((*LONG[:3], "surname,result"), "does not name measurements"),
         ((*LONG[:3], "result,test"), "does not name measurements"),
         ((*LONG, "--columns", "sbp,1"), "no line is of '1'"),
+        (LONG, "'sbp', 'sbp.' count as different"),
         (LONG, "'<5' in the 'sbp' of the person in row"),
         ((*LONG, "--na", "<5"), "'sbp' have several units in 'unit'"),
         ((*LONG, "--epsilon", 1, "--columns", "2,ldl"), "no line here has a number for 'ldl'"),
@@ -169,7 +170,14 @@ def test_visits_are_not_taken_for_a_long_table(cli, tmp_path):
 )
 def test_a_mistake_is_named(cli, tmp_path, flags, said):
     frame = lines(0).assign(surname=lambda f: "n" + (f["id"] // 2).astype(str), unit="mmHg")
-    frame = pd.concat([frame, pd.DataFrame([(0, "sbp", "<5", "n0", "kPa")], columns=frame.columns)])
+    frame = pd.concat(
+        [
+            frame,
+            pd.DataFrame(
+                [(0, name, "<5", "n0", "kPa") for name in ("sbp", "sbp.")], columns=frame.columns
+            ),
+        ]
+    )
     outcome = cli("check", *written([frame], tmp_path), *flags)
     assert said in outcome.out + outcome.err
 
