@@ -113,7 +113,7 @@ def _on_other_levels(levels: Array, names: Sequence[str], *, turned: bool) -> Ma
     sizes = np.bincount(bands[known])
     band = sizes.argmax()
     if turned:
-        alike = Counter((_stem(names[row]), bands[row]) for row in np.flatnonzero(known))
+        alike = Counter((_stem(names[row]), bands[row]) for row in np.flatnonzero(known).tolist())
         large = np.flatnonzero(sizes >= max(_FEWEST_ROWS, sizes.max() / 4))
         merits = [(count, own) for (_, own), count in alike.items() if own in large]
         band = max(
