@@ -94,7 +94,7 @@ class _Lines:
             # A limit of the normal range follows too, but has few values for each measurement.
             value = max(following, key=self.levels.__getitem__)
             if self.levels[value] > _SEVERAL * self.levels[name]:
-                worded = self.file.names[name] in self.file.labels
+                worded = name in self.file.worded
                 likely = any(map(headers.may_name_a_person, words))
                 # A limit of the normal range may tell measurements apart as well as their names do.
                 share = shares[value] + _FOR_A_LABEL * (name in self.file.unsuited or worded)
