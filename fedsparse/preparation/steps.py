@@ -14,6 +14,7 @@ from fedsparse.preparation import (
     dictionary,
     filters,
     gaps,
+    long,
     person,
     scaling,
     screen,
@@ -39,6 +40,7 @@ from fedsparse.tables.table import Table
 STEPS: tuple[Step, ...] = (
     person.Identifying(),
     adjusting.SettingApart(),
+    long.Widening(),
     dictionary.Dictionary(),
     choosing.Choosing(),
     transform.Transform(),

@@ -187,6 +187,8 @@ class Job(Schema):
     """Applied to each row at its site, before anything else."""
     person: ColumnName | None = added(None, since=4)
     """Rows with one value in this column are one person's. Their site then averages them."""
+    long: Columns = added((), since=4)
+    """For files with a line for each person and measurement, the columns of names and of values."""
     missing: Literal["mean", "drop", "error"] = "mean"
     """What to do about a missing value."""
     centre: Literal["pooled", "site"] = added("pooled", since=3)
@@ -270,6 +272,8 @@ class Job(Schema):
             )
         if self.reference and self.within_sites:
             raise ValueError("--reference cannot go with --centre site or --adjust; drop one")
+        if self.adjust and self.long:
+            raise ValueError("--adjust needs one column for each measurement; drop it or --long")
         if self.adjust and self.gossips:
             raise ValueError(
                 f"{self.algorithm}'s peers cannot take --adjust; use nystrom or gram, which also "
@@ -294,6 +298,23 @@ class Job(Schema):
             )
         if self.top_variable and self.top_variable < self.components:
             raise ValueError(f"--top-variable must be at least the {self.components} components")
+        return self
+
+    @model_validator(mode="after")
+    def _long(self) -> Self:
+        if not self.long:
+            return self
+        if len(self.long) != 2:
+            raise ValueError("--long takes two columns, as in --long test,result")
+        if not self.person:
+            raise ValueError("--long needs --person, for the column that says whose each line is")
+        if self.privacy and not (self.dictionary or self.measurements):
+            raise ValueError(
+                "with --epsilon, one person's rare test must not add a column; list the "
+                "measurements for --long in --columns, a --dictionary or a --bounds file"
+            )
+        if self.dictionary and self.transform == "log-cpm":
+            raise ValueError("--long with log-cpm takes no --dictionary; give --columns")
         return self
 
     @model_validator(mode="after")
@@ -363,6 +384,12 @@ class Job(Schema):
         if self.privacy is None or self.columns or self.exclude or self.dictionary:
             return ()
         return tuple(bound.column for bound in self.privacy.bounds)
+
+    @property
+    def measurements(self) -> tuple[str, ...]:
+        """What a job with `long` and no dictionary lists."""
+        bounds = self.privacy.bounds if self.privacy else ()
+        return self.columns or tuple(bound.column for bound in bounds)
 
     @property
     def set_up_rounds(self) -> int:

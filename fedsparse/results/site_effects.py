@@ -1,11 +1,11 @@
 """What a site can see in a result by its own rows, with nothing sent."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from fedsparse.arrays import TINY, Array
-from fedsparse.preparation import adjusting, site_centring, standardise
+from fedsparse.preparation import adjusting, site_centring, standardise, unlike_sites
 from fedsparse.preparation.offer import Offer
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Finish, Standardise
@@ -13,6 +13,7 @@ from fedsparse.results import scoring
 from fedsparse.stored.checkpoint import OwnScores
 from fedsparse.tables import base
 from fedsparse.tables.table import Table
+from fedsparse.text import listing
 
 MOST = 0.5
 """From this share of its variance on, a component mostly tells sites apart."""
@@ -30,8 +31,13 @@ def own_scores(
 ) -> OwnScores:
     """`columns` are the run's."""
     used = np.flatnonzero(finish.loadings.any(axis=1))
-    values = base.take(adjusting.as_adjusted(offer, columns, job, rule), used)
-    means = finish.means[used]
+    whole = adjusting.as_adjusted(offer, columns, job, rule)
+    # A private run has no rule. Its noisy figures stand in, and the sites are taken to be alike.
+    pooled = rule or Standardise.model_construct(
+        rows=len(whole) * len(job.sites), means=finish.means, scales=finish.scales
+    )
+    rescaled = np.intersect1d(unlike_sites.on_another_scale(whole, pooled, job), used)
+    values, means = base.take(whole, used), finish.means[used]
     values, own = scoring.as_the_run_took(values, [columns[j] for j in used.tolist()], job), {}
     if job.within_sites:
         means = site_centring.own_means(values)
@@ -47,6 +53,7 @@ def own_scores(
         score_variances=figures[1],
         column_means=own,
         term_means=adjusting.term_means(offer, columns, job, rule).tolist(),
+        rescaled=tuple(columns[int(j)] for j in rescaled),
     )
 
 
@@ -70,16 +77,17 @@ def apart_from_the_others(
     apart = np.flatnonzero(mostly & (own.rows * separation > _BY_CHANCE**2)).tolist()
     if not (found := [k for k in apart if k + 1 not in finish.noise_components]):
         return None
+    remedy = _remedy("this site", own)
     if job.privacy:
         return (
             f"this site stands apart from the others in {_named(found)}. That is by its own exact "
-            f"rows, which the noise does not cover, so keep it at this site. {remedy(job)}"
+            f"rows, which the noise does not cover, so keep it at this site. {remedy}"
         )
     first = found[0]
     return (
         f"this site stands apart from the others in {_named(found)}: its own rows have only "
         f"{min(variances[first] / pooled[first], 1):.0%} of the pooled variance of PC{first + 1}. "
-        + remedy(job)
+        + remedy
     )
 
 
@@ -92,13 +100,22 @@ def between_sites(sites: Sequence[OwnScores]) -> Array:
     return np.asarray(between / np.maximum(between + within, TINY))
 
 
-def between_sites_warning(shares: Array, job: Job) -> str | None:
-    if not len(found := np.flatnonzero(shares > MOST)):
+def between_sites_warning(sites: Mapping[str, OwnScores]) -> str | None:
+    if not len(found := np.flatnonzero(between_sites(list(sites.values())) > MOST)):
         return None
-    return f"most of the variance of {_named(found.tolist())} lies between sites. {remedy(job)}"
+    # Sites see a scale from either side, so the one that lies furthest out is named.
+    named = max(sites, key=lambda site: abs(sites[site].score_means[found[0]]))
+    seen = max(sites[named], *sites.values(), key=lambda own: len(own.rescaled))
+    remedy = _remedy(repr(named), seen)
+    return f"most of the variance of {_named(found.tolist())} lies between sites. {remedy}"
 
 
-def remedy(job: Job) -> str:
+def _remedy(site: str, own: OwnScores) -> str:
+    if own.rescaled:
+        return (
+            f"It seems that {site} and the others hold {listing(own.rescaled)} on different "
+            "scales, as with other units or logarithms. Convert them to one, or pass --exclude."
+        )
     return (
         "That is often an effect of the laboratory or the batch, and --centre site removes it. "
         "A difference between sites can also be real, as with ancestry."

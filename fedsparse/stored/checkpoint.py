@@ -28,6 +28,8 @@ class OwnScores(Schema):
     """After --centre site, those of the listed features, so that one new row can be scored."""
     term_means: tuple[float, ...] = added((), since=4)
     """With --adjust as well, those of its terms."""
+    rescaled: tuple[str, ...] = added((), since=4)
+    """The listed features that seem to be on another scale here than at the other sites."""
 
 
 class Checkpoint(Schema):

@@ -19,6 +19,7 @@ _ACCOUNTED_FOR = {
     *("top_variable", "scale", "screen", "secure_aggregation", "privacy", "peers", "person"),
     "adjust",
     "reference",
+    "long",
 }
 _LONGEST_OPTION = 200
 _TRANSFORMS = {
@@ -82,6 +83,8 @@ def _study(result: Result, references: _References) -> Iterator[str]:
 
 def _preparation(result: Result) -> Iterator[str]:
     job = result.job
+    if job.long:
+        yield f"Each measurement named in the column {job.long[0]!r} became one feature."
     if job.dictionary:
         yield "Columns were matched and coded by an agreed data dictionary."
     if job.common_columns:

@@ -30,6 +30,8 @@ _SOLVER |= {"scale", "reference"}
 _ADMISSION = {"columns", "exclude", "names_only", "common_columns", "dictionary"}
 # These say that the server will ask for differences, and how the site orders its rows for those.
 _DIFFERENCES = {"centre", "adjust"}
+# This one too, to one person's lines at a time. It needs `person`, which averages them.
+_ADMISSION |= {"long"}
 
 _MILLION = 1e6
 # Keeps a million over a row's total finite, where that total is zero.
