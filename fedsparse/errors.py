@@ -1,5 +1,6 @@
 """Failures a user can act on. Each message names the cause and the remedy."""
 
+import warnings
 from typing import Self
 
 NOT_CONVERGED = 3
@@ -17,6 +18,19 @@ class InputError(FedsparseError):
     """A file or an option cannot be used."""
 
     exit_status = 2
+
+
+class TooLargeError(InputError):
+    """A file is over a limit, and was not parsed."""
+
+
+class InputWarning(UserWarning):
+    """Part of a file of settings has no effect, or may not have the one that was meant."""
+
+
+def warn(text: str) -> None:
+    """For files that are read before there is a run, and so an observer, to tell."""
+    warnings.warn(text, InputWarning, stacklevel=2)
 
 
 class ResumeError(InputError):

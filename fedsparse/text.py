@@ -1,8 +1,12 @@
 """Users' text, kept as text wherever it is shown."""
 
+import re
 from collections.abc import Iterable
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# What drives a terminal, or turns text round. CSV has its own way with tabs and line feeds.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_SPELLED = re.compile(r"\\x([0-9a-f]{2})|\\u([0-9a-f]{4})")
 
 
 def printable(text: str) -> str:
@@ -11,13 +15,29 @@ def printable(text: str) -> str:
 
 
 def to_cell(text: str) -> str:
-    """Put an apostrophe before what a spreadsheet would run as a formula."""
-    return "'" + text if _looks_like_formula(text) else text
+    """Spell out control characters, and put an apostrophe before what would run as a formula."""
+    return _CONTROL.sub(_spelled, "'" + text if _looks_like_formula(text) else text)
 
 
 def from_cell(cell: str) -> str:
     """Undo `to_cell`."""
+    cell = with_controls(cell)
     return cell[1:] if cell.startswith("'") and _looks_like_formula(cell) else cell
+
+
+def with_controls(text: str) -> str:
+    """With the control characters that `to_cell` has spelled out."""
+    return _SPELLED.sub(_unspelled, text) if "\\" in text else text
+
+
+def _spelled(control: re.Match[str]) -> str:
+    code = ord(control[0])
+    return f"\\x{code:02x}" if code <= 0xFF else f"\\u{code:04x}"
+
+
+def _unspelled(escape: re.Match[str]) -> str:
+    character = chr(int(escape[1] or escape[2], 16))
+    return character if _CONTROL.match(character) else escape[0]
 
 
 def _looks_like_formula(text: str) -> bool:

@@ -15,7 +15,7 @@ from fedsparse.arrays import Array
 from fedsparse.errors import InputError
 from fedsparse.storage import csv_bytes, read_bytes, write_whole
 from fedsparse.tables.columns import key
-from fedsparse.text import from_cell, listing
+from fedsparse.text import from_cell, listing, with_controls
 
 FILE = "loadings.csv"
 # Names, one on each line, that need neither quotes nor an apostrophe.
@@ -45,6 +45,11 @@ class Loadings:
         rows = zip(names, *(numbers[k::width] for k in range(width)), strict=True)
         header = ["feature", *component_names(width)]
         return "\n".join([",".join(header), *map(",".join, rows), ""]).encode()
+
+    def are_written_as(self, content: bytes) -> bool:
+        """Before release 0.4, a name's control characters were written as they are."""
+        own = self.content()
+        return content == own or content == with_controls(own.decode()).encode()
 
     def save(self, path: Path) -> None:
         write_whole(path, self.content())
