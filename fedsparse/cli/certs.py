@@ -6,7 +6,7 @@ from pathlib import Path
 from fedsparse.cli.terminal import output, say
 from fedsparse.errors import InputError
 from fedsparse.identity.authority import DEFAULT_DAYS, Authority, read_request, signing_request
-from fedsparse.identity.keys import Certificate, fingerprint, key_pem, new_key
+from fedsparse.identity.keys import Certificate, fingerprint, key_pem, load_key, new_key
 from fedsparse.protocol.schema import SERVER, check_site_name
 from fedsparse.storage import write_whole
 
@@ -25,7 +25,11 @@ def configure(parser: ArgumentParser) -> None:
     sign.add_argument("requests", nargs="+", type=Path, metavar="NAME.csr")
     sign.add_argument("--authority", type=Path, required=True, metavar="DIR", help="made by init")
     sign.set_defaults(action=_sign)
-    for action in (init, sign):
+    renew = actions.add_parser("renew", help="a new certificate for the server's key")
+    renew.add_argument("folder", type=Path, metavar="DIR", help="made by init")
+    renew.add_argument("--authority", type=Path, metavar="DIR", help="if ca.key is kept elsewhere")
+    renew.set_defaults(action=_renew)
+    for action in (init, sign, renew):
         action.add_argument("--days", type=int, default=DEFAULT_DAYS, help="default %(default)s")
     show = actions.add_parser("fingerprint", help="print pins for a policy file")
     show.add_argument("certificates", nargs="+", type=Path, metavar="NAME.crt")
@@ -51,9 +55,12 @@ def _init(arguments: Namespace) -> None:
 
 
 def _request(arguments: Namespace) -> None:
-    name, key = _name(arguments.name), new_key()
-    _require_new(arguments.out / f"{name}.key")
-    write_whole(arguments.out / f"{name}.key", key_pem(key), private=True)
+    name = _name(arguments.name)
+    if (path := arguments.out / f"{name}.key").exists():
+        key = load_key(path)
+        say(f"{path} exists and is kept, so the request is for a new certificate for that key.")
+    else:
+        write_whole(path, key_pem(key := new_key()), private=True)
     write_whole(arguments.out / f"{name}.csr", signing_request(name, key))
     say(f"Send {arguments.out / name}.csr to be signed. The key stays here.")
     say(f"Fingerprint: {fingerprint(key.public_key())}")
@@ -68,6 +75,23 @@ def _sign(arguments: Namespace) -> None:
         certificate = authority.certify(name, key, arguments.days)
         write_whole(path.with_suffix(".crt"), certificate.pem.encode())
         say(f"Wrote {path.with_suffix('.crt')} for the key {certificate.fingerprint}")
+
+
+def _renew(arguments: Namespace) -> None:
+    folder, signer = arguments.folder, arguments.authority or arguments.folder
+    if not (signer / "ca.key").exists():
+        raise InputError(
+            f"{signer} has no ca.key. The coordinator gives --authority the folder that has. A "
+            "site asks for a new certificate with `fedsparse certs request`."
+        )
+    authority, key = Authority.load(signer), load_key(folder / f"{SERVER}.key")
+    if Certificate.load(folder / "ca.crt").fingerprint != authority.certificate.fingerprint:
+        raise InputError(f"{signer} holds another authority than {folder}. Check --authority.")
+    certificate = authority.certify(SERVER, key.public_key(), arguments.days)
+    write_whole(path := folder / f"{SERVER}.crt", certificate.pem.encode())
+    end = min(each.x509.not_valid_after_utc for each in (certificate, authority.certificate))
+    say(f"Wrote {path}, which serves until {end:%Y-%m-%d}. The sites keep their keys and ca.crt.")
+    say("A study holds the old certificate, so write any again with `fedsparse study new`.")
 
 
 def _fingerprints(arguments: Namespace) -> None:
@@ -88,4 +112,7 @@ def _name(text: str) -> str:
 def _require_new(*paths: Path) -> None:
     for path in paths:
         if path.exists():
-            raise InputError(f"{path} exists, and a key is never replaced. Choose another folder.")
+            raise InputError(
+                f"{path} exists, and a key is never replaced. Choose another folder. To keep the "
+                "authority and renew the server's certificate, use `fedsparse certs renew`."
+            )

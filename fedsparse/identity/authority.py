@@ -15,6 +15,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 from fedsparse.errors import InputError
 from fedsparse.identity.keys import (
     CURVES,
+    PEM_BYTES,
     UNREADABLE,
     Certificate,
     Identity,
@@ -89,7 +90,7 @@ def signing_request(name: str, key: ec.EllipticCurvePrivateKey) -> bytes:
 def read_request(path: Path) -> tuple[str, ec.EllipticCurvePublicKey]:
     """Only the name and the key are taken from a request, never its extensions."""
     try:
-        request = x509.load_pem_x509_csr(read_bytes(path))
+        request = x509.load_pem_x509_csr(read_bytes(path, PEM_BYTES))
         name, key = check_site_name(common_name(request.subject)), request.public_key()
         if request.is_signature_valid and isinstance(key, ec.EllipticCurvePublicKey):
             if key.curve.name not in CURVES:

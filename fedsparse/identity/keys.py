@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from shlex import quote
 from typing import Self
 
 from cryptography import x509
@@ -12,6 +13,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from fedsparse.errors import InputError
+from fedsparse.protocol.schema import SERVER
 from fedsparse.storage import read_bytes, write_whole
 
 # gRPC's TLS does not take Ed25519 certificates, so the keys made here are P-256.
@@ -19,6 +21,11 @@ CURVES = ("secp256r1", "secp384r1")
 _ECDSA = ec.ECDSA(hashes.SHA256())
 # What cryptography raises on bytes that are not a certificate it supports.
 UNREADABLE = (ValueError, TypeError, KeyError, UnsupportedAlgorithm, x509.InvalidVersion)
+PEM_BYTES = 2**20
+NEW_AUTHORITY = (
+    "The coordinator must make a new one with `fedsparse certs init` in a new folder, sign the "
+    "sites' requests again, and give every site the new ca.crt."
+)
 
 
 def new_key() -> ec.EllipticCurvePrivateKey:
@@ -33,11 +40,14 @@ def key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
 
 def load_key(path: Path) -> ec.EllipticCurvePrivateKey:
     try:
-        key = serialization.load_pem_private_key(read_bytes(path), password=None)
+        key = serialization.load_pem_private_key(read_bytes(path, PEM_BYTES), password=None)
     except UNREADABLE:
         key = None
     if not isinstance(key, ec.EllipticCurvePrivateKey):
-        raise InputError(f"{path} is not a fedsparse key. Make one with `fedsparse certs`.")
+        raise InputError(
+            f"{path} is not a fedsparse key. Restore it from a copy. Failing that, a site deletes "
+            "it and makes another with `fedsparse certs request`."
+        )
     return key
 
 
@@ -74,10 +84,11 @@ class Certificate:
     @classmethod
     def load(cls, path: Path) -> Self:
         try:
-            return cls(read_bytes(path).decode())
+            return cls(read_bytes(path, PEM_BYTES).decode())
         except ValueError:
             raise InputError(
-                f"{path} is not a fedsparse certificate. Make one with `fedsparse certs`."
+                f"{path} is not a fedsparse certificate. Get it again from the coordinator, who "
+                "writes a site's with `fedsparse certs sign`, and the server's with `certs renew`."
             ) from None
 
     def issued_by(self, authority: "Certificate") -> bool:
@@ -110,9 +121,17 @@ class Certificate:
 def require_fit_authority(authority: Certificate, folder: Path) -> None:
     if fault := authority.unfit():
         raise InputError(
-            f"The authority's certificate, {folder / 'ca.crt'}, {fault}. The coordinator must make "
-            "a new one with `fedsparse certs init`, and sign the sites' requests again."
+            f"The authority's certificate, {folder / 'ca.crt'}, {fault}. {NEW_AUTHORITY}"
         )
+
+
+def how_to_renew(name: str, folder: str = "DIR") -> str:
+    if name == SERVER:
+        return f"The coordinator gets a new one with `fedsparse certs renew {folder}`."
+    return (
+        f"For a new one, the site runs `fedsparse certs request {quote(name)} --out {folder}`, "
+        "and the coordinator signs that request with `fedsparse certs sign`."
+    )
 
 
 def _labelled(purpose: bytes, content: bytes) -> bytes:
@@ -155,4 +174,4 @@ class Identity:
             fault = unfit
         else:
             return cls(key, certificate, authority)
-        raise InputError(f"{path} {fault}. Have a new one signed with `fedsparse certs sign`.")
+        raise InputError(f"{path} {fault}. {how_to_renew(name, quote(str(folder)))}")

@@ -11,11 +11,12 @@ from cryptography import x509
 
 from fedsparse.errors import LinkError
 from fedsparse.identity.authority import NAME
-from fedsparse.identity.keys import UNREADABLE, Certificate, Identity
+from fedsparse.identity.keys import UNREADABLE, Certificate, Identity, how_to_renew
 from fedsparse.transport import proxies, tls
 from fedsparse.transport.proxies import Proxy, TunnelError
 
 FIRST_CALL = b"first"
+ASK_WHY = "Ask the coordinator why. A certificate that was renewed needs a new study."
 _ADDRESS = "Check the address with the coordinator."
 
 
@@ -121,5 +122,5 @@ def _fault_in(pem: str, identity: Identity, party: str, only: Certificate | None
     if shown.name != party:
         return f"is {shown.name!r}, and not {party!r}. {_ADDRESS}"
     if only and shown.pem != only.pem:
-        return "has another certificate than the study names. Ask the coordinator why."
-    return (unfit := shown.unfit()) and f"has a certificate that {unfit}. It needs a new one."
+        return f"has another certificate than the study names. {ASK_WHY}"
+    return (unfit := shown.unfit()) and f"has a certificate that {unfit}. {how_to_renew(party)}"

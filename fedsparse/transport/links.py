@@ -14,7 +14,7 @@ from typing import Any
 import grpc
 
 from fedsparse.errors import LinkError, RefusedError
-from fedsparse.identity.keys import Certificate, Identity
+from fedsparse.identity.keys import NEW_AUTHORITY, Certificate, Identity, how_to_renew
 from fedsparse.identity.members import unpinned
 from fedsparse.observer import Observer
 from fedsparse.protocol.schema import SERVER
@@ -25,8 +25,11 @@ from fedsparse.transport.proxies import Proxy, TunnelError
 _ADMITTED = ("fedsparse", "admitted")
 _UNTRUSTED = re.compile("verif|peer name|certificate|wrong.version", re.IGNORECASE)
 _DATED = re.compile("certificate (has expired|is not yet valid)")
-_RENEW = "Have a new one made with `fedsparse certs`, and go on with --resume."
 _Outbox = queue.SimpleQueue[bytes | None]
+
+
+def _renewal(party: str) -> str:
+    return f"{how_to_renew(party)} Then go on with --resume."
 
 
 @dataclass(frozen=True)
@@ -348,9 +351,9 @@ class Links:
             self._hear(name, call, pinned)
             line.detach(outbox)
             line.channel = None
-            return admitted, self._ending(call, line)
+            return admitted, self._ending(call, name, line)
 
-    def _ending(self, call: grpc.Call, line: _Line) -> str | RefusedError | None:
+    def _ending(self, call: grpc.Call, name: str, line: _Line) -> str | RefusedError | None:
         """Why to stop dialling, if the fault is one that trying again cannot mend."""
         code, details, joined = call.code(), call.details() or "", line.joined
         was_doubled, line.doubled = (
@@ -364,18 +367,19 @@ class Links:
         if line.doubled and not was_doubled:
             self.observer.warning(f"{self._identity.name!r} is connected already; trying again")
         if code == grpc.StatusCode.UNAVAILABLE:
-            for whose, own in (
-                ("this site's", self._identity.certificate),
-                ("the authority's", self._identity.authority),
+            for whose, own, remedy in (
+                ("the authority's", self._identity.authority, NEW_AUTHORITY),
+                ("this site's", self._identity.certificate, _renewal(self._identity.name)),
             ):
                 if fault := own.unfit():
-                    return f"cannot be reached: {whose} certificate {fault}. {_RENEW}"
+                    return f"cannot be reached: {whose} certificate {fault}. {remedy}"
             if dated := _DATED.search(details):
-                return f"showed a certificate that {dated[1]} by this machine's clock. {_RENEW}"
+                fault = f"showed a certificate that {dated[1]} by this machine's clock"
+                return f"{fault}. {_renewal(name)}"
         if code == grpc.StatusCode.UNAVAILABLE and not joined and _UNTRUSTED.search(details):
             if line.certificate:
                 cause = f"The server{line.hint} did not show the certificate that is in the study"
-                return RefusedError("study", f"{cause}. Nothing was sent. Ask the coordinator why.")
+                return RefusedError("study", f"{cause}. Nothing was sent. {diagnosis.ASK_WHY}")
             return (
                 "is not trusted: it did not show the certificate that the authority in ca.crt "
                 "issued to it. Nothing was sent. Check the address and ca.crt. `fedsparse ping` "

@@ -1,7 +1,10 @@
 import os
+import re
+import shlex
 import shutil
 import subprocess
 from dataclasses import replace
+from datetime import UTC, datetime
 
 import grpc
 import pytest
@@ -110,3 +113,30 @@ def test_the_first_releases_keys_still_work_beside_new_ones(
     for party in [net.server("--algorithm", "gram"), *map(net.client, net.files)]:
         party.ends(0)
     assert cli("ledger", "verify", net.out, "--ca", net.certs / "ca.crt").status == 0
+
+
+@pytest.mark.parametrize("name", ["server", "north"])
+def test_the_advice_on_an_expired_certificate_renews_it_for_the_same_key(cli, tmp_path, name):
+    authority, hub = Authority.create(), tmp_path / "the hub"
+    authority.save(hub)
+    (old := expired(authority, name)).save(hub)
+    with pytest.raises(InputError, match="expired on") as refusal:
+        Identity.load(hub, name)
+    for command in re.findall("`fedsparse (.*?)`", str(refusal.value)):
+        more = [hub / "north.csr", "--authority", hub] if command == "certs sign" else []
+        assert cli(*shlex.split(command), *more).status == 0
+    new = Identity.load(hub, name)
+    assert new.certificate.fingerprint == old.certificate.fingerprint
+    assert new.authority.pem == old.authority.pem
+
+
+def test_renewing_takes_the_same_authority_wherever_its_key_is_kept(cli, tmp_path):
+    hub, safe, other = (tmp_path / name for name in ("hub", "safe", "other"))
+    cli("certs", "init", hub), cli("certs", "init", other)
+    shutil.copytree(hub, safe)
+    (hub / "ca.key").unlink()
+    assert "gives --authority" in cli("certs", "renew", hub).err
+    assert "another authority" in cli("certs", "renew", hub, "--authority", other).err
+    assert cli("certs", "renew", hub, "--authority", safe, "--days", 5).status == 0
+    certificate = Identity.load(hub, "server").certificate.x509
+    assert (certificate.not_valid_after_utc - datetime.now(UTC)).days == 4
