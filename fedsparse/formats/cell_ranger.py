@@ -1,16 +1,14 @@
 """10x Genomics' counts: a Matrix Market folder, or an .h5 file. Both have one gene in each row."""
 
-import gzip
 import io
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fedsparse.errors import InputError
-from fedsparse.formats import genes
-from fedsparse.storage import read_bytes
+from fedsparse.formats import genes, sizes
+from fedsparse.storage import read_if_within
 from fedsparse.tables.sparse import Sparse
 from fedsparse.tables.table import Table
 
@@ -26,13 +24,13 @@ def matrix_in(folder: Path) -> Path | None:
     return found[0] if len({path.name.removesuffix(".gz") for path in found}) == 1 else None
 
 
-def read_market(path: Path, gene_names: str | None) -> Table:
+def read_market(path: Path, gene_names: str | None, most_bytes: int) -> Table:
     from scipy.io import mmread
 
-    features = [line.split("\t") for line in _lines(path, "features", "genes")]
-    barcodes = _lines(path, "barcodes")
+    features = [line.split("\t") for line in _lines(path, most_bytes, "features", "genes")]
+    barcodes = _lines(path, most_bytes, "barcodes")
     try:
-        matrix = mmread(io.BytesIO(_content(path)), spmatrix=False)
+        matrix = mmread(io.BytesIO(_content(path, most_bytes)), spmatrix=False)
     except (ValueError, OverflowError, RuntimeError) as error:
         raise InputError(f"it is cut off or damaged ({error}). {_AGAIN}") from None
     annotations = dict(zip(_COLUMNS, zip(*features, strict=False), strict=False))
@@ -85,7 +83,7 @@ def _texts(node: Any) -> list[str]:
     return [text.decode(errors="replace") for text in node[()].tolist()]
 
 
-def _lines(matrix: Path, *stems: str) -> list[str]:
+def _lines(matrix: Path, most_bytes: int, *stems: str) -> list[str]:
     prefix = matrix.name.removesuffix(".gz").removesuffix(_MATRIX)
     names = [
         f"{start}{stem}.tsv{end}" for start in (prefix, "") for stem in stems for end in ("", ".gz")
@@ -95,12 +93,16 @@ def _lines(matrix: Path, *stems: str) -> list[str]:
             f"it is a Matrix Market file, and {stems[0]}.tsv is not beside it. Put Cell Ranger's "
             "features.tsv and barcodes.tsv there, which name its rows and columns."
         )
-    return [line for line in _content(path).decode("utf-8-sig", "replace").splitlines() if line]
+    lines = _content(path, most_bytes).decode("utf-8-sig", "replace").splitlines()
+    return [line for line in lines if line]
 
 
-def _content(path: Path) -> bytes:
-    content = read_bytes(path)
+def _content(path: Path, most_bytes: int) -> bytes:
+    content = read_if_within(path, most_bytes)
     try:
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error):
+        content = content and sizes.unzipped(content, most_bytes)
+    except InputError:
         raise InputError(f"{path.name} is cut off or damaged. {_AGAIN}") from None
+    if content is None:
+        raise sizes.too_large(most_bytes)
+    return content

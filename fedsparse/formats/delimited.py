@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from fedsparse.errors import InputError
-from fedsparse.formats import numbers
+from fedsparse.formats import numbers, sizes
 from fedsparse.formats.options import FileOptions
 
 Row = tuple[int, list[str]]
@@ -29,6 +29,7 @@ _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 def read(content: bytes, options: FileOptions, notes: list[str]) -> tuple[Iterator[Row], str]:
     """Each row with its line number, and the delimiter."""
+    sizes.require_room(content, by_line=True)
     encoding = _encoding(content, options.encoding, notes)
     skip, delimiter = options.skip_rows, options.delimiter
     if preamble := _preamble(lines(content, encoding, skip)):

@@ -4,25 +4,31 @@ import gzip
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import islice
 from pathlib import Path
 
 from fedsparse.errors import InputError
-from fedsparse.formats import cell_ranger, h5ad, npy, numbers, packages, parquet, plink, workbook
+from fedsparse.formats import (
+    cell_ranger,
+    h5ad,
+    npy,
+    numbers,
+    packages,
+    parquet,
+    plink,
+    sizes,
+    workbook,
+)
 from fedsparse.formats.delimited import Row
 from fedsparse.formats.draft import Draft
 from fedsparse.formats.options import FileOptions
 from fedsparse.protocol import limits
-from fedsparse.storage import read_bytes, require_memory
+from fedsparse.storage import read_if_within, require_memory
 from fedsparse.tables.columns import numbered
 from fedsparse.tables.table import Table
 
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_GZIP = b"\x1f\x8b"
 _EMPTY = "it is empty. Give a table with one sample a row."
 _FOR_ONE_SITE = "Drop the option, or in `run` give it to the other sites alone with --for."
-# A file's bytes and its table are both in memory for a while.
-_LEAST_COPIES = 2
 
 
 def open_file(path: Path, options: FileOptions) -> Table | bytes:
@@ -33,11 +39,14 @@ def open_file(path: Path, options: FileOptions) -> Table | bytes:
             check_size(*table.values.shape[::-1])
             return table
     if path.is_file():
-        remedy = "Keep fewer rows or columns. Genotypes take far less as a .bed file."
-        require_memory(_LEAST_COPIES * path.stat().st_size, f"Reading {path}", remedy)
-    content = read_bytes(path)
+        remedy = f"{sizes.SMALLER} Genotypes take far less as a .bed file."
+        require_memory(sizes.LEAST_COPIES * path.stat().st_size, f"Reading {path}", remedy)
+    most = sizes.most_bytes(options.max_gb)
+    content = read_if_within(path, most)
     with naming(path):
-        if not (content := unzipped(content)):
+        if content is None or (content := sizes.unzipped(content, most)) is None:
+            raise sizes.too_large(most)
+        if not content:
             raise InputError(_EMPTY)
     return content
 
@@ -49,12 +58,18 @@ def state_of(path: Path) -> tuple[int, int] | None:
 
 
 def unpack(
-    content: bytes, source: str, options: FileOptions, notes: list[str], *, guess: bool
+    content: bytes,
+    source: str,
+    options: FileOptions,
+    notes: list[str],
+    doubts: list[str],
+    *,
+    guess: bool,
 ) -> Draft | Iterable[Row] | None:
     """A typed file's columns, or rows of cells whose header has yet to be found. None for text."""
     if content.startswith(WORKBOOKS):
-        rows = workbook.read(content, options.sheet, notes, guess=guess)
-        return islice(rows, options.skip_rows, None)
+        sheet = workbook.table_sheet(content, options, notes, guess=guess)
+        return sheet.rows(notes, doubts, guess=guess)
     if content.startswith(b"\x93NUMPY"):
         array = npy.read(content)
         columns = array if options.transpose else array.T
@@ -63,8 +78,10 @@ def unpack(
     if package := packages.format_of(content):
         draft = packages.read(content, source, package, options, guess=guess)
     elif content.startswith(b"PAR1"):
-        draft = parquet.read(content, source)
+        draft = parquet.read(content, source, sizes.most_bytes(options.max_gb))
     else:
+        sizes.require_short_lines(content)
+        sizes.require_room(content, by_line=not guess)
         return None
     check_size(len(draft.columns), len(draft.columns[0]) if draft.columns else 0)
     if not options.transpose:
@@ -97,7 +114,7 @@ def _in_place(path: Path, options: FileOptions) -> Table | None:
             f"--recode do not apply. {_FOR_ONE_SITE}"
         )
     if market:
-        return cell_ranger.read_market(path, options.gene_names)
+        return cell_ranger.read_market(path, options.gene_names, sizes.most_bytes(options.max_gb))
     return h5ad.read(path, options) if cells else plink.read(path, options.alleles_from)
 
 
@@ -118,7 +135,7 @@ def _head(path: Path) -> tuple[bytes, bool]:
         # A pipe can be read only once.
         if path.is_file():
             with path.open("rb") as file:
-                zipped = file.peek(2).startswith(_GZIP)
+                zipped = file.peek(2).startswith(sizes.GZIP)
                 return (gzip.GzipFile(fileobj=file) if zipped else file).read(32), zipped
     return b"", False
 
@@ -129,13 +146,6 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def unzipped(content: bytes) -> bytes:
-    try:
-        return gzip.decompress(content) if content.startswith(_GZIP) else content
-    except (OSError, EOFError, zlib.error):
-        raise InputError("its gzip data is cut off or damaged. Copy it again.") from None
 
 
 def check_size(columns: int, rows: int) -> None:

@@ -8,11 +8,11 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError
-from fedsparse.formats import numbers
+from fedsparse.formats import numbers, sizes
 from fedsparse.formats.draft import Draft, Foreign
 
 
-def read(content: bytes, source: str) -> Draft:
+def read(content: bytes, source: str, most_bytes: int) -> Draft:
     import pyarrow
     import pyarrow.parquet
 
@@ -20,7 +20,10 @@ def read(content: bytes, source: str) -> Draft:
     foreign: dict[int, Foreign] = {}
     spellings: dict[int, Callable[[], numbers.Cells]] = {}
     try:
-        table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content)).read()
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content))
+        if _unpacked_bytes(file.metadata) > most_bytes:
+            raise sizes.too_large(most_bytes)
+        table = file.read()
         names = table.column_names
         for position, (name, column) in enumerate(zip(names, table.columns, strict=True)):
             values, filled = _values(column), len(column) - column.null_count
@@ -41,6 +44,13 @@ def read(content: bytes, source: str) -> Draft:
     return Draft(
         source, names, columns, [], foreign=foreign, index=_pandas_index(table), spellings=spellings
     )
+
+
+def _unpacked_bytes(metadata: Any) -> int:
+    """A run of equal values takes next to nothing in the file, and a double each in the table."""
+    groups = [metadata.row_group(k) for k in range(metadata.num_row_groups)]
+    doubles = np.float64().nbytes * metadata.num_columns
+    return sum(max(group.total_byte_size, group.num_rows * doubles) for group in groups)
 
 
 def _may_lose_digits(kind: Any) -> bool:

@@ -19,7 +19,7 @@ _MISSING = ("", "?", ".", "NA", "N/A", "NaN", "nan", "null", "NULL")
 def read(content: bytes, source: str, options: FileOptions) -> Draft | None:
     """None wherever the usual reader has anything to work out. Otherwise both give the same."""
     usual = options.transpose or options.skip_rows or options.encoding or options.header is False
-    if len(content) < _SMALLEST or usual or options.decimal == ",":
+    if len(content) < _SMALLEST or usual or options.decimal == "," or options.header_rows:
         return None
     first, _, body = content.partition(b"\n")
     try:

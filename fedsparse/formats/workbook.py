@@ -8,33 +8,39 @@ from contextlib import contextmanager
 from typing import Any
 
 from fedsparse.errors import InputError
-from fedsparse.formats import numbers
-from fedsparse.formats.delimited import Row
+from fedsparse.formats import numbers, sheet_looks, sizes
+from fedsparse.formats.options import FileOptions
+from fedsparse.formats.sheet import Sheet
 from fedsparse.text import listing
 
 
-def read(content: bytes, sheet: str | None, notes: list[str], *, guess: bool) -> Iterator[Row]:
+def sheets(content: bytes, options: FileOptions) -> dict[str, Sheet]:
+    looks = sheet_looks.read(content, options.sheet, sizes.most_bytes(options.max_gb))
+    values = _values(content, options.sheet)
+    return {name: Sheet(rows, looks.get(name), options) for name, rows in values.items()}
+
+
+def table_sheet(content: bytes, options: FileOptions, notes: list[str], *, guess: bool) -> Sheet:
     """With `guess`, the one sheet that looks like a table is taken."""
-    sheets = _sheets(content, sheet)
-    filled = [name for name, rows in sheets.items() if rows and (not guess or _holds_table(rows))]
-    tables = filled or list(sheets)[:1]
+    found = sheets(content, options)
+    filled = [n for n, s in found.items() if s.values and (not guess or _holds_table(s.values))]
+    tables = filled or list(found)[:1]
     if not tables:
         raise InputError("it has no sheet. Give a table with one sample a row.")
     if len(tables) > 1:
         raise InputError(f"the sheets {listing(tables)} could be the table. Pick one with --sheet.")
-    if len(sheets) > 1:
+    if len(found) > 1:
         notes.append(f"read the sheet {tables[0]!r}; --sheet picks another")
-    for number, row in enumerate(sheets[tables[0]], 1):
-        yield number, [numbers.cell_text(value) for value in row]
+    return found[tables[0]]
 
 
-def _sheets(content: bytes, sheet: str | None) -> dict[str, list[list[Any]]]:
+def _values(content: bytes, sheet: str | None) -> dict[str, list[list[Any]]]:
     from python_calamine import CalamineWorkbook
 
     try:
         with _without_stderr():
             book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-            sheets = {
+            values = {
                 name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
                 for name in book.sheet_names
                 if sheet in (None, name)
@@ -46,9 +52,9 @@ def _sheets(content: bytes, sheet: str | None) -> dict[str, list[list[Any]]]:
         raise InputError(
             f"it is not a readable workbook ({error!s:.200}). Save it again, or as CSV."
         ) from None
-    if sheet is not None and not sheets:
+    if sheet is not None and not values:
         raise InputError(f"it has no sheet {sheet!r}, only {listing(book.sheet_names)}.")
-    return sheets
+    return values
 
 
 @contextmanager

@@ -1,0 +1,95 @@
+"""A header of several rows, such as Baseline and Month 6 above the same names."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, zip_longest
+
+from fedsparse.errors import InputError
+from fedsparse.formats import numbers
+from fedsparse.formats.delimited import Row
+from fedsparse.formats.options import FileOptions
+from fedsparse.tables.columns import each_key
+
+_SEARCHED_ROWS, _MOST_GUESSED = 10, 3
+
+
+def joined(
+    source: Iterable[Row], options: FileOptions, notes: list[str], *, guess: bool
+) -> Iterator[Row]:
+    """With one row for the header. Unless it may `guess`, only --header-rows changes a row."""
+    rest, top = iter(source), list[Row]()
+    if options.transpose or options.header is False:
+        if (options.header_rows or 1) > 1:
+            raise InputError(
+                "--header-rows goes with neither --transpose nor --no-header. Drop it."
+            )
+        return rest
+    wanted = options.header_rows or _SEARCHED_ROWS
+    while len(top) < wanted and (row := next(rest, None)):
+        if any(cells := [cell.strip() for cell in row[1]]):
+            top.append((row[0], cells))
+    header = range(len(top)) if options.header_rows else _found([cells for _, cells in top])
+    if len(header) < 2:
+        return chain(top, rest)
+    first, last = top[header[0]][0], top[header[-1]][0]
+    if not options.header_rows:
+        if not guess:
+            raise InputError(
+                f"rows {first} to {last} seem to name the columns together. With --epsilon that "
+                f"is not guessed. Pass {f'--skip-rows {first - 1} ' * (first > 1)}--header-rows "
+                f"{len(header)}, or --header-rows 1 if they do not."
+            )
+        notes.append(f"took the names from rows {first} to {last}; --header-rows 1 takes one row")
+    names = _names([top[k][1] for k in header])
+    return chain(top[: header.start], [(last, names)], top[header.stop :], rest)
+
+
+def _found(top: Sequence[list[str]]) -> range:
+    """A row of names, and the rows above it whose labels each stand over several of those."""
+    for last, names in enumerate(top[:-1]):
+        filled = list(filter(None, names))
+        if len(filled) < 2 or not all(map(numbers.is_word, filled)):
+            continue
+        for first in reversed(range(max(last + 1 - _MOST_GUESSED, 0), last)):
+            if not (spanned := _spanned(top[first], names)):
+                break
+            # Without repeats below them, labels as few as these are a title.
+            is_wide = 2 * sum(map(bool, top[first])) >= len(names) and spanned > 1
+            together = list(filter(None, _names(top[first : last + 1])))
+            if (any(_repeated(filled)) or is_wide) and not any(_repeated(together)):
+                return range(first, last + 1)
+    return range(0)
+
+
+def _spanned(labels: list[str], names: list[str]) -> int:
+    """How many names stand under the same label as the one before. Units have one each."""
+    over = _carried(labels)
+    if len(labels) != len(names):
+        return 0
+    return sum(bool(names[j]) and "" != over[j] == over[j - 1] for j in range(1, len(names)))
+
+
+def _carried(labels: Sequence[str]) -> list[str]:
+    """A merged cell holds its label in the first of its columns."""
+    carried = list(labels)
+    for j in range(1, len(carried)):
+        carried[j] = carried[j] or carried[j - 1]
+    return carried
+
+
+def _names(rows: Sequence[list[str]]) -> list[str]:
+    """Each column's lowest name, and the labels above it as far as they are needed to tell it
+    from the others."""
+    columns = list(zip_longest(*rows, fillvalue=""))
+    names = [numbers.shown(next(filter(None, reversed(column)), "")) for column in columns]
+    for level in reversed(range(len(rows) - 1)):
+        labels = _carried([numbers.shown(column[level]) for column in columns])
+        for j, repeated in enumerate(_repeated(names)):
+            if repeated and any(columns[j][level + 1 :]):
+                names[j] = f"{labels[j]} {names[j]}".strip()
+    return names
+
+
+def _repeated(names: Sequence[str]) -> list[bool]:
+    counts = Counter(found := each_key(names))
+    return [counts[each] > 1 for each in found]
