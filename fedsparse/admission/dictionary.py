@@ -6,9 +6,12 @@ this fail.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
+from shlex import quote
 
 import numpy as np
 
+from fedsparse.admission import headers
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError
 from fedsparse.formats import numbers
@@ -22,6 +25,8 @@ from fedsparse.tables.table import Table
 from fedsparse.text import counted, listing
 
 _TRUTHS = {"false": "0", "true": "1"}
+# What a column may be that listing it in a dictionary does not make a measurement of.
+_NO_MEASUREMENTS = ("identifiers", "row counters", "repeat counters", "form statuses")
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,30 @@ def apply(
         values = np.hstack([column.features() for column in columns])
     renamed = Table(table.source, names, values, table.places, table.sample_word, notes=table.notes)
     renamed.people = table.people
-    return renamed, [column.misfit for column in columns if column.misfit]
+    starts = accumulate((len(variable.features) for variable, _ in held), initial=0)
+    for start, (variable, position) in zip(starts, held, strict=False):
+        if kind := _no_measurement(table, position, variable):
+            renamed.unsuited[start] = kind
+    renamed.coded = {
+        variable.name: codes
+        for variable, position in held
+        if not variable.levels and (codes := table.coded.get(table.names[position]))
+    }
+    unused = keys(names[j] for j in renamed.unsuited) - keys(job.columns)
+    used = (column for column in columns if key(column.name) not in unused)
+    return renamed, [column.misfit for column in used if column.misfit]
+
+
+def _no_measurement(table: Table, position: int, variable: Variable) -> str | None:
+    """What the column is instead, by its name here or in the dictionary. Levels overrule that."""
+    if variable.levels:
+        return None
+    kind = table.unsuited.get(position)
+    if kind == "text":
+        kind = headers.kinds([table.names[position]]).get(0)
+    if kind in _NO_MEASUREMENTS:
+        return kind
+    return "identifiers" if headers.names_a_person(variable.name) else None
 
 
 def _held(table: Table, job: Job, *, partly: bool) -> Iterator[tuple[Variable, int]]:
@@ -95,7 +123,7 @@ def _lacking(table: Table, absent: list[Variable]) -> InputError:
     return InputError(
         f"{table.source} has no column for {listing(each.name for each in absent)}, which the "
         f"dictionary lists. Its columns are {listing(table.names)}. Add this file's name for each "
-        "to the dictionary's aliases, or take it out of the dictionary."
+        "to the dictionary's aliases, separated by |, or leave it out with --exclude."
     )
 
 
@@ -104,12 +132,23 @@ def _changes_values(variable: Variable) -> bool:
     return bool(limited or variable.missing or variable.levels)
 
 
+def _recoding(entry: str) -> str:
+    """In `run`, the plain flag would recode every site's file."""
+    return f"--recode {quote(entry)}. In `run`, write --for {quote(f'SITE:recode={entry}')}."
+
+
+def _is_no_code(text: str) -> bool:
+    """Such as 990-999 or <0, which are meant for numbers and can match only text."""
+    return any(map(str.isdigit, text)) and "." not in numbers.readings(text)
+
+
 class _Column:
     """One of a site's columns, read as the dictionary says."""
 
     def __init__(self, table: Table, position: int, variable: Variable, observer: Observer) -> None:
         self._table, self._position, self._variable = table, position, variable
         self._observer = observer
+        self.name = variable.name
         self.misfit: Misfit | None = None
         if position not in table.worded:
             table.require_readable([position])
@@ -118,8 +157,14 @@ class _Column:
 
     def features(self) -> Array:
         variable = self._variable
-        if (coded := np.any([self._take(code) for code in variable.missing], axis=0)).any():
+        found = {code: self._take(code) for code in variable.missing}
+        if (coded := np.any(list(found.values()), axis=0)).any():
             self._note(coded, "a code for missing")
+        if idle := [code for code, rows in found.items() if _is_no_code(code) and not rows.any()]:
+            self._observer.warning(
+                f"the missing code(s) {listing(idle)} of {variable.name!r} match no cell here. A "
+                "code is one number or one word. List each, separated by |, or give low and high."
+            )
         return self._levels() if variable.levels else self._quantity()[:, None]
 
     def _take(self, spelling: str) -> Mask:
@@ -160,9 +205,10 @@ class _Column:
         other = ~np.isnan(self._values)
         other[list(self._words)] = True
         if other.any():
+            recoding = _recoding(f"{self._own_name}:OWN=AGREED")
             complaint = (
                 f"is none of the levels {listing(level.code for level in variable.levels)}. If "
-                f"this site has other codes, map them with --recode {self._own_name}:OWN=AGREED. "
+                f"this site has other codes, map them with {recoding} "
                 "If it means missing, add it to the column's missing codes in the dictionary."
             )
             misfits = np.flatnonzero(other).tolist()
@@ -181,7 +227,7 @@ class _Column:
         if changes:
             self._observer.warning(
                 f"this file's own labels give the levels of {self._own_name!r} other codes than "
-                f"the dictionary does. If the file is right, pass --recode {','.join(changes)}."
+                f"the dictionary does. If the file is right, pass {_recoding(','.join(changes))}"
             )
 
     @property

@@ -6,10 +6,13 @@ import gc
 import importlib
 import re
 import sys
-from typing import NoReturn
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
 
 from fedsparse import __version__
-from fedsparse.errors import FedsparseError
+from fedsparse.errors import FedsparseError, InputWarning
 from fedsparse.interrupts import stoppable, unwind_on_stop
 from fedsparse.text import printable
 
@@ -58,7 +61,7 @@ def invoke(argv: list[str], *, fresh: bool = False) -> int:
     """A `fresh` process has done nothing else, so its children can be copies of it."""
     arguments = argparse.Namespace()
     try:
-        with stoppable():
+        with stoppable(), _plain_warnings():
             parser = build_parser(argv[0] if argv else None)
             arguments = parser.parse_args(_joined(argv) or ["--help"])
             arguments.entry = invoke if fresh else None
@@ -76,7 +79,24 @@ def invoke(argv: list[str], *, fresh: bool = False) -> int:
         remedy = "Check the path, its permissions and the free space."
         return _fail(f"{place}{error.strerror or error}. {remedy}", 2 if bad_path else 1)
     except MemoryError:
-        return _fail("Out of memory. Use fewer columns, or a larger machine.", 1)
+        return _fail("Out of memory. Use fewer columns or rows, or a larger machine.", 1)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Each of ours once, and without the line of code that gave it."""
+    usual, shown = warnings.showwarning, set[str]()
+
+    def show(message: Warning | str, *place: Any, **more: Any) -> None:
+        if not isinstance(message, InputWarning):
+            usual(message, *place, **more)
+        elif (text := printable(str(message))) not in shown:
+            shown.add(text)
+            print(f"warning: {text}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        warnings.showwarning = show
+        yield
 
 
 def _joined(argv: list[str]) -> list[str]:

@@ -10,19 +10,16 @@ import numpy as np
 from pydantic import ValidationError
 
 from fedsparse.data import classify
-from fedsparse.data.reader import read_cells
+from fedsparse.data.settings_file import meaning_of, read_cells
 from fedsparse.errors import InputError
 from fedsparse.formats import numbers
 from fedsparse.formats.delimited import Row
 from fedsparse.protocol.job import Bound
 from fedsparse.protocol.schema import explain
-from fedsparse.storage import read_bytes
+from fedsparse.storage import SETTINGS_BYTES, read_bytes
 from fedsparse.tables.columns import key
 from fedsparse.text import from_cell
 
-_NAME = ("name", "column", "variable", "feature")
-_LOW = ("low", "lower", "min", "minimum", "lowbound", "lowerbound", "from")
-_HIGH = ("high", "upper", "max", "maximum", "highbound", "upperbound", "to")
 _NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "unit", "units", "label")
 _GROUP_OF_DIGITS, _LEADING_ZERO = re.compile(r"\d{3}(\D|$)"), re.compile(r"0\d\d(\D|$)")
 # As in 1_000, which earlier releases took.
@@ -43,10 +40,10 @@ class _Layout:
 
 
 def read_bounds(path: Path) -> tuple[Bound, ...]:
-    content = read_bytes(path)
+    content = read_bytes(path, SETTINGS_BYTES)
     try:
-        rows, delimiter = read_cells(content)
-        return _bounds([row for row in rows if any(row[1])], delimiter)
+        cells = read_cells(content, str(path))
+        return _bounds(cells.rows, cells.delimiter)
     except InputError as error:
         raise InputError(f"{path}: {error} Give one row a column: name,low,high.") from None
 
@@ -77,7 +74,7 @@ def _is_header(cells: Sequence[str]) -> bool:
     filled = [cell for cell in cells if cell]
     if len(filled) < 2 or any(map(numbers.readings, cells)):
         return False
-    return key(cells[0]) in _NAME or _has_labels(filled)
+    return meaning_of(cells[0]) == "name" or _has_labels(filled)
 
 
 def _has_labels(cells: Sequence[str]) -> bool:
@@ -87,9 +84,9 @@ def _has_labels(cells: Sequence[str]) -> bool:
 
 def _layout_of(header: Sequence[str]) -> _Layout:
     """By the header's words. Where those are not known, the order is name, low, high."""
-    words = [key(cell.replace("_", " ")) for cell in header]
+    words = list(map(meaning_of, header))
     names, lows, highs = (
-        [j for j, word in enumerate(words) if word in known] for known in (_NAME, _LOW, _HIGH)
+        [j for j, word in enumerate(words) if word == known] for known in ("name", "low", "high")
     )
     if not (lows and highs):
         if highs == [1] or lows == [2] or any(j > 2 for j in (*lows, *highs)) or len(header) < 3:
@@ -98,7 +95,7 @@ def _layout_of(header: Sequence[str]) -> _Layout:
     names = names or [j for j in range(len(words)) if j not in (*lows, *highs)][:1]
     if not len(names) == len(lows) == len(highs) == 1:
         raise InputError("its header must have just one column each for name, low and high.")
-    notes = tuple(j for j, word in enumerate(words) if word in _NOTES)
+    notes = tuple(j for j, heading in enumerate(header) if key(heading) in _NOTES)
     return _Layout(names[0], lows[0], highs[0], len(header), notes)
 
 

@@ -7,7 +7,8 @@ from pydantic import Field, model_validator
 from fedsparse.protocol import limits
 from fedsparse.protocol.schema import ColumnName, Schema, added
 
-Text = Annotated[str, Field(max_length=1000)]
+LONGEST_TEXT = 1000
+Text = Annotated[str, Field(max_length=LONGEST_TEXT)]
 Limit = Annotated[float, Field(ge=-limits.MAGNITUDE, le=limits.MAGNITUDE)]
 
 

@@ -228,7 +228,7 @@ def test_a_template_takes_no_range_from_the_data_and_serves_as_it_is(cli, files,
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("column,low\nage,1", "the column `name`"),
+        ("what,low\nage,1", "the column `name`"),
         ("name,aliases\nage,chol\nchol,", "'chol' twice"),
         ("name,low,high\nage,9,1", "below its high limit"),
         ("name,low\nage,young", "Write a number"),
