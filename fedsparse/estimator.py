@@ -4,16 +4,16 @@ import numbers
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import ValidationError
-from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
 from fedsparse.arrays import Array
+from fedsparse.data import frames
 from fedsparse.data.bounds import bounds_from
 from fedsparse.errors import InputError
 from fedsparse.extensions.algorithm import with_fixed_mu
@@ -27,9 +27,8 @@ from fedsparse.protocol.job import Job, Privacy, ReleasePlan
 from fedsparse.protocol.schema import explain
 from fedsparse.results import scoring
 from fedsparse.stored import folders
-from fedsparse.tables.base import Compact, Mask, Values, take
+from fedsparse.tables.base import Compact, Values, take
 from fedsparse.tables.columns import keys, numbered
-from fedsparse.tables.sparse import Sparse
 from fedsparse.tables.table import Table
 from fedsparse.text import listing
 
@@ -40,6 +39,13 @@ _CHECKS: dict[str, Any] = {
 }
 _USUAL_COMPONENTS = 3
 _PERSON = "person"
+_SITES_UNKNOWN = (
+    "With centre='site', `fit` centred each of its `sites`, but these rows came without `sites` "
+    "and are centred as one. If they are from several sites, their scores are wrong. Pass "
+    "sites=labels, or a list with a table for each site. In a pipeline, call "
+    "sklearn.set_config(enable_metadata_routing=True), and then pass sites=labels to fit, predict "
+    "and score, or params={'sites': labels} to cross_val_score."
+)
 # The caller picks the columns, and all sites are in this process.
 _NOT_FOR_ARRAYS = {"dictionary", "columns", "exclude", "common_columns", "peers"}
 
@@ -150,9 +156,14 @@ default="nystrom"
         Their names. Defined only if `X` has names that are all strings.
     """
 
+    # With scikit-learn's metadata routing, a pipeline hands these on without being asked to.
+    __metadata_request__fit: ClassVar = {"sites": True, "person": True}
+    __metadata_request__transform: ClassVar = {"sites": True}
+
     _labels: list[Any] | None = None
     # An estimator that an earlier release pickled lacks these.
     _fitted: tuple[Job, list[str]] | None = None
+    _had_sites = False
     count_transform: str | None = None
     missing, centre = "mean", "pooled"
     max_missing: float | None = None
@@ -238,7 +249,7 @@ default="nystrom"
             The fitted estimator.
         """
         tables = self._split(X, sites)
-        people = [] if person is None else _people(person, X, sites, tables)
+        people = [] if person is None else frames.people(person, X, sites, tables)
         own = getattr(self, "feature_names_in_", None)
         # Names matter only in a kept ledger, and there they must differ by more than case.
         names = list(own) if self.folder and own is not None else numbered(tables[0].shape[1])
@@ -254,6 +265,7 @@ default="nystrom"
             # The cause, if there is one, has the traceback of the user's own code.
             raise ValueError(str(error)) from error.__cause__
         result, self._fitted = fit.result, (job, names)
+        self._had_sites = sites is not None and len(tables) > 1
         for warning in fit.warnings():
             warnings.warn(warning, UserWarning if result.converged else ConvergenceWarning, 2)
         self.components_: Array = fit.loadings.values.T
@@ -300,6 +312,7 @@ default="nystrom"
             unless the fit had ``centre="site"``. Each table is then centred on its own means.
         sites : array-like of shape (n_samples,), default=None
             With ``centre="site"``, each row's site, if `X` is one table that holds several.
+            If `fit` had `sites`, one table without them gives a warning.
 
         Returns
         -------
@@ -307,13 +320,19 @@ default="nystrom"
             For a list of tables, the scores of their rows in turn.
         """
         check_is_fitted(self)
-        if _is_list_of_tables(X):
-            tables = [self._checked(self._aligned(table)) for table in X]
+        if frames.is_list_of_tables(X):
+            tables = [self._checked(frames.aligned(table, self._labels)) for table in X]
         else:
             # scikit-learn checks names that are text, and passes over all others.
-            tables = [self._checked(X if hasattr(self, "feature_names_in_") else self._aligned(X))]
+            tables = [
+                self._checked(
+                    X if hasattr(self, "feature_names_in_") else frames.aligned(X, self._labels)
+                )
+            ]
         tables = [self._prepared(table) for table in tables]
         if self._fitted and self._fitted[0].centre == "site":
+            if self._had_sites and sites is None and not frames.is_list_of_tables(X):
+                warnings.warn(_SITES_UNKNOWN, UserWarning, 2)
             return np.vstack([self._scores_within_sites(table, sites) for table in tables])
         return np.vstack([self._scores(table) for table in tables])
 
@@ -332,11 +351,8 @@ default="nystrom"
                 f"With centre='site' a table is centred on its own means, and {len(table)} row(s) "
                 "are too few for that. Score them together with the other rows of their site."
             )
-        labels = np.asarray([""] * len(table) if sites is None else sites, str)
-        if labels.shape != (len(table),):
-            raise ValueError(f"`sites` needs one label for each of the {len(table)} rows.")
         scores = np.empty((len(table), len(self.components_)))
-        for rows in (labels == label for label in np.unique(labels)):
+        for rows in frames.rows_of_each([""] * len(table) if sites is None else sites, len(table)):
             own = table.keep(rows) if isinstance(table, Compact) else table[rows]
             means = site_centring.own_means(own)
             scores[rows] = standardise.scores(own, means, self.scale_, self.components_.T)
@@ -381,34 +397,22 @@ default="nystrom"
             raise ValueError(str(error)) from None
 
     def _checked(self, table: Any) -> Values:
-        return _kept(validate_data(self, table, reset=False, **_CHECKS))
-
-    def _aligned(self, table: Any) -> Any:
-        """Sites' data frames may have their columns in different orders."""
-        own, known = _labels(table), self._labels
-        if own is None or known is None or own == known:
-            return table
-        if len(set(own)) == len(own) == len(known) and set(own) == set(known):
-            return table.select(known) if hasattr(table, "column_names") else table[known]
-        raise ValueError(
-            f"A table has the columns {listing(map(str, own))}, where {listing(map(str, known))} "
-            "are expected. Give all tables the same labels, each once."
-        )
+        return frames.as_values(validate_data(self, table, reset=False, **_CHECKS))
 
     def _split(self, X: Any, sites: Any) -> list[Values]:
-        listed = _is_list_of_tables(X)
-        self._labels = next(filter(None, map(_labels, X if listed else [X])), None)
+        listed = frames.is_list_of_tables(X)
+        self._labels = next(filter(None, map(frames.labels_of, X if listed else [X])), None)
         if listed:
             if sites is not None:
                 raise ValueError("Give either a list of tables or `sites`, not both.")
-            first = _kept(validate_data(self, X[0], **_CHECKS))
-            return [first, *(self._checked(self._aligned(table)) for table in X[1:])]
+            first = frames.as_values(validate_data(self, X[0], **_CHECKS))
+            return [first, *(self._checked(frames.aligned(table, self._labels)) for table in X[1:])]
         table = validate_data(self, X, ensure_min_samples=2, **_CHECKS)
         if sites is None:
-            return [_kept(table)]
-        if np.shape(sites) != table.shape[:1]:
-            raise ValueError(f"`sites` needs one label for each of the {table.shape[0]} rows.")
-        return [_kept(table[rows]) for rows in _rows_of_each(sites)]
+            return [frames.as_values(table)]
+        return [
+            frames.as_values(table[rows]) for rows in frames.rows_of_each(sites, table.shape[0])
+        ]
 
     def _algorithm_name(self) -> str:
         if callable(self.algorithm) or names_code(self.algorithm):
@@ -478,37 +482,3 @@ default="nystrom"
             bounds=() if self.bounds is None else bounds_from(self.bounds, names, self._labels),
             releases=ReleasePlan() if capabilities(algorithm).noise == "schedule" else None,
         )
-
-
-def _rows_of_each(sites: Any) -> list[Mask]:
-    labels = np.asarray(sites, str)
-    return [labels == label for label in np.unique(labels)]
-
-
-def _people(person: Any, X: Any, sites: Any, tables: Sequence[Values]) -> list[list[object]]:
-    """The labels, divided among the sites as the rows are."""
-    given = person if _is_list_of_tables(X) and np.iterable(person) else [person]
-    parts = [np.asarray(labels, object) for labels in given]
-    if sites is not None and parts[0].shape == np.shape(sites):
-        parts = [parts[0][rows] for rows in _rows_of_each(sites)]
-    if [part.shape for part in parts] != [(len(table),) for table in tables]:
-        raise ValueError(
-            "`person` needs one label for each row, as in person=frame['id']. For a list of "
-            "tables, give a list of such."
-        )
-    return [part.tolist() for part in parts]
-
-
-def _kept(table: Any) -> Values:
-    return Sparse(table) if issparse(table) else np.asarray(table)
-
-
-def _is_list_of_tables(X: Any) -> bool:
-    return isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2
-
-
-def _labels(table: Any) -> list[Any] | None:
-    """A data frame's column labels, of whatever type."""
-    labels = getattr(table, "column_names", None) if hasattr(table, "schema") else None
-    labels = getattr(table, "columns", None) if labels is None else labels
-    return None if labels is None else list(labels)
