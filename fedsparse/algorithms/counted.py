@@ -3,10 +3,14 @@
 They are found in turn. Each maximises z'Dz over unit vectors z with at most k entries that are
 orthogonal to the earlier ones. D is C less what the earlier scores explain, so z'Dz is the variance
 that the component adds. U holds that part: D = C - UU'.
+
+A component with more places than it needs fills them with small entries, and those can keep a
+feature out of a later one. It then gives those places up, if all components together gain by it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,13 +22,17 @@ from fedsparse.problems.sparse_pca import adjusted_variances
 
 # Set by hand. `benchmarks/nonzeros.py` measures the variance that they reach on real data.
 STARTS = 24
-_ROUGH_STEPS, _POLISHED, _MOST_SWAPS = 12, 3, 50
+_ROUGH_STEPS, _POLISHED, _MOST_SWAPS, _MOST_RETRIES = 12, 3, 50, 2
 # Gains below this share are rounding, or too small to be worth a round.
 _GAIN = 1e-7
 # Below this share of the largest, a variance or a singular value is rounding.
 _ROUNDING = 1e-13
 # No error is divided by less than this share of the strongest component's variance.
 _WEAKEST = 1e-9
+# A component's smallest entries are spare while their squares add up to less than this.
+_SPARE = 0.1
+# Places are given up only for this share of the later component's variance, or more.
+_WORTH_A_PLACE = 0.02
 
 Support = NDArray[np.intp]
 
@@ -36,12 +44,21 @@ class _Rest:
     model: Model
     earlier: Array
     explained: Array
+    variances: tuple[float, ...] = ()
+    """What each earlier component adds."""
+    _solved: dict[bytes, tuple[float, Array]] = field(default_factory=dict, init=False)
 
     def times(self, block: Array) -> Array:
         return self.model.multiply(block) - self.explained @ (self.explained.T @ block)
 
     def best_on(self, support: Support) -> tuple[float, Array]:
         """The best component on these features and its variance, which is -1 if there is none."""
+        # Different starts often come to the same features.
+        if (known := support.tobytes()) not in self._solved:
+            self._solved[known] = self._solve_on(support)
+        return self._solved[known]
+
+    def _solve_on(self, support: Support) -> tuple[float, Array]:
         from scipy.linalg import eigh
 
         z, taken = np.zeros(len(self.earlier)), _span(self.earlier[support])
@@ -91,14 +108,68 @@ class _Rest:
         best = np.unique(-variances, return_index=True)[1][:_POLISHED]
         return [_largest(block[:, start], count) for start in best]
 
+    def shorter(self, support: Support, variance: float) -> dict[int, int]:
+        """Counts at which the earlier components would leave these features free, if that promises
+        a component well above this `variance`."""
+        counts, freed, cost = {}, self.earlier.copy(), 0.0
+        for index in np.flatnonzero(self.earlier[support].any(axis=0)).tolist():
+            squares = self.earlier[:, index] ** 2
+            rising = np.sort(squares[squares > 0])
+            least_kept = rising[np.searchsorted(rising.cumsum(), _SPARE)]
+            in_the_way = squares[support][squares[support] < least_kept].max(initial=0)
+            if in_the_way:
+                counts[index] = int(np.count_nonzero(squares > in_the_way))
+                freed[squares <= in_the_way, index] = 0
+                cost += self.variances[index] * squares[squares <= in_the_way].sum()
+        if not counts:
+            return {}
+        gain = replace(self, earlier=freed).best_on(support)[0] - variance
+        return counts if gain - cost > max(cost, _WORTH_A_PLACE * variance) else {}
+
+
+@dataclass(frozen=True)
+class _Blocked:
+    """A component that spare places keep from these features, and the counts that would not."""
+
+    index: int
+    support: Support
+    counts: dict[int, int]
+
 
 def solve(
     model: Model, counts: Sequence[int], last: Array | None, rng: np.random.Generator | None
 ) -> Array:
     """Going on from the `last` answer, and with an `rng` from fresh starts too."""
-    n = len(model.vectors)
+    return solve_and_count(model, counts, last, rng)[0]
+
+
+def solve_and_count(
+    model: Model, counts: Sequence[int], last: Array | None, rng: np.random.Generator | None
+) -> tuple[Array, Sequence[int]]:
+    """Also the counts, less the places that were given up."""
+    counts = [min(count, len(model.vectors)) for count in counts]
+    best, blocked = _in_turn(model, counts, last, rng)
+    for _ in range(_MOST_RETRIES * len(counts)):
+        if not blocked:
+            break
+        case, start = blocked.pop(0), best.earlier.copy()
+        start[:, case.index] = 0
+        start[case.support, case.index] = 1
+        fewer = [min(case.counts.get(index, count), count) for index, count in enumerate(counts)]
+        with suppress(InputError):
+            other, still = _in_turn(model, fewer, start, None)
+            if sum(other.variances) > sum(best.variances) * (1 + _GAIN):
+                best, counts = other, fewer
+                blocked += still
+    return best.earlier, counts
+
+
+def _in_turn(
+    model: Model, counts: Sequence[int], last: Array | None, rng: np.random.Generator | None
+) -> tuple[_Rest, list[_Blocked]]:
+    n, blocked = len(model.vectors), []
     rest = _Rest(model, np.empty((n, 0)), np.empty((n, 0)))
-    for index, count in enumerate(min(count, n) for count in counts):
+    for index, count in enumerate(counts):
         supports = [] if last is None else [_largest(last[:, index], count)]
         supports += rest.promising(count, rng) if rng else []
         found = [rest.polished(support, count) for support in supports]
@@ -117,8 +188,14 @@ def solve(
             )
         z = next(z for variance, z in found if variance >= most * (1 - _GAIN))[:, None]
         explained = rest.times(z) / np.sqrt(most) if most > _ROUNDING * model.values[0] else 0 * z
-        rest = _Rest(model, np.hstack([rest.earlier, z]), np.hstack([rest.explained, explained]))
-    return rest.earlier
+        # The last answer's features, and the most promising ones.
+        for support in supports[: 1 + (last is not None)]:
+            if fewer := rest.shorter(support, most):
+                blocked.append(_Blocked(index, support, fewer))
+                break
+        earlier, explained = np.hstack([rest.earlier, z]), np.hstack([rest.explained, explained])
+        rest = _Rest(model, earlier, explained, (*rest.variances, most))
+    return rest, blocked
 
 
 def residual(z: Array, product: Array) -> float:

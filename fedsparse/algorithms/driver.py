@@ -1,5 +1,6 @@
 """Takes any algorithm from no start to loadings whose stationarity has been measured."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, Protocol
@@ -125,6 +126,7 @@ class Driver:
     def _run_counted(self, start: Array | None) -> Solution:
         """Solve on the model, ask about the answer, and repeat until it stands."""
         counts, last, solutions = self._job.counts, start, list[Solution]()
+        kept: Sequence[int] = counts
         try:
             self._solver.product(self._latest if start is None else start)
             if start is None:
@@ -133,8 +135,10 @@ class Driver:
             for attempt in range(_COUNTED_ATTEMPTS):
                 searching = start is None and attempt < _SEARCHES
                 self._observer.progress(f"round {self._sites.rounds}: choosing features")
-                z = counted.solve(
-                    self._solver.bound(), counts, last, self._rng if searching else None
+                # In the end places that were given up stay so, or the passes could go in circles.
+                allowed = counts if attempt < _SEARCHES else kept
+                z, kept = counted.solve_and_count(
+                    self._solver.bound(), allowed, last, self._rng if searching else None
                 )
                 same = last is not None and np.array_equal(z != 0, last != 0)
                 if same and not searching and solutions and solutions[-1].residual <= self._tol:

@@ -162,3 +162,18 @@ def test_nor_does_it_keep_a_right_answer_from_counting_as_converged(algorithm):
         [4, 5, 6],
     ]
     assert found.result.converged
+
+
+@both
+@pytest.mark.parametrize("counts", [(5, 5), (7, 5)])
+def test_a_spare_place_keeps_no_feature_out_of_a_later_component(algorithm, counts):
+    rng = np.random.default_rng(1)
+    causes = rng.normal(size=(300, 2)) @ [[3, 0.3], [0, 1.1]]
+    table = np.c_[np.repeat(causes, [4, 5], axis=1), np.zeros((300, 3))]
+    tables = np.split(table + rng.normal(size=table.shape), 3)
+    found = fit(tables, algorithm=algorithm, components=2, nonzeros=counts)
+    z, matrix, apart = found.loadings.values, correlation(tables), np.zeros((12, 2))
+    for column, group in enumerate((slice(4), slice(4, 9))):
+        apart[group, column] = np.linalg.eigh(matrix[group, group])[1][:, -1]
+    assert (found.result.converged, np.flatnonzero(z[:, 1]).tolist()) == (True, [4, 5, 6, 7, 8])
+    assert added_variances(tables, z).sum() >= added_variances(tables, apart).sum() - 1e-9
