@@ -6,6 +6,7 @@ from collections.abc import Iterable
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # What drives a terminal, or turns text round. CSV has its own way with tabs and line feeds.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_ITEM = re.compile(r'\s*+"((?:[^"]|"")*+)"\s*,|([^,]*),')
 _SPELLED = re.compile(r"\\x([0-9a-f]{2})|\\u([0-9a-f]{4})")
 
 
@@ -42,6 +43,17 @@ def _unspelled(escape: re.Match[str]) -> str:
 
 def _looks_like_formula(text: str) -> bool:
     return text.lstrip("' ").startswith(_FORMULA_STARTS)
+
+
+def list_items(argument: str) -> list[str]:
+    """Of a flag's LIST. An item that holds a comma stands in double quotes."""
+    found = _ITEM.finditer(argument + ",")
+    return [item[2].strip() if item[1] is None else item[1].replace('""', '"') for item in found]
+
+
+def as_list(items: Iterable[str]) -> str:
+    """Undo `list_items`."""
+    return ",".join('"' + i.replace('"', '""') + '"' if {",", '"'} & set(i) else i for i in items)
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:

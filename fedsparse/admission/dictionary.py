@@ -22,7 +22,7 @@ from fedsparse.tables import base
 from fedsparse.tables.base import Compact, Mask
 from fedsparse.tables.columns import key, keys
 from fedsparse.tables.table import Table
-from fedsparse.text import counted, listing
+from fedsparse.text import as_list, counted, listing
 
 _TRUTHS = {"false": "0", "true": "1"}
 # What a column may be that listing it in a dictionary does not make a measurement of.
@@ -132,8 +132,16 @@ def _changes_values(variable: Variable) -> bool:
     return bool(limited or variable.missing or variable.levels)
 
 
-def _recoding(entry: str) -> str:
+def how_to_mark(entries: list[str], job: Job) -> str:
+    """Advice on a code for missing. --na takes a file's own names, which a dictionary replaces."""
+    if job.dictionary:
+        return "add it to the missing codes in the --dictionary"
+    return f"pass --na={quote(as_list(entries))}, or give it as a missing code in a --dictionary"
+
+
+def _recoding(entries: list[str]) -> str:
     """In `run`, the plain flag would recode every site's file."""
+    entry = as_list(entries)
     return f"--recode {quote(entry)}. In `run`, write --for {quote(f'SITE:recode={entry}')}."
 
 
@@ -205,7 +213,7 @@ class _Column:
         other = ~np.isnan(self._values)
         other[list(self._words)] = True
         if other.any():
-            recoding = _recoding(f"{self._own_name}:OWN=AGREED")
+            recoding = _recoding([f"{self._own_name}:OWN=AGREED"])
             complaint = (
                 f"is none of the levels {listing(level.code for level in variable.levels)}. If "
                 f"this site has other codes, map them with {recoding} "
@@ -227,7 +235,7 @@ class _Column:
         if changes:
             self._observer.warning(
                 f"this file's own labels give the levels of {self._own_name!r} other codes than "
-                f"the dictionary does. If the file is right, pass {_recoding(','.join(changes))}"
+                f"the dictionary does. If the file is right, pass {_recoding(changes)}"
             )
 
     @property

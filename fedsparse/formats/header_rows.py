@@ -10,7 +10,7 @@ from fedsparse.formats.delimited import Row
 from fedsparse.formats.options import FileOptions
 from fedsparse.tables.columns import each_key
 
-_SEARCHED_ROWS, _MOST_GUESSED = 10, 3
+_SEARCHED_ROWS, _SEARCHED_CELLS, _MOST_GUESSED = 10, 100_000, 3
 
 
 def joined(
@@ -28,6 +28,8 @@ def joined(
     while len(top) < wanted and (row := next(rest, None)):
         if any(cells := [cell.strip() for cell in row[1]]):
             top.append((row[0], cells))
+        if len(cells) > _SEARCHED_CELLS and not options.header_rows:
+            wanted = min(wanted, _MOST_GUESSED)
     header = range(len(top)) if options.header_rows else _found([cells for _, cells in top])
     if len(header) < 2:
         return chain(top, rest)
@@ -53,12 +55,20 @@ def _found(top: Sequence[list[str]]) -> range:
         for first in reversed(range(max(last + 1 - _MOST_GUESSED, 0), last)):
             if not (spanned := _spanned(top[first], names)):
                 break
-            # Without repeats below them, labels as few as these are a title.
-            is_wide = 2 * sum(map(bool, top[first])) >= len(names) and spanned > 1
+            # Without repeats below it, a row of a few labels is a title.
+            is_wide = spanned > 1 and not _is_title(top[first], names)
             together = list(filter(None, _names(top[first : last + 1])))
             if (any(_repeated(filled)) or is_wide) and not any(_repeated(together)):
-                return range(first, last + 1)
+                # In a table of words, two people's rows may look the same as a header's.
+                on_top = all(_is_title(cells, names) for cells in top[:first])
+                below = (cell for cells in top[last + 1 :] for cell in cells)
+                if on_top and any(map(numbers.readings, below)):
+                    return range(first, last + 1)
     return range(0)
+
+
+def _is_title(cells: list[str], names: list[str]) -> bool:
+    return 2 * sum(map(bool, cells)) < len(names)
 
 
 def _spanned(labels: list[str], names: list[str]) -> int:

@@ -149,6 +149,13 @@ def test_a_row_of_units_is_no_second_row_of_names(read):
     assert read(sheet_of([NAMES, ["cm", "cm", "g"], *VALUES.tolist()])).names == NAMES
 
 
+@both_readers
+def test_nor_are_two_peoples_rows_of_words(read, private):
+    rows = [["y", "y", "n", "n"], ["y", "n", "y", "n"], ["y", "n", "n", 1]]
+    table = read(sheet_of([list("abcd"), *rows]), private, na=("y", "n"))
+    assert (table.names, len(table.values)) == (list("abcd"), 3)
+
+
 def test_the_flags_reach_the_reader_and_the_warnings_the_operator(cli, tmp_path):
     sheet = formatted(sheet_of(), "0%", "A2", times=0.01)
     sheet.row_dimensions[13].hidden = True
