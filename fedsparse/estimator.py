@@ -4,18 +4,17 @@ import numbers
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from pydantic import ValidationError
-from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
 from fedsparse.admission.covariates import set_apart
 from fedsparse.arrays import Array
-from fedsparse.data import covariate_columns
+from fedsparse.data import covariate_columns, frames
 from fedsparse.data.bounds import bounds_from
 from fedsparse.data.covariate_columns import Labels
 from fedsparse.errors import InputError
@@ -28,11 +27,11 @@ from fedsparse.preparation import site_centring, standardise, steps
 from fedsparse.protocol.catalogue import CUSTOM, PRIVATE, RECOMMENDED, capabilities, names_of
 from fedsparse.protocol.job import Job, Privacy, ReleasePlan
 from fedsparse.protocol.schema import explain
+from fedsparse.reference import ReferenceFile
 from fedsparse.results import scoring
 from fedsparse.stored import folders
-from fedsparse.tables.base import Compact, Mask, Values, take
+from fedsparse.tables.base import Compact, Values, take
 from fedsparse.tables.columns import keys, numbered
-from fedsparse.tables.sparse import Sparse
 from fedsparse.tables.table import Table
 from fedsparse.text import listing
 
@@ -43,6 +42,13 @@ _CHECKS: dict[str, Any] = {
 }
 _USUAL_COMPONENTS = 3
 _PERSON = "person"
+_SITES_UNKNOWN = (
+    "With centre='site', `fit` centred each of its `sites`, but these rows came without `sites` "
+    "and are centred as one. If they are from several sites, their scores are wrong. Pass "
+    "sites=labels, or a list with a table for each site. In a pipeline, call "
+    "sklearn.set_config(enable_metadata_routing=True), and then pass sites=labels to fit, predict "
+    "and score, or params={'sites': labels} to cross_val_score."
+)
 # The caller picks the columns, and all sites are in this process.
 _NOT_FOR_ARRAYS = {"dictionary", "columns", "exclude", "common_columns", "peers"}
 
@@ -129,9 +135,14 @@ default="nystrom"
         move to the subfolder `earlier-N`. If None, nothing is written.
     code_seconds : float, default=30
         How long an `algorithm` of your own may take between two rounds.
+    reference : {array-like, sparse matrix} of shape (n_public, n_features), default=None
+        With `epsilon`, a public table to start from. Its rows are not protected. A data frame may
+        lack some of the columns.
 
     Attributes
     ----------
+    reference_share_ : ndarray of shape (n_components,) or None
+        With a `reference`, how much of each component came from it and not from the sites.
     components_ : ndarray of shape (n_components, n_features)
         The loadings, one component a row. The rows are orthonormal, and zeros are exact.
     explained_variance_ratio_ : ndarray of shape (n_components,)
@@ -165,12 +176,18 @@ default="nystrom"
         Their names. Defined only if `X` has names that are all strings.
     """
 
+    # With scikit-learn's metadata routing, a pipeline hands these on without being asked to.
+    __metadata_request__fit: ClassVar = {"sites": True, "person": True}
+    __metadata_request__transform: ClassVar = {"sites": True}
+
     _labels: list[Any] | None = None
     # An estimator that an earlier release pickled lacks these.
     _fitted: tuple[Job, list[str]] | None = None
+    _had_sites = False
     count_transform: str | None = None
     missing, centre = "mean", "pooled"
     adjust: Sequence[str | int] | None = None
+    reference: Any = None
     max_missing: float | None = None
     min_frequency: float | None = None
     top_variable: int | None = None
@@ -207,6 +224,7 @@ default="nystrom"
         options: Mapping[str, Any] | None = None,
         folder: str | Path | None = None,
         code_seconds: float = SECONDS,
+        reference: Any = None,
     ) -> None:
         self.n_components = n_components
         self.mu = mu
@@ -228,6 +246,7 @@ default="nystrom"
         self.delta = delta
         self.bounds = bounds
         self.colluders = colluders
+        self.reference = reference
         self.tol = tol
         self.max_rounds = max_rounds
         self.random_state = random_state
@@ -258,13 +277,19 @@ default="nystrom"
         X, covariates = self._covariates_apart(X)
         tables = self._split(X, sites)
         if sites is not None:
-            covariates = [covariate_columns.of_rows(covariates[0], r) for r in _rows_of_each(sites)]
-        people = [] if person is None else _people(person, X, sites, tables)
+            covariates = [
+                covariate_columns.of_rows(covariates[0], r)
+                for r in frames.rows_of_each(sites, sum(map(len, tables)))
+            ]
+        people = [] if person is None else frames.people(person, X, sites, tables)
         own = getattr(self, "feature_names_in_", None)
         # Names matter only in a kept ledger, and there they must differ by more than case.
         names = list(own) if self.folder and own is not None else numbered(tables[0].shape[1])
         try:
-            job = self._job(tables, names, _PERSON if people else None, tuple(covariates[0]))
+            public = self._reference_on(names)
+            job = self._job(
+                tables, names, _PERSON if people else None, tuple(covariates[0]), public
+            )
             own_code = job.capabilities.users_own
             code = Code.of(self.algorithm, self.code_seconds) if own_code else None
             if self.folder:
@@ -278,11 +303,13 @@ default="nystrom"
                 code=code,
                 people=people,
                 covariates=covariates,
+                reference=public,
             )
         except InputError as error:
             # The cause, if there is one, has the traceback of the user's own code.
             raise ValueError(str(error)) from error.__cause__
         result, self._fitted = fit.result, (job, names)
+        self._had_sites = sites is not None and len(tables) > 1
         for warning in fit.warnings():
             warnings.warn(warning, UserWarning if result.converged else ConvergenceWarning, 2)
         self.components_: Array = fit.loadings.values.T
@@ -291,6 +318,7 @@ default="nystrom"
         self.explained_variance_interval_ = np.array(intervals) if intervals else None
         self.captured_variance_ratio_ = np.array(result.captured_variance_ratio)
         self.mean_, self.scale_ = np.array(result.means), np.array(result.scales)
+        self.reference_share_ = np.array(result.reference_share) if public else None
         self.adjustment_ = result.adjustment
         self.mu_, self.objective_ = result.mu, result.objective
         self.n_rounds_, self.converged_ = result.rounds, result.converged
@@ -330,6 +358,7 @@ default="nystrom"
             unless the fit had ``centre="site"``. Each table is then centred on its own means.
         sites : array-like of shape (n_samples,), default=None
             With ``centre="site"``, each row's site, if `X` is one table that holds several.
+            If `fit` had `sites`, one table without them gives a warning.
 
         Returns
         -------
@@ -338,22 +367,40 @@ default="nystrom"
         """
         check_is_fitted(self)
         X, covariates = self._covariates_apart(X)
-        if _is_list_of_tables(X):
-            tables = [self._checked(self._aligned(table)) for table in X]
+        if frames.is_list_of_tables(X):
+            tables = [self._checked(frames.aligned(table, self._labels)) for table in X]
         else:
             # scikit-learn checks names that are text, and passes over all others.
-            tables = [self._checked(X if hasattr(self, "feature_names_in_") else self._aligned(X))]
+            tables = [
+                self._checked(
+                    X if hasattr(self, "feature_names_in_") else frames.aligned(X, self._labels)
+                )
+            ]
         tables = [self._prepared(table) for table in tables]
         pairs = zip(tables, covariates, strict=True)
         if self._fitted and self._fitted[0].within_sites:
+            if self._had_sites and sites is None and not frames.is_list_of_tables(X):
+                warnings.warn(_SITES_UNKNOWN, UserWarning, 2)
             return np.vstack([self._scores_within_sites(*pair, sites) for pair in pairs])
         return np.vstack([self._scores(*pair) for pair in pairs])
 
+    def _reference_on(self, names: list[str]) -> ReferenceFile | None:
+        if (table := self.reference) is None:
+            return None
+        if self._labels and hasattr(table, "reindex"):
+            table = table.reindex(columns=self._labels)
+        values = frames.as_values(check_array(table, **_CHECKS))
+        if values.shape[1] != len(names):
+            raise ValueError("The reference needs X's columns. Use data frames if it lacks some.")
+        return ReferenceFile(None, Table("reference", names, values))
+
     def _covariates_apart(self, X: Any) -> tuple[Any, list[Labels]]:
-        tables = X if (listed := _is_list_of_tables(X)) else [X]
+        tables = X if (listed := frames.is_list_of_tables(X)) else [X]
         if self.adjust is None:
             return X, [{} for _ in tables]
-        parts = [covariate_columns.split(table, _labels(table), self.adjust) for table in tables]
+        parts = [
+            covariate_columns.split(table, frames.labels_of(table), self.adjust) for table in tables
+        ]
         return [rest for rest, _ in parts] if listed else parts[0][0], [own for _, own in parts]
 
     def _scores(self, table: Values, covariates: Labels) -> Array:
@@ -378,11 +425,8 @@ default="nystrom"
                 f"With centre='site' a table is centred on its own means, and {len(table)} row(s) "
                 "are too few for that. Score them together with the other rows of their site."
             )
-        labels = np.asarray([""] * len(table) if sites is None else sites, str)
-        if labels.shape != (len(table),):
-            raise ValueError(f"`sites` needs one label for each of the {len(table)} rows.")
         scores = np.empty((len(table), len(self.components_)))
-        for rows in (labels == label for label in np.unique(labels)):
+        for rows in frames.rows_of_each([""] * len(table) if sites is None else sites, len(table)):
             own = table.keep(rows) if isinstance(table, Compact) else table[rows]
             scores[rows] = self._scores(own, covariate_columns.of_rows(covariates, rows))
         return scores
@@ -426,34 +470,22 @@ default="nystrom"
             raise ValueError(str(error)) from None
 
     def _checked(self, table: Any) -> Values:
-        return _kept(validate_data(self, table, reset=False, **_CHECKS))
-
-    def _aligned(self, table: Any) -> Any:
-        """Sites' data frames may have their columns in different orders."""
-        own, known = _labels(table), self._labels
-        if own is None or known is None or own == known:
-            return table
-        if len(set(own)) == len(own) == len(known) and set(own) == set(known):
-            return table.select(known) if hasattr(table, "column_names") else table[known]
-        raise ValueError(
-            f"A table has the columns {listing(map(str, own))}, where {listing(map(str, known))} "
-            "are expected. Give all tables the same labels, each once."
-        )
+        return frames.as_values(validate_data(self, table, reset=False, **_CHECKS))
 
     def _split(self, X: Any, sites: Any) -> list[Values]:
-        listed = _is_list_of_tables(X)
-        self._labels = next(filter(None, map(_labels, X if listed else [X])), None)
+        listed = frames.is_list_of_tables(X)
+        self._labels = next(filter(None, map(frames.labels_of, X if listed else [X])), None)
         if listed:
             if sites is not None:
                 raise ValueError("Give either a list of tables or `sites`, not both.")
-            first = _kept(validate_data(self, X[0], **_CHECKS))
-            return [first, *(self._checked(self._aligned(table)) for table in X[1:])]
+            first = frames.as_values(validate_data(self, X[0], **_CHECKS))
+            return [first, *(self._checked(frames.aligned(table, self._labels)) for table in X[1:])]
         table = validate_data(self, X, ensure_min_samples=2, **_CHECKS)
         if sites is None:
-            return [_kept(table)]
-        if np.shape(sites) != table.shape[:1]:
-            raise ValueError(f"`sites` needs one label for each of the {table.shape[0]} rows.")
-        return [_kept(table[rows]) for rows in _rows_of_each(sites)]
+            return [frames.as_values(table)]
+        return [
+            frames.as_values(table[rows]) for rows in frames.rows_of_each(sites, table.shape[0])
+        ]
 
     def _algorithm_name(self) -> str:
         if callable(self.algorithm) or names_code(self.algorithm):
@@ -469,6 +501,7 @@ default="nystrom"
         names: Sequence[str],
         person: str | None,
         adjust: Sequence[str] = (),
+        public: ReferenceFile | None = None,
     ) -> Job:
         if person and person in keys(names):
             raise ValueError(f"X has a column {person!r}. Drop it, as it is no feature.")
@@ -488,6 +521,7 @@ default="nystrom"
                 "transform": self.count_transform,
                 "person": person,
                 "adjust": adjust,
+                "reference": public and public.named_by_values(),
                 "secure_aggregation": secure,
                 "privacy": self._privacy(algorithm, names, 1 if secure else len(tables) - 1),
                 "seed": int(seed),
@@ -530,37 +564,3 @@ default="nystrom"
             bounds=() if self.bounds is None else bounds_from(self.bounds, names, self._labels),
             releases=ReleasePlan() if capabilities(algorithm).noise == "schedule" else None,
         )
-
-
-def _rows_of_each(sites: Any) -> list[Mask]:
-    labels = np.asarray(sites, str)
-    return [labels == label for label in np.unique(labels)]
-
-
-def _people(person: Any, X: Any, sites: Any, tables: Sequence[Values]) -> list[list[object]]:
-    """The labels, divided among the sites as the rows are."""
-    given = person if _is_list_of_tables(X) and np.iterable(person) else [person]
-    parts = [np.asarray(labels, object) for labels in given]
-    if sites is not None and parts[0].shape == np.shape(sites):
-        parts = [parts[0][rows] for rows in _rows_of_each(sites)]
-    if [part.shape for part in parts] != [(len(table),) for table in tables]:
-        raise ValueError(
-            "`person` needs one label for each row, as in person=frame['id']. For a list of "
-            "tables, give a list of such."
-        )
-    return [part.tolist() for part in parts]
-
-
-def _kept(table: Any) -> Values:
-    return Sparse(table) if issparse(table) else np.asarray(table)
-
-
-def _is_list_of_tables(X: Any) -> bool:
-    return isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2
-
-
-def _labels(table: Any) -> list[Any] | None:
-    """A data frame's column labels, of whatever type."""
-    labels = getattr(table, "column_names", None) if hasattr(table, "schema") else None
-    labels = getattr(table, "columns", None) if labels is None else labels
-    return None if labels is None else list(labels)

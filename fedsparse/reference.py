@@ -64,6 +64,13 @@ class ReferenceFile:
                 raise
             return cls(path, read_table(path, reading))
 
+    def named_by_values(self) -> Reference:
+        """For a table that was never in a file."""
+        digest = hashlib.sha256()
+        for block in base.blocks(self.table.values):
+            digest.update(block.tobytes())
+        return Reference(digest=digest.hexdigest())
+
     def summary(
         self, job: Job, names: Sequence[str], alleles: Sequence[str], observer: Observer
     ) -> Summary:
