@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -17,12 +16,14 @@ from fedsparse.identity.keys import Certificate, Identity
 from fedsparse.protocol.job import STUDIES_SINCE, Job
 from fedsparse.protocol.schema import ADDRESS, NEWEST, SERVER, Pem, Schema, explain
 from fedsparse.protocol.session import Purpose, StudyName
-from fedsparse.storage import read_bytes, require_known_version
+from fedsparse.storage import SETTINGS_BYTES, parse_toml, read_bytes, require_known_version
 from fedsparse.text import listing
 
 AUTHORITY = "ca"
 _EARLIEST, _LATEST = datetime(2000, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
 _SIGNING = b"study"
+# Each line of a dictionary or of bounds is a table.
+_MOST_TABLES = 10**6
 _PREAMBLE = """\
 # A fedsparse study. `fedsparse study review` writes a page on what it would mean for a site.
 # It is signed, so it is refused if a single byte changes.
@@ -78,7 +79,7 @@ class Study:
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        return cls.parse(read_bytes(path), str(path))
+        return cls.parse(read_bytes(path, SETTINGS_BYTES), str(path))
 
     @classmethod
     def parse(cls, content: bytes, source: str) -> Self:
@@ -86,7 +87,7 @@ class Study:
         try:
             if not (match := _SIGNED.fullmatch(content)):
                 raise ValueError
-            fields = tomllib.loads(match[1].decode())
+            fields = parse_toml(match[1].decode(), most_tables=_MOST_TABLES)
             signer = Certificate(fields["certificates"][SERVER])
             if not signer.signed(_SIGNING, match[1], match[2].decode()):
                 raise ValueError

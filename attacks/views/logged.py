@@ -13,12 +13,14 @@ from fedsparse.errors import InputError
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Standardise
 from fedsparse.protocol.solving import Dssal1Share, Dssal1Step, Multiply, Product
+from fedsparse.storage import require_memory
 
 _ARRAYS = ("requests", "answers")
 _REMEDY = "Save both with numpy.savez(FILE, requests=..., answers=...), as rounds x features x p."
 # Beyond these sizes, the fourth powers that errors are made of would overflow or vanish.
 _LARGEST, _SMALLEST = 1e60, 1e-60
 _SAME = 1e-6
+_COPIES = 2
 
 
 def read(path: Path) -> tuple[Array, Array]:
@@ -26,8 +28,9 @@ def read(path: Path) -> tuple[Array, Array]:
     if not path.is_file():
         raise InputError(f"{path} is not a file. Check the path.")
     try:
-        if not zipfile.is_zipfile(path):
-            raise ValueError
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(part.file_size for part in archive.infolist())
+        require_memory(_COPIES * unpacked, f"Reading {path}", "Log fewer rounds.")
         with np.load(path, allow_pickle=False) as stored:
             if lacking := [name for name in _ARRAYS if name not in stored]:
                 raise InputError(f"{path} has no array {lacking[0]!r}. {_REMEDY}")

@@ -10,7 +10,7 @@ from pathlib import Path
 from fedsparse.admission import cells, layout, lines, samples, totals
 from fedsparse.admission.recoding import recode
 from fedsparse.errors import InputError
-from fedsparse.formats import opening
+from fedsparse.formats import header_rows, opening
 from fedsparse.formats.draft import Draft
 from fedsparse.formats.options import FileOptions
 from fedsparse.tables.table import Table
@@ -26,21 +26,23 @@ def read_opened(opened: Table | bytes, path: Path, options: FileOptions) -> Tabl
         if isinstance(opened, Table):
             _require_both_alleles(opened)
             return replace(opened, unmatched=(*options.samples, *options.leave_out))
-        draft = samples.pick(_draft(opened, str(path), options), options)
+        doubts: list[str] = []
+        draft = samples.pick(_draft(opened, str(path), options, doubts), options)
         _refuse_totals(draft, options)
         table = cells.build(draft, options)
+        table.doubts += doubts
         recode(table, options.recode)
         return table
 
 
-def _draft(content: bytes, source: str, options: FileOptions) -> Draft:
+def _draft(content: bytes, source: str, options: FileOptions, doubts: list[str]) -> Draft:
     notes: list[str] = []
-    rows, delimiter = opening.unpack(content, source, options, notes, guess=False), None
+    rows, delimiter = opening.unpack(content, source, options, notes, doubts, guess=False), None
     if isinstance(rows, Draft):
         return rows
     if rows is None:
         rows, delimiter = lines.split(content, options)
-    found = layout.arrange(rows, options, notes)
+    found = layout.arrange(header_rows.joined(rows, options, notes, guess=False), options, notes)
     opening.check_size(len(found.names), len(found.cells))
     return found.as_draft(source, notes, delimiter)
 

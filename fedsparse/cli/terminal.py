@@ -65,6 +65,9 @@ def output() -> Iterator[TextIO]:
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        error.filename = error.filename or "standard output"
+        raise
 
 
 def say(text: str = "") -> None:

@@ -16,7 +16,7 @@ from fedsparse.tables.base import Compact
 from fedsparse.tables.columns import key, keys, matcher
 from fedsparse.tables.people import NOBODY
 from fedsparse.tables.table import Table
-from fedsparse.text import listing
+from fedsparse.text import as_list, listing
 
 _COMPARED_NAMES = 50_000
 # With fewer values, a column such as `patient` is rather a flag or a category.
@@ -48,8 +48,7 @@ def about_an_offer(file: Table, table: Table, names: Sequence[str], job: Job) ->
     else:
         yield from repeated_people(file, job)
     yield from _spelled_twice(file)
-    undescribed = in_the_file if file.coded and not job.dictionary else ()
-    if coded := [file.names[j] for j in undescribed if _holds_categories(file, j)]:
+    if coded := [table.names[j] for j in positions if table.coded and _holds_categories(table, j)]:
         yield (
             f"the file gives each value of {listing(coded)} a label. If the numbers only stand "
             "for categories, give their levels in a --dictionary, or pass --exclude."
@@ -71,6 +70,8 @@ def _unknown_names(table: Table, job: Job) -> Iterator[str]:
     for name in unknown[:3]:
         near = get_close_matches(key(name), names, 1)
         hint = f" The nearest is {names[near[0]]!r}." if near else ""
+        if near and "," in near[0]:
+            hint += f" Write it as {quote(as_list([names[near[0]]]))}."
         if table.sample_word == "column":
             hint += " A site leaves out a column of its transposed file with --leave-out."
         yield f"--exclude {name!r} matches no column here, so it leaves nothing out.{hint}"

@@ -4,11 +4,11 @@ import codecs
 from pathlib import Path
 
 from fedsparse.errors import InputError
-from fedsparse.storage import read_bytes
+from fedsparse.storage import SETTINGS_BYTES, read_bytes
 
 
 def read_names(path: Path, *, may_be_empty: bool) -> list[str]:
-    content = read_bytes(path)
+    content = read_bytes(path, SETTINGS_BYTES)
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         lines = content.decode("utf-16" if wide else "utf-8-sig").splitlines()

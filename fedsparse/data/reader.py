@@ -12,8 +12,7 @@ from fedsparse.admission import samples, totals
 from fedsparse.admission.recoding import recode
 from fedsparse.data import classify, layout, margins
 from fedsparse.errors import InputError
-from fedsparse.formats import delimited, opening, plain_numbers, workbook
-from fedsparse.formats.delimited import Row
+from fedsparse.formats import delimited, header_rows, opening, plain_numbers
 from fedsparse.formats.draft import Draft
 from fedsparse.formats.options import FileOptions
 from fedsparse.tables.table import Table
@@ -28,7 +27,9 @@ def read_opened(opened: Table | bytes, path: Path, options: FileOptions) -> Tabl
     if isinstance(opened, Table):
         return replace(opened, unmatched=(*options.samples, *options.leave_out))
     with opening.naming(path):
-        table = classify.build(_draft(opened, str(path), options), options)
+        doubts: list[str] = []
+        table = classify.build(_draft(opened, str(path), options, doubts), options)
+        table.doubts += doubts
         table.cells_in = _reading_again(opened, path, options)
         for position in recode(table, options.recode):
             classify.judge_recoded(table, position)
@@ -48,29 +49,19 @@ def _reading_again(
         again = held or opening.open_file(path, options)
         if opening.state_of(path) != state or isinstance(again, Table):
             raise InputError(f"{path} has changed since it was read. Start again.")
-        return _draft(again, str(path), options).cells_in(name, options.missing_codes)
+        return _draft(again, str(path), options, []).cells_in(name, options.missing_codes)
 
     return cells_in
 
 
-def read_cells(content: bytes, delimiter: str | None = None) -> tuple[list[Row], str | None]:
-    """Every row of a small text file or workbook, for files of settings; and any delimiter."""
-    content = opening.unzipped(content)
-    if content.startswith(opening.WORKBOOKS):
-        rows, delimiter = workbook.read(content, None, [], guess=False), None
-    else:
-        rows, delimiter = delimited.read(content, FileOptions(delimiter=delimiter), [])
-    return [(number, [cell.strip() for cell in cells]) for number, cells in rows], delimiter
-
-
-def _draft(content: bytes, source: str, options: FileOptions) -> Draft:
-    draft = margins.without_subtotals(_all_rows(content, source, options), options)
+def _draft(content: bytes, source: str, options: FileOptions, doubts: list[str]) -> Draft:
+    draft = margins.without_subtotals(_all_rows(content, source, options, doubts), options)
     return samples.pick(draft, options)
 
 
-def _all_rows(content: bytes, source: str, options: FileOptions) -> Draft:
+def _all_rows(content: bytes, source: str, options: FileOptions, doubts: list[str]) -> Draft:
     notes: list[str] = []
-    rows, delimiter = opening.unpack(content, source, options, notes, guess=True), None
+    rows, delimiter = opening.unpack(content, source, options, notes, doubts, guess=True), None
     if isinstance(rows, Draft):
         return margins.without_summaries(rows, options)
     if rows is None:
@@ -79,6 +70,6 @@ def _all_rows(content: bytes, source: str, options: FileOptions) -> Draft:
             opening.check_size(len(quick.columns), len(quick.places))
             return quick
         rows, delimiter = delimited.read(content, options, notes)
-    found = layout.arrange(rows, options, notes)
+    found = layout.arrange(header_rows.joined(rows, options, notes, guess=True), options, notes)
     opening.check_size(len(found.names), len(found.cells))
     return found.as_draft(source, notes, delimiter)

@@ -8,13 +8,14 @@ from shlex import quote
 
 import numpy as np
 
+from fedsparse.admission.dictionary import how_to_mark
 from fedsparse.arrays import Array
 from fedsparse.protocol.job import Job
 from fedsparse.tables import base
 from fedsparse.tables.base import Compact, Values
 from fedsparse.tables.packed import Packed
 from fedsparse.tables.table import Table
-from fedsparse.text import listing
+from fedsparse.text import as_list, listing
 
 # Fewer rows than this show too little. Only so many cells, and columns one by one, are looked at.
 _FEWEST_ROWS, _MOST_CELLS, _MOST_COLUMNS = 20, 2**21, 3000
@@ -56,10 +57,12 @@ def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
     if isinstance(table.values, Compact):
         return
     plain = len(sample) >= _FEWEST_ROWS and not job.transform
-    yield from _zeros_for_gaps(sample, names, plain=plain)
+    yield from _zeros_for_gaps(sample, names, job, plain=plain)
     yield from _rounding_errors(sample, names)
-    if plain and not job.dictionary:
-        yield from _categories(sample, names)
+    if plain:
+        # A dictionary that gives a range says that the column is a quantity.
+        ranged = {each.name for each in job.dictionary if None not in (each.low, each.high)}
+        yield from _categories(np.where(np.isin(names, list(ranged)), np.nan, sample), names)
         yield from _identifiers(sample, names)
 
 
@@ -79,7 +82,7 @@ def _logged_already(sample: Array, transform: str) -> Iterator[str]:
         )
 
 
-def _zeros_for_gaps(sample: Array, names: list[str], *, plain: bool) -> Iterator[str]:
+def _zeros_for_gaps(sample: Array, names: list[str], job: Job, *, plain: bool) -> Iterator[str]:
     zeros = np.count_nonzero(sample == 0, axis=0)
     least, greatest = base.extremes(np.where(sample == 0, np.nan, sample))
     far = (zeros > 0) & (least >= _LEAST_INTENSITY) & (least**2 > greatest)
@@ -93,11 +96,10 @@ def _zeros_for_gaps(sample: Array, names: list[str], *, plain: bool) -> Iterator
             far[j] |= rest.min() > _LEAST_APART * spread and rest.mean() > _MEAN_APART * spread
     if found := [names[j] for j in np.flatnonzero(far)]:
         everywhere = len(found) > _DISTINCT or (undetected and not zeros[~far].any())
-        remedy = "0" if everywhere else ",".join(f"{name}:0" for name in found)
+        entries = ["0"] if everywhere else [f"{name}:0" for name in found]
         yield (
             f"{listing(found)} hold zeros far below their other values. If 0 means not measured or "
-            f"not detected, pass --na={quote(remedy)}, or give it as a missing code in a "
-            "--dictionary."
+            f"not detected, {how_to_mark(entries, job)}."
         )
 
 
@@ -110,7 +112,7 @@ def _rounding_errors(sample: Array, names: list[str]) -> Iterator[str]:
         yield (
             f"{listing(found)} hold nothing above {sizes[tiny].max():.2g}, as where zeros were "
             "computed. Scaling makes such a column as weighty as any. If they are zeros, pass "
-            f"--exclude {quote(','.join(found))}."
+            f"--exclude {quote(as_list(found))}."
         )
 
 

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from fedsparse.formats.codes import MissingCodes
 from fedsparse.protocol.schema import Schema, added
+from fedsparse.text import as_list
 
 
 class FileOptions(Schema):
@@ -29,6 +30,10 @@ class FileOptions(Schema):
     recode: tuple[str, ...] = added((), since=3)
     alleles_from: str | None = added(None, since=3)
     """The path of a .bim file."""
+    header_rows: Annotated[int, Field(ge=1, le=10)] | None = added(None, since=4)
+    skip_hidden: bool = added(False, since=4)
+    percent_as_shown: bool = added(False, since=4)
+    max_gb: Annotated[float, Field(gt=0)] | None = added(None, since=4)
 
     @property
     def sample_word(self) -> str:
@@ -53,7 +58,7 @@ def as_flags(reading: FileOptions) -> list[str]:
         if isinstance(value, bool):
             flags.append(f"--{flag}" if value else f"--no-{flag}")
         elif isinstance(value, tuple):
-            flags += [f"--{flag}={item}" for item in value]
+            flags += [f"--{flag}={as_list([item])}" for item in value]
         else:
             flags.append(f"--{flag}={value}")
     return flags

@@ -7,7 +7,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from fedsparse.errors import InputError
-from fedsparse.identity.keys import Certificate, Identity
+from fedsparse.identity.keys import Certificate, Identity, how_to_renew
 from fedsparse.launch.settings import Settings
 from fedsparse.protocol.catalogue import (
     PRIVATE,
@@ -60,7 +60,7 @@ def _checked(path: Path, coordinator: Identity) -> Certificate:
         raise InputError(f"{path} is no site's certificate. Give --roster the sites' alone.")
     fault = site.unfit() if site.issued_by(coordinator.authority) else "is from another authority"
     if fault:
-        raise InputError(f"{path} {fault}. Sign the site's request with `fedsparse certs sign`.")
+        raise InputError(f"{path} {fault}. {how_to_renew(site.name)}")
     return site
 
 

@@ -40,7 +40,7 @@ from fedsparse.stored.loadings import Loadings
 from fedsparse.study import Study
 from fedsparse.tables.columns import keys
 from fedsparse.tables.table import span
-from fedsparse.text import listing
+from fedsparse.text import list_items, listing
 
 _PRIVACY = ("epsilon", "delta", "colluders", "bounds")
 _NAME_FILES = {"columns_file": "columns", "exclude_file": "exclude"}
@@ -79,7 +79,7 @@ class Settings:
         for name in given.keys() & _LISTS:
             # A job file's list is taken as it stands, so its names may hold commas.
             if isinstance(given[name], str):
-                given[name] = [item.strip() for item in given[name].split(",")]
+                given[name] = list_items(given[name])
         _add_named(given)
         if isinstance(given.get("nonzeros"), int):
             given["nonzeros"] = [given["nonzeros"]]

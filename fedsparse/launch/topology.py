@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.errors import InputError
-from fedsparse.storage import read_bytes
+from fedsparse.storage import SETTINGS_BYTES, read_bytes
 from fedsparse.text import listing
 
 
@@ -17,7 +17,11 @@ def build_graph(topology: str, sites: Sequence[str], seed: int) -> Graph:
     if is_named(topology) or not Path(topology).is_file():
         return Graph.named(topology, len(sites), seed)
     edges = []
-    lines = read_bytes(Path(topology)).decode("utf-8-sig", errors="replace").splitlines()
+    lines = (
+        read_bytes(Path(topology), SETTINGS_BYTES)
+        .decode("utf-8-sig", errors="replace")
+        .splitlines()
+    )
     for number, line in enumerate(lines, 1):
         if not line.strip() or line.startswith("# "):
             continue

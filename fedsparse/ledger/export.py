@@ -8,7 +8,7 @@ import numpy as np
 from fedsparse.errors import InputError
 from fedsparse.ledger.reader import Entry, Ledger
 from fedsparse.protocol.message import array_fields
-from fedsparse.storage import save_csv
+from fedsparse.storage import save_csv, writing
 
 
 def export(ledgers: Iterable[Ledger], out: Path) -> int:
@@ -24,7 +24,8 @@ def export(ledgers: Iterable[Ledger], out: Path) -> int:
 def _write(ledger: Ledger, out: Path) -> Iterator[tuple[object, ...]]:
     (out / ledger.name).mkdir(parents=True)
     for entry in ledger.messages:
-        files = " ".join(_write_entry(entry, out / ledger.name))
+        with writing(out / ledger.name):
+            files = " ".join(_write_entry(entry, out / ledger.name))
         place = (ledger.name, entry.seq, entry.time, entry.round)
         yield *place, entry.event, ", ".join(entry.parties), entry.kind, entry.size, files
 

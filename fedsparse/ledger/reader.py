@@ -12,7 +12,7 @@ from pydantic import Field, JsonValue, ValidationError
 
 from fedsparse.errors import FedsparseError, LedgerError, ProtocolError
 from fedsparse.identity.keys import Certificate
-from fedsparse.protocol import wire
+from fedsparse.protocol import limits, wire
 from fedsparse.protocol.message import KINDS, Message
 from fedsparse.protocol.peers import Halt
 from fedsparse.protocol.schema import SERVER, Hex32, Pem, Schema, check_site_name, explain
@@ -28,6 +28,8 @@ Kind = TypeVar("Kind", bound=Message)
 
 _SIGNATURE = re.compile(rb',"signature":"([0-9a-f]*)"\}\n')
 _MESSAGE = b',"message":'
+# A line is a message's header and a little more.
+_LINE_BYTES = 2 * limits.HEADER_BYTES
 
 
 class Opening(Schema):
@@ -233,7 +235,7 @@ class Ledger(_Chain):
         try:
             with (folder / ENTRIES).open("rb") as lines, (folder / ARRAYS).open("rb") as arrays:
                 available = (folder / ARRAYS).stat().st_size
-                for line in lines:
+                while line := lines.readline(_LINE_BYTES):
                     if torn_tail and not line.endswith(b"\n"):
                         break
                     self._append(line, lines.tell(), arrays, available)

@@ -8,6 +8,7 @@ from fedsparse.data import doubts
 from fedsparse.preparation.offer import Offer
 from fedsparse.preparation.step import AddFlag, Premises, Step
 from fedsparse.protocol.job import Job
+from fedsparse.text import as_list
 
 # A longer list would swamp a suggested command.
 _MOST_LISTED = 20
@@ -29,7 +30,7 @@ class Choosing(Step):
         for flag, names in (("columns", job.columns), ("exclude", job.exclude)):
             if names:
                 short = len(names) <= _MOST_LISTED and not job.names_only
-                flags.append(f"--{flag}={','.join(names)}" if short else f"--{flag}-file=FILE")
+                flags.append(f"--{flag}={as_list(names)}" if short else f"--{flag}-file=FILE")
         return flags
 
     def prepare(self, offer: Offer, job: Job, premises: Premises) -> Offer:

@@ -4,9 +4,11 @@ The other sites' means follow from the pooled ones and this site's own. Nothing 
 """
 
 from collections.abc import Iterator, Sequence
+from shlex import quote
 
 import numpy as np
 
+from fedsparse.admission.dictionary import how_to_mark
 from fedsparse.arrays import Array
 from fedsparse.preparation import standardise
 from fedsparse.protocol.job import Job
@@ -14,7 +16,7 @@ from fedsparse.protocol.session import Standardise, Totals
 from fedsparse.tables import base
 from fedsparse.tables.base import Compact, Values
 from fedsparse.tables.packed import Packed
-from fedsparse.text import listing
+from fedsparse.text import as_list, listing
 
 # A column seems to be in other units if its mean is this many times the other sites', or the
 # reverse, and this many of its own standard deviations away. Sites do differ by smaller factors.
@@ -92,8 +94,8 @@ def warnings(names: Sequence[str], values: Values, rule: Standardise, job: Job) 
         if empty := np.flatnonzero(enough & apart & (least == 0) & (greatest == 0)).tolist():
             yield (
                 f"{listing(names[j] for j in empty)} hold only zeros here, and the other sites' "
-                f"mean is {theirs[empty[0]]:.3g}. If 0 means not measured, pass "
-                f"--na={names[empty[0]]}:0, or give it as a missing code in a --dictionary."
+                f"mean is {theirs[empty[0]]:.3g}. If 0 means not measured, "
+                f"{how_to_mark([f'{names[j]}:0' for j in empty], job)}."
             )
 
 
@@ -104,9 +106,10 @@ def _coded_otherwise(names: Sequence[str], values: Array, theirs: Array) -> Iter
             continue
         # Gaps at the other sites blur their mean, so it must lie clearly outside.
         if max(codes[0] - mean, mean - codes[1]) > _RARER_VALUE * (codes[1] - codes[0]):
+            entry = as_list([f"{name}:OWN=AGREED"])
             yield (
                 f"{name!r} is {codes[0]:g} or {codes[1]:g} here, but the other sites' mean is "
                 f"{mean:.3g}, so they code it otherwise. Agree on one coding, and map this site's "
-                f"to it with --recode {name}:OWN=AGREED; in `run`, write "
-                f"--for SITE:recode={name}:OWN=AGREED."
+                f"to it with --recode {quote(entry)}; in `run`, write "
+                f"--for {quote(f'SITE:recode={entry}')}."
             )

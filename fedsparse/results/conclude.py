@@ -180,7 +180,7 @@ class Fit:
         if result.mu > 0 and (counts == 1).all() and varying > 1:
             return [
                 f"mu = {result.mu:.3g} is so large that each component is a single feature. "
-                "Lower --mu, or ask for a number of features with --nonzeros."
+                "Lower --mu, or ask for a number of features with --nonzeros in its place."
             ]
         # Two features of a handful are no collapse.
         collapsed = np.flatnonzero((counts <= 2) & (4 * counts <= varying))

@@ -13,8 +13,8 @@ from fedsparse.text import from_cell, listing
 # An Ensembl ID's version, and the letters in front of a chromosome's number in a variant's place.
 _ENSEMBL_VERSION = re.compile(r"(?<=^ens)([a-z]*[gtp]\d{11})\.\d+", re.MULTILINE)
 _CHR = re.compile(r"^chr(?=(\d{1,2}|[xy]|mt?):\d)", re.MULTILINE)
-# ASCII with no blank and no apostrophe, and a name on each line.
-_PLAIN_NAMES = re.compile(r"[\n!-&(-~]*")
+# ASCII with no blank, apostrophe or backslash, and a name on each line.
+_PLAIN_NAMES = re.compile(r"[\n!-&(-\[\]-~]*")
 COMPLEMENT = str.maketrans("ACGT", "TGCA")
 # Their two strands have the same pair of alleles.
 AMBIGUOUS = ("A/T", "C/G")

@@ -231,7 +231,7 @@ class Table:
         if twice := [self.names[j] for j in suspects if repeated[key(self.names[j])] > 1]:
             raise self._error(
                 f"the headers {listing(twice)} are duplicates, case and spaces aside. "
-                "Rename them, or leave them out with --exclude."
+                "Rename them, or leave them out with --exclude and their name."
             )
 
     def matrix(self, chosen: Sequence[int], missing: str) -> Values:

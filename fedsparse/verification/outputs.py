@@ -96,7 +96,7 @@ def _owner(folder: Path, record: Record) -> Ledger:
 
 
 def _check_loadings(path: Path, ending: Ending) -> None:
-    if read_bytes(path) != Loadings(ending.columns, ending.finish.loadings).content():
+    if not Loadings(ending.columns, ending.finish.loadings).are_written_as(read_bytes(path)):
         raise LedgerError(f"{path} was edited: it is not what {ending.ledger.folder} records.")
 
 
