@@ -15,6 +15,7 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Finish, Standardise
 from fedsparse.results import site_effects
 from fedsparse.stored import kept_table
+from fedsparse.stored.budget_notes import BudgetTerms
 from fedsparse.stored.kept_table import KeptTable
 from fedsparse.tables.base import Compact, dense
 from fedsparse.tables.people import NOBODY
@@ -28,7 +29,7 @@ _MOST_EXPANDED = 2**20
 
 class SiteJournal(Journal):
     def __init__(self, site: Site, *, resume: bool) -> None:
-        super().__init__(site.identity, site.folder, resume=resume)
+        super().__init__(site.party, site.folder, resume=resume)
         self._site = site
         self._kept: KeptTable | None = None
         self._table: Table | None = None
@@ -66,6 +67,8 @@ class SiteJournal(Journal):
 
     def seal(self, job: Job) -> SealedTable:
         """For a private run."""
+        if self.folder and self._site.policy.budget_folder:
+            BudgetTerms.model_validate(self._site.policy, from_attributes=True).save(self.folder)
         site = self._site_on(job)
         table = site.table_for(job)
         if columns := self._offered_before(job):

@@ -16,6 +16,7 @@ from fedsparse.preparation.offer import Offer
 from fedsparse.preparation.step import Memory, Premises
 from fedsparse.protocol.job import Job
 from fedsparse.resources import needs
+from fedsparse.stored.approval import Approval
 from fedsparse.study import Study
 from fedsparse.tables.table import Table
 from fedsparse.trusted import options
@@ -35,6 +36,7 @@ class Site:
     observer: Observer = field(default_factory=Observer)
     study: Study | None = None
     """If set, the site takes part in nothing else."""
+    approval: Approval | None = None
 
     @property
     def name(self) -> str:
@@ -42,7 +44,7 @@ class Site:
 
     @property
     def party(self) -> Party:
-        return Party(self.identity, self.policy, self.study, self.observer)
+        return Party(self.identity, self.policy, self.study, self.observer, self.approval)
 
     @property
     def file(self) -> DataFile | None:

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 from fedsparse.attacks.audit import Audit
-from fedsparse.protocol.job import Job
+from fedsparse.describing.guarantee import in_100_at
+from fedsparse.protocol.job import Job, Privacy
+from fedsparse.trusted.account import Account
 
 Origin = Literal["counted", "noisy", "coordinator", "site", "guessed"]
 
@@ -40,7 +42,28 @@ class Spending:
     budget: float
     needed: float
     """By the earlier runs and this study together."""
-    unfinished: bool = False
+    unfinished: bool
+    rho: float
+    """Of the earlier runs and this study together."""
+    rho_of_budget: float
+
+    @classmethod
+    def before(cls, asked: Privacy, account: Account, budget: float) -> Self:
+        epsilons = account.spent(), budget, account.needed_for(asked)
+        rhos = account.limit(asked), account.rho_of_budget()
+        return cls(*epsilons, account.has_unfinished_run(), *rhos)
+
+    @property
+    def together(self) -> str:
+        """For the board's page, below the figure for this study alone."""
+        past = "This would be its first private run."
+        if self.spent:
+            past = (
+                "It has been in private runs before. With this one, they let someone name about "
+                f"{in_100_at(self.rho)} in 100 participants at best."
+            )
+        capped = f" Its cap on all of them allows {in_100_at(self.rho_of_budget)} in 100."
+        return f"All this site's studies together: {past}{capped * (self.needed <= self.budget)}"
 
     def __str__(self) -> str:
         if not self.spent:

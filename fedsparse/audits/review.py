@@ -11,7 +11,8 @@ from fedsparse.clients.data_file import DataFile
 from fedsparse.clients.site import Site
 from fedsparse.clients.trial import budget_of, try_job
 from fedsparse.data import doubts
-from fedsparse.describing import disclosure
+from fedsparse.describing import changes, disclosure
+from fedsparse.describing.changes import Change
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.identity.authority import Authority
 from fedsparse.observer import Observer
@@ -26,6 +27,8 @@ from fedsparse.trusted.policy import Policy
 
 FILE = "review.html"
 _LISTED_COLUMNS = 40
+# In characters, on the board's page.
+_ROOM_FOR_CHANGES = 260
 
 
 @dataclass
@@ -50,6 +53,8 @@ class Review(Observer):
     alarms: list[str] = field(default_factory=list)
     epsilons: list[tuple[str, ...]] = field(default_factory=list)
     """For a private study, what it and a few other epsilons would mean."""
+    changes: list[Change] = field(default_factory=list)
+    """Since an earlier study, if one was given."""
 
     def notice(self, text: str) -> None:
         self.notes.append(text)
@@ -59,7 +64,12 @@ class Review(Observer):
 
 
 def review(
-    study: Study, data: DataFile, policy: Policy, setting: Setting, observer: Observer
+    study: Study,
+    data: DataFile,
+    policy: Policy,
+    setting: Setting,
+    observer: Observer,
+    earlier: Study | None = None,
 ) -> Review:
     """Writes the page in the setting's folder. Nothing is sent, and no budget is spent."""
     # A page on another study must not outlast a review that fails.
@@ -68,6 +78,9 @@ def review(
     study.require_current()
     labels, table = study.job.labels, data.read(private=study.job.privacy is not None)
     job, found = study.job, Review(study, Path(table.source).name)
+    found.changes = changes.between_studies(earlier, study) if earlier else []
+    # The review is what an approval follows from.
+    policy = policy.model_copy(update={"require_approval": False})
     site = Site(Authority.create().issue(setting.site), data, policy, None, study=study)
     try:
         try_job(site, job)
@@ -91,8 +104,7 @@ def review(
     budget = budget_of(site, job, offer) if job.privacy else None
     account = None
     if job.privacy and budget:
-        needed, unfinished = budget.needed_for(job.privacy), budget.has_unfinished_run()
-        account = Spending(budget.spent(), policy.epsilon_budget, needed, unfinished)
+        account = Spending.before(job.privacy, budget, policy.epsilon_budget)
     known = Known(job, len(found.columns), people, account)
     found.sizes = [f"The forecasts are for {people}.", *([str(account)] if account else [])]
     setting = replace(setting, total_rows=people.rows)
@@ -111,6 +123,8 @@ def review(
         if found.repeats or not _is_the_sites_unit(job.person, policy, table):
             decided = decision.doubting_the_unit(decided)
         allowed = f"This site's policy {'does not allow' if found.refusal else 'allows'} the study."
+        if account and decided.kind != "exposed":
+            decided = replace(decided, answer=[*decided.answer, account.together])
         found.findings = [allowed, *decided.as_lines()]
         leaves = disclosure.disclosures(job, found.rows, len(found.columns))
         if budget and job.privacy and job.privacy.releases:
@@ -129,6 +143,8 @@ def review(
             setting=setting,
             benefit=[decision.aim(known), decision.cost_of_noise(known)],
             study=study,
+            earlier=earlier,
+            changed=changes.in_brief(found.changes, _ROOM_FOR_CHANGES),
             compare=COMPARE,
             labelled=[labels.get(name, name) for name in found.columns],
             asked=disclosure.describe(job),

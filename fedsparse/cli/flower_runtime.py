@@ -28,6 +28,7 @@ from fedsparse.protocol.wire import Payload
 from fedsparse.server.app import server_app
 from fedsparse.server.coordinator import Server
 from fedsparse.storage import read_json
+from fedsparse.stored import approval
 from fedsparse.stored.loadings import Loadings
 from fedsparse.study import Study
 from fedsparse.trusted.policy import Policy
@@ -118,6 +119,7 @@ def _gate(payload: Payload, context: Context) -> Iterator[Gate]:
         folder,
         Terminal() if payload.round == 1 else _WarningsOnly(),
         study,
+        approval.on_file(certs, identity, study, Terminal()),
     )
     with closing(Gate(site, resume=True)) as gate:
         yield gate

@@ -18,7 +18,7 @@ from fedsparse.stored import result_file
 from fedsparse.study import Study
 from fedsparse.text import listing, size
 from fedsparse.verification.outputs import check_outputs
-from fedsparse.verification.study import check_study, describe_study
+from fedsparse.verification.study import check_study, describe_approvals, describe_study
 from fedsparse.verification.verify import Record, ledger_folders, verify
 
 _OUTCOMES = {
@@ -72,7 +72,7 @@ def _verify(record: Record, arguments: Namespace) -> None:
     if study:
         check_study(record, study)
     outputs = check_outputs(record, [arguments.folder, *arguments.against])
-    for line in describe_study(record, study):
+    for line in [*describe_study(record, study), *describe_approvals(record)]:
         say(line)
     for name, ledger in record.ledgers.items():
         say(f"{name}: {len(ledger.entries)} entries intact; {_OUTCOMES[ledger.outcome]}")

@@ -12,7 +12,7 @@ from fedsparse.launch.settings import Settings
 from fedsparse.observer import Observer
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import SERVER
-from fedsparse.stored import checkpoint, folders
+from fedsparse.stored import approval, checkpoint, folders
 from fedsparse.study import COMPARE, Study
 from fedsparse.text import listing
 from fedsparse.trusted.policy import Policy
@@ -36,7 +36,9 @@ def open_site(
         observer.notice(f"Study {study.fingerprint}: {study.terms.purpose}")
         observer.notice(COMPARE)
     data = DataFile(arguments.file, reading)
-    site = Site(identity, data, policy, arguments.out, observer, study)
+    approved = approval.on_file(arguments.certs, identity, study, observer)
+    site = Site(identity, data, policy, arguments.out, observer, study, approved)
+    _tell_of_approval(site)
     # An interrupted run goes on with the table that it kept, which may be read otherwise today.
     if not (arguments.resume and (arguments.out / checkpoint.FILE).exists()):
         site.read_ahead(job)
@@ -44,6 +46,19 @@ def open_site(
         arguments.out, resume=arguments.resume, overwrite=arguments.overwrite, one_party=True
     )
     return site
+
+
+def _tell_of_approval(site: Site) -> None:
+    if lack := site.party.lack_of_approval(site.study.job if site.study else None):
+        if site.policy.require_approval:
+            site.observer.warning(f"this site will refuse the run: {lack}")
+        elif site.approval:
+            site.observer.warning(f"{lack} The ledger will show that it went ahead without.")
+    elif site.approval:
+        own = site.approval.resolution
+        site.observer.notice(
+            f"Approved as {own.reference!r}. Conditions: {own.conditions or 'none'}"
+        )
 
 
 def only_name(folder: Path) -> str:

@@ -4,7 +4,10 @@ from argparse import ArgumentParser, Namespace
 from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from fedsparse.cli import options
+from fedsparse.cli.local_site import only_name
 from fedsparse.cli.terminal import Terminal, say, say_table
 from fedsparse.clients.data_file import DataFile
 from fedsparse.describing.disclosure import announce, describe
@@ -14,8 +17,9 @@ from fedsparse.launch.drafting import DEFAULTS, draft
 from fedsparse.launch.settings import Settings
 from fedsparse.planning import choosing_epsilon
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.schema import SERVER
+from fedsparse.protocol.schema import SERVER, explain
 from fedsparse.storage import write_whole
+from fedsparse.stored import approval
 from fedsparse.study import COMPARE, Study
 from fedsparse.text import listing
 from fedsparse.trusted.policy import Policy
@@ -46,8 +50,18 @@ def configure(parser: ArgumentParser) -> None:
     add("--policy", type=Path, metavar="FILE", help="this site's rules, if not the default")
     add("--name", help="which of the study's sites this is")
     add("--rows", type=options.count, metavar="N", help="the rows at all sites, if not the study's")
+    add("--since", type=Path, metavar="OLD", help="also show what changed since this study")
     options.add_file_flags(review)
     review.set_defaults(action=_review)
+    summary = "at a site: record the board's approval beside the site's keys"
+    approve = actions.add_parser("approve", help=summary, description=summary, allow_abbrev=False)
+    add = approve.add_argument
+    add("study", type=Path, metavar="STUDY", help="the file that the board reviewed")
+    add("--certs", type=Path, required=True, metavar="DIR", help="with NAME.key, .crt, ca.crt")
+    add("--name", metavar="SITE", help="this site, if DIR holds several sites' keys")
+    add("--reference", required=True, metavar="TEXT", help="what the board calls its decision")
+    add("--conditions", default="", metavar="TEXT", help="the board's, for people to keep to")
+    approve.set_defaults(action=_approve)
 
 
 def execute(arguments: Namespace) -> None:
@@ -108,8 +122,13 @@ def _review(arguments: Namespace) -> None:
     name = name or (unpinned[0] if len(unpinned) == 1 else None)
     setting = Setting(arguments.out, name or sites[0], arguments.rows, named=name is not None)
     data = DataFile(arguments.file, Settings.of(arguments).reading())
+    earlier = Study.load(arguments.since) if arguments.since else None
     with Terminal() as terminal:
-        found = review.review(study, data, policy, setting, terminal)
+        found = review.review(study, data, policy, setting, terminal, earlier)
+    if earlier:
+        say(f"Changed since {earlier.fingerprint}:")
+        for change in found.changes or ["nothing"]:
+            say(f"  {change}")
     for line in filter(None, [*found.findings, *found.sizes, found.refusal, *found.alarms]):
         say(line)
     if found.epsilons:
@@ -120,3 +139,21 @@ def _review(arguments: Namespace) -> None:
     say(f"Nothing has been sent. The page for the board is {arguments.out / review.FILE}")
     if found.refusal:
         raise RefusedError("policy", found.refusal)
+    say("If the board approves, record that with `fedsparse study approve`.")
+
+
+def _approve(arguments: Namespace) -> None:
+    study, certs = Study.load(arguments.study), arguments.certs
+    name = arguments.name or only_name(certs)
+    if name not in study.job.sites:
+        raise InputError(f"The study has no site {name!r}. Use {listing(study.job.sites)}.")
+    study.require_party(site := Identity.load(certs, name))
+    try:
+        signed = approval.Approval.sign(study, site, arguments.reference, arguments.conditions)
+    except ValidationError as error:
+        raise InputError(f"{explain(error, flags=True)}.") from None
+    recorded = approval.record(certs, site, study, signed).resolution
+    say(f"{name!r} has approved this study as {recorded.reference!r}: {study.terms.purpose}")
+    say(f"Fingerprint: {study.fingerprint}")
+    say("Check that the page from which the board decided shows the same fingerprint.")
+    say(f"Nothing has been sent. The approval is {approval.path_of(certs, site, study)}")

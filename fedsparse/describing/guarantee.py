@@ -35,8 +35,12 @@ def protects_membership(privacy: Privacy) -> bool:
 
 
 def in_100(privacy: Privacy) -> str:
+    return in_100_at(rho_of(privacy.epsilon, privacy.delta))
+
+
+def in_100_at(rho: float) -> str:
     """Rounded up, as it is a limit."""
-    people = 100 * picked_out(privacy)
+    people = 100 * chance_with(rho, FALSE_ALARMS)
     return f"{math.ceil(10 * people) / 10:g}" if people < 10 else str(math.ceil(people))
 
 

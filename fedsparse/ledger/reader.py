@@ -15,7 +15,17 @@ from fedsparse.identity.keys import Certificate
 from fedsparse.protocol import wire
 from fedsparse.protocol.message import KINDS, Message
 from fedsparse.protocol.peers import Halt
-from fedsparse.protocol.schema import SERVER, Hex32, Pem, Schema, check_site_name, explain
+from fedsparse.protocol.schema import (
+    NEWEST,
+    SERVER,
+    FormatVersion,
+    Hex32,
+    Pem,
+    Schema,
+    added,
+    check_site_name,
+    explain,
+)
 from fedsparse.storage import require_known_version
 
 ENTRIES = "ledger.jsonl"
@@ -31,9 +41,11 @@ _MESSAGE = b',"message":'
 
 
 class Opening(Schema):
-    format_version: Literal[1] = 1
+    format_version: FormatVersion = 1
     certificate: Pem
     authority: Pem
+    approval: str | None = added(None, since=4)
+    """The text of the approval that the site had on file. It may be of another study."""
 
 
 class Closing(Schema):
@@ -193,8 +205,10 @@ class _Chain:
 
     def _open(self, header: bytes) -> None:
         try:
-            require_known_version(json.loads(header)["format_version"], self.folder / ENTRIES)
+            version = json.loads(header)["format_version"]
+            require_known_version(version, self.folder / ENTRIES, NEWEST)
             opening = Opening.model_validate_json(header)
+            self.approval = opening.approval
             self.certificate = Certificate(opening.certificate)
             self.authority = Certificate(opening.authority)
         except FedsparseError as error:

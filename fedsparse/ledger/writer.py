@@ -34,6 +34,7 @@ from fedsparse.protocol.wire import Payload
 from fedsparse.storage import sync_folder
 
 _quoted = cache(json.dumps)
+_START = 0, "0" * 64, 0
 
 
 class Recorder:
@@ -57,10 +58,12 @@ class Recorder:
 
 
 class LedgerWriter(Recorder):
-    def __init__(self, folder: Path, identity: Identity, *, resume: bool = False) -> None:
-        self._folder, self._identity = folder, identity
+    def __init__(
+        self, folder: Path, identity: Identity, *, resume: bool = False, approval: str | None = None
+    ) -> None:
+        self._folder, self._identity, self._approval = folder, identity, approval
         self._batch: list[tuple[Event, Sequence[str], Payload]] = []
-        self._seq, self._prev, self._offset = 0, "0" * 64, 0
+        self._seq, self._prev, self._offset = _START
         self._sealed = self._broken = False
         self._files = LedgerFiles(folder)
         try:
@@ -82,12 +85,18 @@ class LedgerWriter(Recorder):
                 "or choose another --out."
             )
         if first.endswith(b"\n"):
-            self._continue(Ledger(self._folder, torn_tail=True))
-            return
+            self._continue(ledger := Ledger(self._folder, torn_tail=True))
+            # Until a message has passed, the run has not begun, and its approval can still change.
+            if self.past or ledger.approval == self._approval:
+                return
+            self._seq, self._prev, self._offset = _START
         self._files.cut(0, 0)
         opening = Opening(
-            certificate=self._identity.certificate.pem, authority=self._identity.authority.pem
+            certificate=self._identity.certificate.pem,
+            authority=self._identity.authority.pem,
+            approval=self._approval,
         )
+        opening = opening.model_copy(update={"format_version": opening.since})
         self.record("open", (), Payload(opening.model_dump_json().encode(), b""))
         self.commit(durable=True)
         sync_folder(self._folder)

@@ -11,6 +11,7 @@ from fedsparse.errors import InputError, LedgerError
 from fedsparse.ledger.reader import ARRAYS, ENTRIES, Ledger
 from fedsparse.protocol.schema import SERVER
 from fedsparse.stored import (
+    budget_notes,
     checkpoint,
     kept_table,
     loadings,
@@ -21,7 +22,15 @@ from fedsparse.stored import (
 
 KEYS = ".keys"
 _RESULTS = (result_file.FILE, loadings.FILE, methods_text.FILE)
-_FILES = (*_RESULTS, ENTRIES, ARRAYS, checkpoint.FILE, kept_table.FILE, reading_notes.FILE)
+_FILES = (
+    *_RESULTS,
+    ENTRIES,
+    ARRAYS,
+    checkpoint.FILE,
+    kept_table.FILE,
+    reading_notes.FILE,
+    budget_notes.FILE,
+)
 
 
 def prepare(folder: Path, *, resume: bool, overwrite: bool, one_party: bool = False) -> None:

@@ -14,29 +14,31 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
 from fedsparse.errors import RefusedError
 from fedsparse.protocol.job import Privacy
 from fedsparse.protocol.schema import NEWEST, FormatVersion, Hex32, Schema, added
-from fedsparse.protocol.session import refuse
+from fedsparse.protocol.session import StudyName, refuse
 from fedsparse.storage import read_bytes, read_json, write_json
+from fedsparse.stored.budget_notes import Occasion
 from fedsparse.trusted import noise
 from fedsparse.trusted.policy import Policy
 
 # So that a run fits a budget of just its own epsilon, after the way to rho and back.
 _ROUNDING = 1e-12
 # What a job may have. An entry that was written by hand may lie outside.
-_LEAST_EPSILON, _MOST_EPSILON = 0.01, 1000
+_LEAST_EPSILON, MOST_EPSILON = 0.01, 1000
 _LEAST_DELTA, _MOST_DELTA = 1e-15, 0.01
 # The version of a file in which every run is charged in full.
 _WHOLE_RUNS = 2
 
 
-class _Spend(Schema):
+class Spend(Schema):
     epsilon: Annotated[float, Field(ge=0)]
     delta: Annotated[float, Field(ge=0)]
     run: str
@@ -55,8 +57,14 @@ class _Spend(Schema):
 
 class _SitesFile(Schema):
     format_version: FormatVersion = _WHOLE_RUNS
-    spent: dict[str, _Spend]
+    spent: dict[str, Spend]
     """By each run's token."""
+
+
+class Filed(NamedTuple):
+    site: str
+    token: str
+    spend: Spend
 
 
 @dataclass(frozen=True)
@@ -68,6 +76,7 @@ class Claim:
     used that name again."""
     run: str
     privacy: Privacy
+    study: StudyName | None = None
 
 
 class Account:
@@ -93,8 +102,11 @@ class Account:
             raise refuse(
                 "delta_budget", f"it has delta {asked.delta:g}, over {policy.delta_budget:g}"
             )
-        if self._epsilon_with(asked) > policy.epsilon_budget * (1 + _ROUNDING):
+        if not self.has_room_for(asked):
             raise self._over_budget()
+
+    def has_room_for(self, asked: Privacy) -> bool:
+        return self._epsilon_with(asked) <= self._policy.epsilon_budget * (1 + _ROUNDING)
 
     def require_undrawn(self, index: int) -> None:
         """A second draw would let the server average away noise that all sites rely on."""
@@ -118,6 +130,9 @@ class Account:
                     raise self._drawn()
                 return  # A resumed run goes through its releases again.
             self.require_room()
+            if not spend:
+                occasion = Occasion(time=datetime.now(UTC), study=self._claim.study)
+                occasion.save(self._path.parent, self._claim.token)
             own[self._claim.token] = self._extended(spend, release, share)
             _write(self._path, own)
 
@@ -128,17 +143,28 @@ class Account:
     def has_unfinished_run(self) -> bool:
         return any(spend.share < 1 for spend in self._other_runs())
 
+    def limit(self, asked: Privacy | None = None) -> float:
+        """The rho that is proved for the runs on record, and for this one too if it is given.
+
+        A server chooses where a run stops. So after an unfinished one, that is the budget's own.
+        """
+        rho = _rho(self._other_runs()) + (_rho_of_one(asked.epsilon, asked.delta) if asked else 0)
+        return max(rho, self.rho_of_budget()) if self.has_unfinished_run() else rho
+
+    def rho_of_budget(self) -> float:
+        return _rho_of_one(self._policy.epsilon_budget, min(self._policy.delta_budget, _MOST_DELTA))
+
     def needed_for(self, asked: Privacy) -> float:
         """The epsilon_budget that would allow such a run, after those on record."""
         total = self._epsilon_with(asked)
         return math.ceil(100 * total / (1 + _ROUNDING)) / 100 if total < math.inf else total
 
-    def _extended(self, spend: _Spend | None, release: bytes, share: float) -> _Spend:
+    def _extended(self, spend: Spend | None, release: bytes, share: float) -> Spend:
         if spend:
             later = (*spend.later, release.hex())
             return spend.model_copy(update={"later": later, "share": max(share, spend.share)})
         privacy = self._claim.privacy
-        return _Spend(
+        return Spend(
             epsilon=privacy.epsilon,
             delta=privacy.delta,
             run=self._claim.run,
@@ -147,18 +173,25 @@ class Account:
             share=share,
         )
 
-    def _other_runs(self) -> list[_Spend]:
-        """Sites of one run may share a folder, as under `run`. That run then counts once, by the
-        site that has released the most."""
-        by_run: dict[str, dict[Path, list[_Spend]]] = defaultdict(lambda: defaultdict(list))
+    def _other_runs(self) -> list[Spend]:
+        return [run.spend for run in self.filed()]
+
+    def filed(self) -> list[Filed]:
+        """All other runs. Sites of one run may share a folder, as under `run`. That run then
+        counts once, by the site that has released the most."""
+        by_run: dict[str, dict[Path, list[Filed]]] = defaultdict(lambda: defaultdict(list))
         for path in _files_in(self._policy.budget_folder):
             for token, spend in _read(path).items():
                 if not self._is_of_this_run(path, token, spend):
-                    by_run[spend.roster or spend.run][path].append(spend)
+                    by_run[spend.roster or spend.run][path].append(Filed(path.stem, token, spend))
         # In version 1 a server could use a name again, so one file may have it several times.
-        return [spend for files in by_run.values() for spend in max(files.values(), key=_rho)]
+        return [
+            run
+            for files in by_run.values()
+            for run in max(files.values(), key=lambda runs: _rho([each.spend for each in runs]))
+        ]
 
-    def _is_of_this_run(self, path: Path, token: str, spend: _Spend) -> bool:
+    def _is_of_this_run(self, path: Path, token: str, spend: Spend) -> bool:
         if path == self._path:
             return token == self._claim.token
         if self.roster is None:
@@ -166,10 +199,10 @@ class Account:
         return spend.roster == self.roster
 
     def _epsilon_with(self, asked: Privacy) -> float:
-        whole = _Spend(epsilon=asked.epsilon, delta=asked.delta, run=self._claim.run)
+        whole = Spend(epsilon=asked.epsilon, delta=asked.delta, run=self._claim.run)
         return self._epsilon([*self._other_runs(), whole])
 
-    def _epsilon(self, runs: Sequence[_Spend]) -> float:
+    def _epsilon(self, runs: Sequence[Spend]) -> float:
         """Of all these runs together, at the largest of their deltas that the policy allows."""
         if not 0 < (rho := _rho(runs)) < math.inf:
             return rho
@@ -198,12 +231,12 @@ class Account:
         )
 
 
-def _rho(runs: Sequence[_Spend]) -> float:
+def _rho(runs: Sequence[Spend]) -> float:
     return math.fsum(run.share * _rho_of_one(run.epsilon, run.delta) for run in runs)
 
 
 def _rho_of_one(epsilon: float, delta: float) -> float:
-    if epsilon > _MOST_EPSILON or delta > _MOST_DELTA:
+    if epsilon > MOST_EPSILON or delta > _MOST_DELTA:
         return math.inf
     if delta == 0:
         return epsilon**2 / 2  # Pure differential privacy (Bun and Steinke, arXiv:1605.02065).
@@ -218,11 +251,11 @@ def _files_in(folder: Path | None) -> Iterator[Path]:
             yield path
 
 
-def _read(path: Path | None) -> dict[str, _Spend]:
+def _read(path: Path | None) -> dict[str, Spend]:
     return read_json(path, _SitesFile, newest=NEWEST).spent if path and path.exists() else {}
 
 
-def _write(path: Path, spent: dict[str, _Spend]) -> None:
+def _write(path: Path, spent: dict[str, Spend]) -> None:
     """Earlier versions must refuse a file with a share. They would let its run go on uncharged."""
     version = max(_WHOLE_RUNS, *(spend.since for spend in spent.values()))
     write_json(path, _SitesFile(format_version=version, spent=spent), private=True)

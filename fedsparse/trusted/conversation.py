@@ -37,7 +37,8 @@ class PrivateConversation(Conversation):
         assert privacy is not None
         options.require_declared(job)
         options.require_declared(privacy)
-        self._account = Account(party.policy, party.name, Claim(self._token, invite.run, privacy))
+        claim = Claim(self._token, invite.run, privacy, party.study.name if party.study else None)
+        self._account = Account(party.policy, party.name, claim)
         self._account.require_room()
         self._privacy, self._may_adapt = privacy, party.policy.lets_adapt(job)
         self._filter = PrivacyFilter(privacy, may_adapt=self._may_adapt)

@@ -2,21 +2,23 @@
 
 from pathlib import Path
 
-from fedsparse.identity.keys import Identity
 from fedsparse.ledger.reader import Outcome
 from fedsparse.ledger.writer import LedgerWriter, Recorder
 from fedsparse.stored import kept_table, loadings
 from fedsparse.stored.checkpoint import Checkpoint
 from fedsparse.stored.loadings import Loadings
 from fedsparse.trusted import masks
+from fedsparse.trusted.party import Party
 
 
 class Journal:
     """With no folder, nothing is kept."""
 
-    def __init__(self, identity: Identity, folder: Path | None, *, resume: bool) -> None:
-        self.folder = folder
-        self.ledger = LedgerWriter(folder, identity, resume=resume) if folder else Recorder()
+    def __init__(self, party: Party, folder: Path | None, *, resume: bool) -> None:
+        self.folder, self.ledger = folder, Recorder()
+        if folder:
+            approval = party.approval.content.decode() if party.approval else None
+            self.ledger = LedgerWriter(folder, party.identity, resume=resume, approval=approval)
         try:
             self.checkpoint = self._open()
         except BaseException:

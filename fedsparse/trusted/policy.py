@@ -12,7 +12,7 @@ from fedsparse.identity.keys import Certificate
 from fedsparse.identity.members import unpinned
 from fedsparse.protocol.catalogue import ALGORITHMS
 from fedsparse.protocol.job import Job
-from fedsparse.protocol.schema import ColumnName, Hex32, Schema, explain
+from fedsparse.protocol.schema import ColumnName, Hex32, Schema, added, explain
 from fedsparse.protocol.session import refuse
 from fedsparse.storage import read_toml
 from fedsparse.tables.columns import key, keys
@@ -29,6 +29,7 @@ class Policy(Schema):
     require_privacy: bool = False
     require_screen: bool = False
     require_study: bool = False
+    require_approval: bool = added(False, since=4)
     min_sites: Annotated[int, Field(ge=1)] = 3
     min_rows: Annotated[int, Field(ge=1)] = 5
     min_colluders: Annotated[int, Field(ge=0)] = 1

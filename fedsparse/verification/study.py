@@ -64,6 +64,13 @@ def describe_study(record: Record, checked: Study | None) -> Iterator[str]:
         yield "  The job was NOT checked against the study. Pass --study with the study's file."
 
 
+def describe_approvals(record: Record) -> Iterator[str]:
+    for name, ledger in record.ledgers.items():
+        if (approval := record.approval(name)) and _joined(ledger):
+            verb = "ran under" if record.is_approved(name) else "did NOT keep to"
+            yield f"{name!r} {verb} its approval {approval}."
+
+
 def _joined(ledger: Ledger) -> bool:
     return any(entry.event == "sent" and entry.holds(Hello, Greeting) for entry in ledger.exchanged)
 

@@ -12,6 +12,7 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import Greeting
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import Finish, Hello, Invite, Ready, StudyName
+from fedsparse.stored.approval import Approval
 from fedsparse.text import listing
 from fedsparse.verification.keys import check_key
 from fedsparse.verification.relays import check_relays
@@ -60,6 +61,20 @@ class Record:
         """
         study = self.study
         return [n for n, book in self.ledgers.items() if study and _held(book) == study.fingerprint]
+
+    def approval(self, site: str) -> Approval | None:
+        """The one that the site had on file when the run began. It may be of another study."""
+        book = self.ledgers[site]
+        try:
+            text = book.approval
+            return Approval.parse(text.encode(), book.certificate, book.folder) if text else None
+        except InputError:
+            raise LedgerError(f"{book.entries[0].place} holds no approval of {site!r}.") from None
+
+    def is_approved(self, site: str) -> bool:
+        """Whether the site held the run to a study, and had an approval of just that one."""
+        approval = self.approval(site)
+        return bool(approval and site in self.holders and approval.covers(self.study, self.job))
 
     @property
     def absent(self) -> list[str]:
