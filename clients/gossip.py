@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,6 +28,7 @@ from fedsparse.protocol.session import Count
 from fedsparse.protocol.solving import Multiply, Product, job_sizes
 from fedsparse.resources import needs
 from fedsparse.resources.feasibility import check_feasible
+from fedsparse.results import describe
 from fedsparse.results.conclude import Fit
 from fedsparse.tables import columns
 from fedsparse.tables.base import Centred, dense
@@ -83,7 +85,7 @@ class _GossipingPeer:
         for warning in prepared.mostly_gaps(fit.loadings.values):
             warn(warning)
         journal.judge(offer, job, prepared.columns, fit.finish(), prepared.rule)
-        return fit.costing(
+        return replace(fit, table1=self._table1).costing(
             rounds=self.rounds,
             sent=self._gate.bytes_sent,
             received=self._gate.bytes_received,
@@ -128,6 +130,7 @@ class _GossipingPeer:
 
         pooled = steps.ask(Count(members=(), columns=names), job, summed)
         rule, variances = pooled.rule, pooled.variances
+        self._table1 = describe.of_exact_sums(pooled)
         check_feasible(job, rule.features, rule.rows)
         warn_site(self._site.observer, job, names, uncentred, rule)
         for name, theirs in network.swap(rule).items():

@@ -8,6 +8,7 @@ import numpy as np
 from fedsparse.admission import sealing
 from fedsparse.clients import advice, resuming
 from fedsparse.clients.site import Site
+from fedsparse.describing.filling import Filling
 from fedsparse.errors import InputError, ResumeError
 from fedsparse.observer import Observer
 from fedsparse.preparation.offer import Offer
@@ -143,6 +144,8 @@ class SiteJournal(Journal):
     ) -> None:
         """Look at the result through this site's own rows. Nothing of that is sent."""
         observer, own = self._site.observer, site_effects.own_scores(offer, job, columns, finish)
+        if (filling := Filling.of(job, columns, offer.values(columns))).text:
+            (observer.warning if filling.is_grave else observer.notice)(filling.text)
         # These figures have no noise, so a private run leaves them in no file.
         if job.privacy is None:
             self.note(own=own)

@@ -62,7 +62,7 @@ def run_peer(peer: Peer, channel: Channel, conduct: Conduct) -> Fit:
         journal.ledger.commit(durable=True)
         if site.folder:
             saved = result_file.save(
-                site.folder, fit.result, fit.loadings, journal.ledger.sealed_result
+                site.folder, fit.result, fit.loadings, journal.ledger.sealed_result, fit.table1
             )
         outcome = "finished"
         return fit

@@ -113,7 +113,7 @@ def _run_peers(server: Server, sites: Sequence[Site]) -> Fit:
             raise _from_site(name, error)
     fit = Fit.of_peers([run.result() for run in runs.values()])
     if server.folder:
-        result_file.save(server.folder, fit.result, fit.loadings)
+        result_file.save(server.folder, fit.result, fit.loadings, table=fit.table1)
     return fit
 
 

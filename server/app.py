@@ -49,7 +49,9 @@ def _coordinate(server: Server, grid: Grid) -> Fit:
             # The last replies, a refusal among them, are still only noted.
             ledger.commit(durable=True)
         if folder and not (ledger.finished and (folder / result_file.FILE).exists()):
-            saved = result_file.save(folder, fit.result, fit.loadings, ledger.sealed_result)
+            saved = result_file.save(
+                folder, fit.result, fit.loadings, ledger.sealed_result, fit.table1
+            )
         outcome = "finished"
         return fit
     except (InputError, RefusedError) as error:

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from fedsparse.extensions.code import Code
 from fedsparse.identity import abilities, members
 from fedsparse.identity.keys import Identity
 from fedsparse.observer import Observer
+from fedsparse.planning import single_release
 from fedsparse.planning.estimation import Estimator
 from fedsparse.planning.released import Released
 from fedsparse.planning.strategy import Strategy
@@ -38,6 +39,7 @@ from fedsparse.protocol.session import (
 from fedsparse.protocol.solving import Multiply, job_sizes
 from fedsparse.resources import disk, needs
 from fedsparse.resources.feasibility import check_feasible
+from fedsparse.results import describe
 from fedsparse.results.conclude import Fit
 from fedsparse.secure_sum.fixed_point import ring_for, unmask_sum
 from fedsparse.server import custom, noisy_matrix
@@ -123,9 +125,12 @@ class Coordinator:
         if job.capabilities.noise == "schedule":
             strategy, released = self._release_in_turn(roster, names)
             prepared, solver = noisy_matrix.of_releases(released, job, names)
+            self._table1 = describe.of_estimates(released.estimates, len(names))
         elif job.privacy:
             moments = self.ask(Release(members=roster, columns=names))
             prepared, solver = noisy_matrix.of_one_release(moments, job, names)
+            estimates = single_release.estimates(moments, job, names)
+            self._table1 = describe.of_estimates(estimates, len(names))
         else:
             prepared = self._standardise(roster, names)
             solver = SERVER_ALGORITHMS[job.algorithm].server
@@ -144,7 +149,7 @@ class Coordinator:
         for warning in prepared.mostly_gaps(fit.loadings.values):
             observer.warning(warning)
         self._rounds.exchange(fit.finish(), Ready, {})
-        return fit.costing(
+        return replace(fit, table1=self._table1).costing(
             rounds=self.rounds,
             sent=self._rounds.bytes_from_sites,
             received=self._rounds.bytes_to_sites,
@@ -214,6 +219,7 @@ class Coordinator:
         count = Count(members=roster, columns=names, genotypes=self._genotypes)
         pooled = steps.ask(count, self._job, self._sum)
         rule, variances = pooled.rule, pooled.variances
+        self._table1 = describe.of_exact_sums(pooled)
         check_feasible(self._job, rule.features, rule.rows)
         self._rounds.exchange(rule, Ready, {})
         self._sizes = job_sizes(len(names), rule.features, self._job.components)

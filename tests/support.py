@@ -1,7 +1,9 @@
 """Data, independent truth and processes for the tests. Nothing here uses the solvers."""
 
 import csv
+import html
 import json
+import re
 import subprocess
 import sys
 import time
@@ -102,6 +104,11 @@ def read_run(folder):
         rows = list(csv.reader(file))[1:]
     loadings = np.array([row[1:] for row in rows], float)
     return json.loads((folder / "result.json").read_text()), loadings
+
+
+def text_of(path, part=slice(None)):
+    body = path.read_text().split("<body>")[1].split('id="findings"')[part]
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", " ".join(body))).split())
 
 
 def correlation(tables):

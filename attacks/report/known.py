@@ -63,7 +63,10 @@ class Spending:
                 f"{in_100_at(self.rho)} in 100 participants at best."
             )
         capped = f" Its cap on all of them allows {in_100_at(self.rho_of_budget)} in 100."
-        return f"All this site's studies together: {past}{capped * (self.needed <= self.budget)}"
+        return (
+            f"All this site's studies together: {past}{capped * (self.needed <= self.budget)} "
+            "A study without noise has no limit, and is not counted."
+        )
 
     def __str__(self) -> str:
         if not self.spent:

@@ -15,13 +15,15 @@ from fedsparse.arrays import Array, nonzero_by_size
 from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import VERDICTS, Adversary, Finding, Findings
 from fedsparse.attacks.report import decision, figures, summary, wording
+from fedsparse.attacks.report.closeout import CloseOut
 from fedsparse.attacks.report.known import Known
 from fedsparse.colours import COLOURS
+from fedsparse.describing.changes import in_brief
 from fedsparse.ledger.inventory import inventory
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.result import Result
 from fedsparse.storage import write_json, write_whole
-from fedsparse.text import printable, shortened, size
+from fedsparse.text import percent, printable, shortened, size
 
 PICTURE = "compare.png"
 _SHOWN_LOADINGS = 8
@@ -81,12 +83,14 @@ class Digest:
 def write_report(folder: Path, audit: Audit, shown: Shown) -> Path:
     """Both files go in `folder`/audit. Returns the page's path."""
     write_json(folder / "audit" / "audit.json", _stored(audit, None))
-    return write_page(folder / "audit" / "report.html", "report.html", run=_describe(audit, shown))
+    own = CloseOut.of(audit)
+    path, template = folder / "audit" / "report.html", "closeout.html" if own else "report.html"
+    return write_page(path, template, run=_describe(audit, shown), own=own)
 
 
 def write_one_of_several(folder: Path, label: str, audit: Audit, shown: Shown) -> Digest:
     run = _describe(audit, shown)
-    write_page(folder / "audit" / "runs" / f"{label}.html", "report.html", run=run)
+    write_page(folder / "audit" / "runs" / f"{label}.html", "report.html", run=run, own=None)
     kept = {
         name: run[name]
         for name in ("protection", "decision", "headline", "table", "ran", "warnings")
@@ -141,12 +145,18 @@ def _templates() -> Environment:
         lstrip_blocks=True,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    environment.filters |= {"size": size, "figure": _figure, "shortened": shortened}
+    environment.filters |= {
+        "size": size,
+        "figure": _figure,
+        "percent": percent,
+        "shortened": shortened,
+    }
     environment.globals |= {
         "words": wording,
         "questions": summary.QUESTIONS,
         "key_to": summary.key_to,
         "harm_of": summary.harm_of,
+        "in_brief": in_brief,
         "version": __version__,
     }
     return environment
@@ -207,7 +217,7 @@ def _sent(audit: Audit) -> list[dict[str, Any]]:
     """Sites that sent the same amounts share a table."""
     groups: dict[object, dict[str, Any]] = {}
     for site in audit.public.job.sites:
-        items = inventory(audit.record.sent_by(site))
+        items = inventory(audit.record.sent_by(site), audit.record.requests)
         if items[-1].messages:
             group = groups.setdefault(
                 tuple((item.kind, item.field, item.values) for item in items),
@@ -291,7 +301,15 @@ def _components(audit: Audit) -> Iterator[dict[str, Any]]:
     finish, labels = audit.public.finish, _labels(audit)
     if finish is None:
         return
-    for column, share in zip(finish.loadings.T, finish.explained_variance_ratio, strict=True):
+    for k, column in enumerate(finish.loadings.T):
         used = nonzero_by_size(column)
         terms = [(labels[j], float(column[j])) for j in used[:_SHOWN_LOADINGS]]
-        yield {"share": float(share), "terms": terms, "used": len(used), "of": len(column)}
+        intervals = finish.explained_variance_interval
+        yield {
+            "share": float(finish.explained_variance_ratio[k]),
+            "interval": intervals[k] if k < len(intervals) else None,
+            "is_noise": k + 1 in finish.noise_components,
+            "terms": terms,
+            "used": len(used),
+            "of": len(column),
+        }

@@ -256,12 +256,14 @@ def headline(audit: Audit) -> Headline:
     return Headline(first.verdict, text)
 
 
-def as_lines(audit: Audit) -> Iterator[str]:
+def as_lines(audit: Audit, *, only_tested: bool = False) -> Iterator[str]:
     """The technical reader's page, for a terminal."""
     yield from filter(None, [wording.the_study(audit)])
     for who, row in table(audit).items():
-        yield f"{wording.ADVERSARY_WORDS[who]}:"
         tested = [answer for answer in row if answer.verdict != "not-applicable"]
+        if only_tested and not tested:
+            continue
+        yield f"{wording.ADVERSARY_WORDS[who]}:"
         yield from [f"  {QUESTIONS[a.question]}: {a.text}" for a in tested] or ["  Not tested"]
     yield from filter(None, [wording.beside_the_bound(audit)])
     yield "Not tested:"

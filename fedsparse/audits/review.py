@@ -27,8 +27,6 @@ from fedsparse.trusted.policy import Policy
 
 FILE = "review.html"
 _LISTED_COLUMNS = 40
-# In characters, on the board's page.
-_ROOM_FOR_CHANGES = 260
 
 
 @dataclass
@@ -144,7 +142,6 @@ def review(
             benefit=[decision.aim(known), decision.cost_of_noise(known)],
             study=study,
             earlier=earlier,
-            changed=changes.in_brief(found.changes, _ROOM_FOR_CHANGES),
             compare=COMPARE,
             labelled=[labels.get(name, name) for name in found.columns],
             asked=disclosure.describe(job),

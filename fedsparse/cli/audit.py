@@ -79,7 +79,7 @@ def _error(finding: Finding) -> str:
 
 
 def _audit_run(arguments: Namespace) -> None:
-    from fedsparse.attacks.report import decision, page, summary, wording
+    from fedsparse.attacks.report import closeout, decision, page, summary, wording
 
     evidence = Evidence(
         data=arguments.data,
@@ -101,7 +101,13 @@ def _audit_run(arguments: Namespace) -> None:
         for warning in audit.warnings:
             terminal.warning(warning)
     decided = decision.decide(audit.public.job, audit, under_study=bool(audit.record.study))
-    for line in [summary.headline(audit).text, *decided.as_lines(), *summary.as_lines(audit)]:
+    closing = found.as_lines() if (found := closeout.CloseOut.of(audit)) else []
+    for line in [
+        summary.headline(audit).text,
+        *decided.as_lines(),
+        *closing,
+        *summary.as_lines(audit),
+    ]:
         say(line)
     if own := [f for f in audit.findings if f.attack in {code.name for code in attacks}]:
         say("Your attacks:")

@@ -38,7 +38,7 @@ def execute(arguments: Namespace) -> None:
 
 def _say(statement: Statement) -> None:
     policy = statement.policy
-    say(f"The account in {policy.budget_folder}")
+    say(f"The account in {policy.budget_folder}{'' if statement.runs else ' holds no run.'}")
     rows = [
         (
             f"  {noted.time:%Y-%m-%d %H:%M} UTC" if noted else "  not noted",

@@ -115,7 +115,7 @@ def _show(record: Record, arguments: Namespace) -> None:
             say(f"Sent by {ledger.name} ({_OUTCOMES[ledger.outcome]}):")
             rows = [
                 (item.kind, item.field, item.messages, item.values, size(item.size), item.meaning)
-                for item in inventory(e for e in ledger.messages if e.event == "sent")
+                for item in inventory(record.sent_by(ledger.name), record.requests)
             ]
             say_table([("message", "field", "times", "values", "size", "meaning"), *rows])
             say()
@@ -129,6 +129,8 @@ def _show(record: Record, arguments: Namespace) -> None:
     for name, entry in found:
         way = "to" if entry.event == "sent" else "from"
         say(f"{entry.time} {name} {entry.event} {entry.kind} {way} {', '.join(entry.parties)}")
+        if words := record.requests.behind(entry):
+            say(f"  With noise, the sum over people of: {words}.")
         for field, value in entry.message():
             for line in f"  {field}: {value}".split("\n") if isinstance(value, np.ndarray) else ():
                 say(line)

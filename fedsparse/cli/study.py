@@ -127,7 +127,7 @@ def _review(arguments: Namespace) -> None:
         found = review.review(study, data, policy, setting, terminal, earlier)
     if earlier:
         say(f"Changed since {earlier.fingerprint}:")
-        for change in found.changes or ["nothing"]:
+        for change in [*map(str, found.changes)] or ["nothing"]:
             say(f"  {change}")
     for line in filter(None, [*found.findings, *found.sizes, found.refusal, *found.alarms]):
         say(line)

@@ -31,7 +31,8 @@ _WORDS = {
     "rows": "the number of people expected",
     "expiry": "the last day",
 }
-_SHOWN_KEY = 16
+# In characters.
+_SHOWN_KEY, _ROOM = 16, 220
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,10 @@ def between_studies(old: Study, new: Study) -> list[Change]:
     return _in_order([*found, *between_jobs(old.job, new.job)])
 
 
-def in_brief(changes: list[Change], room: int) -> str:
-    """As many as fit in so many characters, and a count of the rest."""
-    shown = [shortened(str(change), room // 2) for change in changes]
-    while len("; ".join(shown)) > room:
+def in_brief(changes: list[Change]) -> str:
+    """As many as fit on a board's page, and a count of the rest."""
+    shown = [shortened(str(change), _ROOM // 2) for change in changes]
+    while len("; ".join(shown)) > _ROOM:
         shown.pop()
     more = len(changes) - len(shown)
     return "; ".join(shown) + f"; and {more} more, on the next page" * bool(more)

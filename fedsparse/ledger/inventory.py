@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from fedsparse.ledger.reader import Entry
+from fedsparse.ledger.requests import Requests
 from fedsparse.protocol.message import KINDS
 from fedsparse.protocol.schema import meanings
 from fedsparse.protocol.session import Masked
@@ -22,9 +23,9 @@ class Item:
     size: int = 0
 
 
-def inventory(entries: Iterable[Entry]) -> list[Item]:
+def inventory(entries: Iterable[Entry], requests: Requests) -> list[Item]:
     """The sizes add up to those of the messages, as their framing has a line of its own."""
-    items: dict[tuple[str, str], Item] = {}
+    items: dict[tuple[str, str, str], Item] = {}
     framing = Item("(all)", "framing", "Each message's kind, round number and array sizes.")
     for entry in entries:
         header, copies = json.loads(entry.header), len(entry.parties)
@@ -34,11 +35,16 @@ def inventory(entries: Iterable[Entry]) -> list[Item]:
             kind = f"{header['fields'].get('of')} (masked)"
         else:
             parts |= {name: _measure(value) for name, value in header["fields"].items()}
+        sum_of = requests.behind(entry)
         for field, (values, size) in parts.items():
-            if (kind, field) not in items:
+            words = sum_of * (field in header["shapes"])
+            if (kind, field, words) not in items:
                 meaning = _meaning(header["fields"].get("of") if masked else kind, field, masked)
-                items[kind, field] = Item(kind, field, meaning, masked)
-            item = items[kind, field]
+                if words:
+                    hidden = " Masked." * ("of" in header["fields"])
+                    meaning = f"With noise, the sum over people of: {words}.{hidden}"
+                items[kind, field, words] = Item(kind, field, meaning, masked)
+            item = items[kind, field, words]
             item.messages += copies
             item.values += copies * values
             item.size += copies * size

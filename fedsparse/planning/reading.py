@@ -78,6 +78,10 @@ class RowCount:
             self._errors.append(reading.noise * clipping.ROW / weight)
 
     @property
+    def error(self) -> float:
+        return float(np.sum(np.array(self._errors) ** -2.0) ** -0.5)
+
+    @property
     def rows(self) -> float:
         """The counts' average, weighted by precision. It is never taken to be under its error."""
         errors = np.array(self._errors)

@@ -1,7 +1,7 @@
 """The pooled matrix as the noisy releases give it."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +25,21 @@ def sampling_edge(rows: float, columns: int, chosen: int | None = None) -> float
         choices = chosen * math.log(math.e * columns / chosen)
         excess = min(excess, math.sqrt(chosen / rows) + math.sqrt(2 * choices / rows))
     return (1 + excess) ** 2
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One figure of some columns, where a release has measured it."""
+
+    places: NDArray[np.intp]
+    """In the roster."""
+    values: Array
+    errors: Array
+    least: Array | float
+    most: Array | float
+    """The truth lies between these."""
+    upward: float = 1.0
+    """A factor on the errors towards larger values."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,8 @@ class Released:
     """Relative to each variance."""
     room: Array | None = None
     """How many times the usual room each column's squares need."""
+    estimates: dict[str, Estimate] = field(default_factory=dict)
+    """For Table 1, by its headings. A figure that was only guessed has no entry."""
 
     def among(self, places: NDArray[np.intp], columns: int) -> Self:
         """If it is about only these of so many columns. The rest are taken to be like them."""

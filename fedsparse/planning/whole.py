@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from fedsparse.arrays import Array
-from fedsparse.planning import lists
+from fedsparse.planning import column_estimates, lists
 from fedsparse.planning.budget import Budget
 from fedsparse.planning.column_moments import ColumnMoments
 from fedsparse.planning.estimation import Estimator
@@ -16,6 +16,7 @@ from fedsparse.planning.reading import Places, Reading, RowCount
 from fedsparse.planning.released import Released
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import Clipped, SumEntries, SumProducts, SumScores, SumSquares
+from fedsparse.trusted.ranges import Ranges
 
 # Of what the ranges and the moments have left, the measurement of the lists gets from the first to
 # the second of these parts. It gets more the less variance a component needs to be kept, and the
@@ -33,6 +34,7 @@ class WholeStrategy:
         self._places, self._low, self._high = places, low, high
         self._moments = ColumnMoments(places, low, high, count)
         self._estimator: Estimator | None = None
+        self._readings: list[Reading] = []
 
     def requests(self, *, guessed: bool) -> Iterator[Clipped]:
         """Absorb each before taking the next. The ranges are `guessed` if they are not public."""
@@ -75,6 +77,7 @@ class WholeStrategy:
     def absorb(self, reading: Reading) -> None:
         if isinstance(reading.query, SumEntries):
             self._moments.absorb(reading)
+            self._readings.append(reading)
         else:
             self._started().absorb_matrix(reading.query, reading.sums, reading.noise)
 
@@ -89,4 +92,11 @@ class WholeStrategy:
             mean_errors=moments.mean_errors,
             variance_errors=moments.variance_errors,
             room=moments.room,
+            estimates=column_estimates.estimates(
+                self._readings,
+                moments,
+                self._count,
+                Ranges(self._low, self._high),
+                has_gaps=self._job.missing == "mean",
+            ),
         )

@@ -94,6 +94,11 @@ class Query(Message, Generic[ShareT]):
 
     changes_the_site: ClassVar[bool] = False
     """Whether the site's later answers depend on this one."""
+    sum_of: ClassVar[str] = ""
+    """For a noisy release: what each person adds to it, for a reader with no background."""
+
+    def in_words(self) -> str:
+        return self.sum_of
 
     @classmethod
     def share(cls) -> type[ShareT]:

@@ -83,6 +83,7 @@ class SumRows(Clipped):
     """The server asks for the count and the sum of the rows."""
 
     kind = "sum-rows"
+    sum_of = "a head count, and each measurement"
 
     @property
     def length(self) -> int:
@@ -93,14 +94,19 @@ class SumSizes(SumRows):
     """The server asks for the count and the sum of the sizes of the rows' entries."""
 
     kind = "sum-sizes"
+    sum_of = "a head count, and each measurement's distance from the average"
     squared: bool
     """Whether each entry is squared before the row is clipped."""
+
+    def in_words(self) -> str:
+        return self.sum_of + ", squared" * self.squared
 
 
 class SumSquares(Clipped):
     """The server asks for the products of all pairs of columns, with a constant one in front."""
 
     kind = "sum-squares"
+    sum_of = "a head count, each measurement, and the product of each pair of measurements"
 
     @property
     def length(self) -> int:
@@ -111,6 +117,7 @@ class SumProducts(Clipped):
     """The server asks for each row times its scores, which are scaled to length one."""
 
     kind = "sum-products"
+    sum_of = "each measurement times the person's score on each trial pattern"
     directions: Directions
     """Along which the rows are scored."""
 
@@ -123,6 +130,7 @@ class SumScores(Clipped):
     """The server asks for the products of all pairs of scores, which are clipped to length one."""
 
     kind = "sum-scores"
+    sum_of = "the product of each pair of the person's scores on the trial patterns"
     directions: Directions
     """Along which the rows are scored."""
     gain: float
@@ -137,6 +145,7 @@ class SumLevels(Clipped):
     """The server asks for the count, and the sums of each row's mean and of its log length."""
 
     kind = "sum-levels"
+    sum_of = "a head count, and the average and overall size of the person's measurements"
 
     @property
     def length(self) -> int:
@@ -147,6 +156,7 @@ class SumBuckets(Clipped):
     """The server asks for the count, and how many values have each sign and power of four."""
 
     kind = "sum-buckets"
+    sum_of = "a head count, and a tally of which broad range each measurement falls in"
     lowest: Power
     """The first bucket of each sign holds all sizes under four to this power."""
     highest: Power
@@ -179,6 +189,7 @@ class SumScoreSquares(Scoring):
     """The server asks for the products of all pairs of scores, with a constant one in front."""
 
     kind = "sum-score-squares"
+    sum_of = "a head count, the person's scores on the trial patterns, and their products"
 
     @property
     def length(self) -> int:
@@ -189,6 +200,7 @@ class SumCovariances(Scoring):
     """The server asks for some of each row's entries times its scores."""
 
     kind = "sum-covariances"
+    sum_of = "some of the measurements times the person's score on each trial pattern"
     measured: Annotated[int, Field(ge=1, le=limits.FEATURES)]
     """How many of the request's columns, from the first on. The rest serve only for scoring."""
     radius: float
@@ -217,11 +229,19 @@ class Measuring(Clipped):
     def length(self) -> int:
         return 1 + (LENGTH_BUCKETS if self.histogram else self.entries)
 
+    def in_words(self) -> str:
+        tally = "a tally of the rough overall size of " * self.histogram
+        return f"a head count, and {tally}{self._vector_in_words()}"
+
+    def _vector_in_words(self) -> str:
+        return self.sum_of
+
 
 class SumEntries(Measuring):
     """The server asks for one figure of each column."""
 
     kind = "sum-entries"
+    sum_of = "each measurement"
     of: Literal["gaps", "values", "sizes", "squares"]
     """What the vector holds for each of the row's entries. For gaps, that is 1 or 0."""
 
@@ -229,11 +249,20 @@ class SumEntries(Measuring):
     def entries(self) -> int:
         return len(self.centre)
 
+    def _vector_in_words(self) -> str:
+        return {
+            "gaps": "whether each measurement is missing",
+            "values": self.sum_of,
+            "sizes": "each measurement's distance from the average",
+            "squares": "each measurement's squared distance from the average",
+        }[self.of]
+
 
 class SumHalves(Measuring):
     """The server splits each finished list in two, and asks about the two halves' scores."""
 
     kind = "sum-halves"
+    sum_of = "the person's scores on the two halves of each pattern"
     first: Directions
     """The loadings of each list's first half."""
     second: Directions
@@ -252,11 +281,15 @@ class SumHalves(Measuring):
     def entries(self) -> int:
         return len(self.gains) * (3 if self.signs else 2)
 
+    def _vector_in_words(self) -> str:
+        return "the signs of " * self.signs + self.sum_of
+
 
 class SumVariances(Measuring):
     """The server asks for the variances of the finished lists' scores, and their covariances."""
 
     kind = "sum-variances"
+    sum_of = "the squares and products of the person's scores on the patterns"
     directions: Directions
     """The loadings."""
     offsets: PerComponent

@@ -296,6 +296,7 @@ class Release(Roster, Query[Moments]):
     """The server names the participants and asks for the one noisy release."""
 
     kind = "release"
+    sum_of = "a head count, each measurement, and the product of each pair of measurements"
 
     def bounds(self, total_variance: float) -> Mapping[str, float]:
         # Low enough for the secure sum to hold every whole number exactly.

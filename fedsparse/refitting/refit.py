@@ -26,7 +26,7 @@ from fedsparse.resources.feasibility import check_feasible
 from fedsparse.results.conclude import Fit
 from fedsparse.results.finished import notes_on_reading
 from fedsparse.server import noisy_matrix
-from fedsparse.stored import result_file
+from fedsparse.stored import result_file, table1
 from fedsparse.verification.agreement import COSTS
 
 # These do not depend on the lists. The costs are those of getting the sums.
@@ -56,6 +56,7 @@ def refit(run: Recorded, job: Job, out: Path, observer: Observer) -> Fit:
     result = fit.result.model_copy(update={"refit_of": run.fingerprint})
     fit = Fit(result.model_copy(update={"format_version": result.since}), fit.loadings)
     notes_on_reading(run.folder, fit.loadings).save(out)
+    table1.copy(run.folder, out)
     result_file.save(out, fit.result, fit.loadings)
     return fit
 

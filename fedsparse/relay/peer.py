@@ -93,9 +93,9 @@ class _RelayingPeer:
         if not all(
             abilities.has(hello.member, abilities.RESULT_VERSION_3) for hello in self._hellos
         ):
-            fit = Fit(fit.result.for_the_second_release(), fit.loadings)
+            fit = replace(fit, result=fit.result.for_the_second_release())
         if isinstance(earlier := self.tree.on_record(), Summary):
-            fit = Fit(earlier.result, fit.loadings)
+            fit = replace(fit, result=earlier.result)
         return self._conclude(fit, self.tree.summary(fit.result))
 
     def on_record(self) -> Message | None:

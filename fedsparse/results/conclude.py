@@ -1,7 +1,7 @@
 """From a solution to what the user is given."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.result import Result
 from fedsparse.protocol.session import Finish
 from fedsparse.stored.loadings import Loadings
+from fedsparse.stored.table1 import Table1
 from fedsparse.text import listing
 
 # The model may overstate a list's variance by this factor, and still be right about all columns.
@@ -54,6 +55,8 @@ def _predicted(result: Result, verdict: Verdict, *, is_narrowed: bool) -> dict[s
 class Fit:
     result: Result
     loadings: Loadings
+    table1: Table1 | None = None
+    """Only whoever added up the sums has it."""
 
     @classmethod
     def of(cls, solution: Solution, prepared: Prepared, job: Job) -> Self:
@@ -96,9 +99,7 @@ class Fit:
 
     def costing(self, *, rounds: int, sent: int, received: int, seconds: float) -> Self:
         costs = {"rounds": rounds, "bytes_sent": sent, "bytes_received": received}
-        return type(self)(
-            self.result.model_copy(update={**costs, "seconds": seconds}), self.loadings
-        )
+        return replace(self, result=self.result.model_copy(update={**costs, "seconds": seconds}))
 
     def marking(self, released: Released) -> Self:
         """With all that the releases say of the columns, and with what the noise has cost."""

@@ -6,7 +6,7 @@ They are files of their own, since earlier releases refuse an account with a fie
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import AwareDatetime
+from pydantic import AwareDatetime, NonNegativeFloat
 
 from fedsparse.protocol.schema import Schema
 from fedsparse.protocol.session import StudyName
@@ -39,8 +39,8 @@ class BudgetTerms(Schema):
 
     format_version: Literal[1] = 1
     budget_folder: Path
-    epsilon_budget: float
-    delta_budget: float
+    epsilon_budget: NonNegativeFloat
+    delta_budget: NonNegativeFloat
 
     @classmethod
     def load(cls, folder: Path) -> Self | None:

@@ -18,10 +18,11 @@ from fedsparse.stored import (
     methods_text,
     reading_notes,
     result_file,
+    table1,
 )
 
 KEYS = ".keys"
-_RESULTS = (result_file.FILE, loadings.FILE, methods_text.FILE)
+_RESULTS = (result_file.FILE, loadings.FILE, methods_text.FILE, table1.FILE)
 _FILES = (
     *_RESULTS,
     ENTRIES,

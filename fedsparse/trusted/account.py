@@ -122,7 +122,7 @@ class Account:
         with _locked(self._path.parent):
             own = _read(self._path)
             spend = own.get(self._claim.token)
-            charged = (spend.release, *spend.later) if spend else ()
+            charged = self.charged()
             if index > len(charged):
                 raise refuse("epsilon_budget", f"{self._path} lost this run's entry. Restore it")
             if index < len(charged):
@@ -139,6 +139,11 @@ class Account:
     def spent(self) -> float:
         """The epsilon of all other runs on record together."""
         return self._epsilon(self._other_runs())
+
+    def charged(self) -> tuple[str | None, ...]:
+        """The digests of this run's releases that are on record."""
+        spend = _read(self._path).get(self._claim.token)
+        return (spend.release, *spend.later) if spend else ()
 
     def has_unfinished_run(self) -> bool:
         return any(spend.share < 1 for spend in self._other_runs())

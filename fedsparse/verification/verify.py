@@ -2,12 +2,14 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import permutations
 from pathlib import Path
 
 from fedsparse.errors import InputError, LedgerError
 from fedsparse.identity.keys import Certificate
 from fedsparse.ledger.reader import ARRAYS, ENTRIES, Entry, Ledger
+from fedsparse.ledger.requests import Requests
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import Greeting
 from fedsparse.protocol.schema import SERVER
@@ -84,6 +86,10 @@ class Record:
         among_peers = any(book.is_peers for book in self.ledgers.values())
         parties = self.job.sites if among_peers else (*self.job.sites, SERVER)
         return [name for name in parties if name not in self.ledgers]
+
+    @cached_property
+    def requests(self) -> Requests:
+        return Requests(entry for book in self.ledgers.values() for entry in book.messages)
 
     def sent_by(self, party: str) -> list[Entry]:
         """From its own ledger or, failing that, from those of whoever received them."""

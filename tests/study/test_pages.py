@@ -1,6 +1,5 @@
 """What each role's page says of a first and a second study, against the truth."""
 
-import html
 import os
 import re
 import subprocess
@@ -13,16 +12,11 @@ from fedsparse.errors import RefusedError
 from fedsparse.study import Study
 from fedsparse.text import size
 from fedsparse.verification.verify import verify
-from support import read_run, unlike_sites, write_sites, write_table
+from support import read_run, text_of, unlike_sites, write_sites, write_table
 
 ROWS = (300, 120, 200)
 PRIVATE = ("--epsilon", 3, "--bounds", "-12:12", "--components", 1)
 EXPOSED = "People were exposed"
-
-
-def text_of(path, part=slice(None)):
-    body = path.read_text().split("<body>")[1].split('id="findings"')[part]
-    return " ".join(html.unescape(re.sub("<[^>]*>", " ", " ".join(body))).split())
 
 
 def board_page(path):

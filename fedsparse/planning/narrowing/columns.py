@@ -10,6 +10,7 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.planning.reading import Places, Reading
+from fedsparse.planning.released import Estimate
 from fedsparse.trusted.releases.levels import LOG_RANGE
 
 # Before any release, an entry is taken to lie half way from the middle of its range to an end.
@@ -29,6 +30,8 @@ _EVEN_WEIGHTS = 0.05
 # The relative error of a variance that is only guessed from the others, and what clipping adds.
 _GUESSED_ERROR, _CLIPPED_ERROR = 0.5, 0.25
 _LEAST_VARIANCE = 1e-18
+# On the errors in Table 1, as the columns that were picked are unusual ones. Set by its benchmark.
+_STATED_MARGIN = 1.5
 
 
 class Columns:
@@ -70,6 +73,14 @@ class Columns:
         """Relative to each variance."""
         precisions = self.variances**2 / self._variance_noise + _GUESSED_ERROR**-2
         return np.asarray(np.hypot(precisions**-0.5, _CLIPPED_ERROR))
+
+    def estimates(self) -> dict[str, Estimate]:
+        """The means that owe more to their own releases than to what is usual among the columns.
+        No variance is measured so well, and no share of gaps at all."""
+        places = np.flatnonzero(self._has_mean & (self.mean_error_variances < self.between / 2))
+        errors = _STATED_MARGIN * np.sqrt(self.mean_error_variances[places]) * self.units[places]
+        middle, half = self._middle[places], self._half_range[places]
+        return {"mean": Estimate(places, self.centre(places), errors, middle - half, middle + half)}
 
     def scales(self, reading: Reading) -> Array:
         """A request's scales, in the units used here."""

@@ -130,6 +130,7 @@ class Knowledge:
             sds=self.columns.sds(everywhere),
             mean_errors=np.sqrt(self.columns.mean_error_variances) * self.columns.units,
             variance_errors=self.columns.variance_errors,
+            estimates=self.columns.estimates(),
         )
 
     def _unseen_factor(self, places: Places, lengths: Array) -> float:
