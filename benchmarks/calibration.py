@@ -129,8 +129,9 @@ def private(case: Case, tables: list[np.ndarray], epsilon: float, **job):
     elif case.bounds:
         named = enumerate(case.bounds, 1)
         ranges["bounds"] = [Bound(column=f"x{j}", low=low, high=high) for j, (low, high) in named]
-    privacy = Privacy(epsilon=epsilon, colluders=1, releases=ReleasePlan(), **ranges)
-    return run(tables, algorithm="private", privacy=privacy, secure_aggregation=True, **job)
+    plan = None if job.setdefault("algorithm", "private") == "gram" else ReleasePlan()
+    privacy = Privacy(epsilon=epsilon, colluders=1, releases=plan, **ranges)
+    return run(tables, privacy=privacy, secure_aggregation=True, **job)
 
 
 def summary(components: list[dict], runs: list[dict], is_noise: bool) -> dict:

@@ -145,6 +145,9 @@ def _refused(refusals: Mapping[str, str]) -> FedsparseError:
     if rule in ("protocol", "identity", "overflow"):
         return RefusedError(rule, f"Site {name!r} refused a request that failed its {rule} check.")
     also = " That rule also covers which column --person must name." * (rule == "columns")
+    also += " It also stands for require_approval: the board's approval of this study." * (
+        rule == "require_study"
+    )
     return RefusedError(
         rule,
         f"Site {names} refused the job under its policy rule {rule}. Change the job, or ask the "

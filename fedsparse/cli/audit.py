@@ -106,7 +106,7 @@ def _audit_run(arguments: Namespace) -> None:
         summary.headline(audit).text,
         *decided.as_lines(),
         *closing,
-        *summary.as_lines(audit),
+        *summary.as_lines(audit, only_tested=bool(closing)),
     ]:
         say(line)
     if own := [f for f in audit.findings if f.attack in {code.name for code in attacks}]:

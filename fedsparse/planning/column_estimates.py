@@ -20,6 +20,9 @@ from fedsparse.trusted.ranges import Ranges
 
 # A column is described only if its share of values is so many errors above zero.
 _CERTAIN = 6
+# So many rows may lie half a range away and be clipped unseen. A mean is told from the end of its
+# range at that many errors.
+_HIDDEN_ROWS, _CLEAR = 2, 3
 # Clipping pulls a skewed column's mean towards its usual values, by this share of its deviation
 # where the radius is a usual row's length. It also shortens a step by the second share.
 _CLIPPED_MEAN, _CLIPPED_STEP = 0.1, 0.1
@@ -42,14 +45,17 @@ def estimates(
     if has_gaps:
         found["missing_share"] = Estimate(places, 1 - present, np.hypot(errors, count_error), 0, 1)
     some = present > _CERTAIN * np.hypot(errors, count_error)
-    places, present, errors = places[some], present[some], errors[some]
+    present = np.where(some, present, 1)
+    mean_errors = np.hypot(mean_errors, _HIDDEN_ROWS * ranges.half_width / (count.rows * present))
     found["mean"] = Estimate(
-        places, means[some], mean_errors[some], ranges.low[some], ranges.high[some]
+        places[some], means[some], mean_errors[some], ranges.low[some], ranges.high[some]
     )
     if moments.has_squares:
-        sds = moments.sds[some] / np.sqrt(present)
-        relative = np.hypot(_VARIANCE_MARGIN * moments.variance_errors[some], errors / present) / 2
-        found["sd"] = Estimate(places, sds, relative * sds, 0, np.inf, _TAIL_MARGIN)
+        # Next to the end of its range a column is a rare flag, whose variance clipping removes.
+        some &= np.minimum(means - ranges.low, ranges.high - means) > _CLEAR * mean_errors
+        sds = moments.sds / np.sqrt(present)
+        errors = sds * np.hypot(_VARIANCE_MARGIN * moments.variance_errors, errors / present) / 2
+        found["sd"] = Estimate(places[some], sds[some], errors[some], 0, np.inf, _TAIL_MARGIN)
     return found
 
 

@@ -111,14 +111,14 @@ def test_the_first_page_stands_alone_and_its_class_never_understates_the_finding
             f["verdict"] in VERDICTS[:2] for f in found if f["target"] in ("record", "membership")
         )
         title = EXPOSED if exposed else "A proved limit" if name == "private" else "No limit"
-        assert said.splitlines()[1] == f"{page.inner_text('h1')}." == f"{title}."
+        assert said.splitlines()[1] == f"{page.inner_text('.verdict h1')}." == f"{title}."
         assert any("harm-people" in cell for cell in cells) == exposed
         assert not page.locator(".harm-people", has_text="Averages").count()
         if most := max(finding["records"] or 0 for finding in found):
             assert max(map(int, re.findall(r"rebuild (?:at least )?(\d+) of", said))) >= most
-        assert not re.search(
-            r"\b(matri[xc]|objective|mu\b|safe|epsilon)|--", page.inner_text("#first-page")
-        )
+        # A site's close-out explains that one word, as its budget is in it.
+        plain = page.inner_text("#first-page").replace("a number called epsilon", "")
+        assert not re.search(r"\b(matri[xc]|objective|mu\b|safe|epsilon)|--", plain)
         for paper in ("A4", "Letter") if data else ():
             pages = printed(page, paper)
             assert all(
@@ -155,7 +155,8 @@ def test_each_class_of_both_pages_prints_on_one_sheet(
     )
     (policy := tmp_path / "policy.toml").write_text("min_rows = 1")
     # The default policy refuses so few rows, and the page then has one more line to fit.
-    reviewed = cli("study", "review", study, files[0], "--out", tmp_path / "r")
+    cli("study", "new", old := tmp_path / "old.toml", *roster[:-1], *about[:-1], "Another")
+    reviewed = cli("study", "review", study, files[0], "--out", tmp_path / "r", "--since", old)
     assert reviewed.status == (4 if title == EXPOSED else 0)
     cli("run", *files, *job, "--policy", policy, "--in-process", "--out", tmp_path / "o")
     assert cli("audit", tmp_path / "o", "--data", *files, "--record-seconds", 2).status == 0

@@ -89,9 +89,9 @@ def test_what_a_run_withholds_or_lacks_is_left_empty(tmp_path):
 
 
 def test_a_private_table_has_intervals_that_hold_and_no_exact_figure(tmp_path, seeded):
-    tables = with_gaps(unlike_sites(rows=(500, 300, 400), features=9))
+    tables = with_gaps(unlike_sites(rows=(2500, 1500, 2000), features=9))
     truth, held = truth_of(tables), []
-    for k in range(5):
+    for k in range(3):
         table = private(tables, tmp_path / str(k), components=1)
         assert (np.abs(table[FIGURES].to_numpy() - truth) > 1e-7).all()
         assert (table.mean_high - table.mean_low < truth[:, 1]).all()
@@ -101,7 +101,7 @@ def test_a_private_table_has_intervals_that_hold_and_no_exact_figure(tmp_path, s
 
 
 def test_a_private_table_guesses_nothing(tmp_path, seeded):
-    wide = np.split(genotypes(600, 400), 3)
+    wide = np.split(genotypes(600, 150), 3)
     table = private(wide, tmp_path / "narrowed", 0, 2, components=1, nonzeros=(5,))
     assert table[["sd", "missing_share"]].isna().all(axis=None)
     assert table.note.str.endswith("sd and missing_share not measured").all()

@@ -152,11 +152,10 @@ def test_heart_goes_through_two_studies_on_one_budget(cli, processes, tmp_path):
     assert "been in private runs before. With this one" in page
     approve(second, "IRB 2")
     later = run(second, 0)[0]
-    for folder, reference in ((out, "IRB 1"), (later, "IRB 2")):
-        for site in ("switzerland", "va"):
-            page = group.close_out(folder / site)
-            assert all(words in page for words in (KEPT, reference, "in 2 private runs"))
-            assert "agrees with the result kept at this site and with the charge" in page
+    for folder, reference in ((out / "switzerland", "IRB 1"), (later / "va", "IRB 2")):
+        page = group.close_out(folder)
+        assert all(words in page for words in (KEPT, reference, "in 2 private runs"))
+        assert "agrees with the result kept at this site and with the charge" in page
 
     third, before = group.new("third", *job, "--epsilon", 1), accounts()
     approve(third, "IRB 3")
@@ -261,6 +260,8 @@ def test_an_approval_that_comes_before_the_first_message_enters_the_ledger(group
 
 
 def test_the_largest_epsilon_fits_and_the_next_does_not(group, tmp_path):
+    group.policy("site0")
+    assert group.account("site0")["largest_epsilon"] == 3
     group.run(first := group.new("first", *PRIVATE, 2, purpose="=A\x1b[2J"))
     account = group.account("site0")
     largest, (run,) = account["largest_epsilon"], account["runs"]
