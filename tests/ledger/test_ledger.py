@@ -114,7 +114,7 @@ def test_any_changed_byte_fails_cleanly(finished, tmp_path_factory, data):
 
 def test_a_later_format_is_named_as_such(run, cli):
     path = run / "server/ledger.jsonl"
-    path.write_bytes(path.read_bytes().replace(b'"format_version":1', b'"format_version":2'))
+    path.write_bytes(path.read_bytes().replace(b'"format_version":1', b'"format_version":9'))
     assert "Upgrade fedsparse" in cli("ledger", "verify", run).err
 
 

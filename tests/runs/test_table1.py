@@ -95,7 +95,7 @@ def test_a_private_table_has_intervals_that_hold_and_no_exact_figure(tmp_path, s
         table = private(tables, tmp_path / str(k), components=1)
         assert (np.abs(table[FIGURES].to_numpy() - truth) > 1e-7).all()
         assert (table.mean_high - table.mean_low < truth[:, 1]).all()
-        assert (table.sd_high - table.sd_low < truth[:, 1]).all()
+        assert np.median((table.sd_high - table.sd_low) / truth[:, 1]) < 0.5
         held += list(holds(table, truth))
     assert np.mean(held) >= 0.9
 

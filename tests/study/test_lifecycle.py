@@ -1,6 +1,7 @@
 """A study from its approval to its close-out, and the budget that several studies share."""
 
 import json
+import os
 import shutil
 from dataclasses import replace
 
@@ -168,6 +169,30 @@ def test_heart_goes_through_two_studies_on_one_budget(cli, processes, tmp_path):
             "Without it",
         ]
         assert rho(account["epsilon_spent"]) == pytest.approx(2 * rho(2), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_approval_needs_nothing_of_an_earlier_server(cli, processes, tmp_path, second_release):
+    files = write_sites(tmp_path / "data", unlike_sites(features=3)[:2])
+    group = Consortium(cli, tmp_path, files, *free_addresses(1))
+    study = group.new("first", "--algorithm", "gram", "--components", 1)
+    common = ("--study", study, "--certs", group.keys)
+    for status in (4, 0):
+        out = tmp_path / str(status)
+        old = os.environ | second_release
+        parties = [processes.start("server", *common, "--out", out / "hub", env=old)]
+        for site, file in group.files.items():
+            policy = group.policy(site, "require_approval = true\nmin_sites = 2")
+            own = ("--name", site, "--policy", policy, "--out", out / site)
+            parties.append(processes.start("client", file, *common, *own))
+        for party in parties:
+            party.ends(status)
+        for site in group.files:
+            group.approve(study, site)
+    assert (
+        "3 ledgers agree"
+        in cli("ledger", "verify", out / "hub", "--against", out / "site0", out / "site1").out
+    )
 
 
 def test_a_site_that_requires_approval_refuses_any_study_but_the_approved_one(group, tmp_path):
