@@ -175,7 +175,7 @@ def test_heart_goes_through_two_studies_on_one_budget(cli, processes, tmp_path):
 def test_approval_needs_nothing_of_an_earlier_server(cli, processes, tmp_path, second_release):
     files = write_sites(tmp_path / "data", unlike_sites(features=3)[:2])
     group = Consortium(cli, tmp_path, files, *free_addresses(1))
-    study = group.new("first", "--algorithm", "gram", "--components", 1)
+    study = group.new("first", "--mu", 0, "--components", 1)
     common = ("--study", study, "--certs", group.keys)
     for status in (4, 0):
         out = tmp_path / str(status)
@@ -249,6 +249,13 @@ def test_the_close_out_holds_the_result_and_the_account_against_the_ledger(group
     page = group.close_out(own)
     assert all(words in page for words in ("does not match its record", "cap may not hold"))
     assert "may cost at most" not in page
+
+
+def test_a_relaying_peers_close_out_counts_only_its_own_releases(group, tmp_path):
+    where = ("--policy", group.policy("all"), "--in-process", "--out", tmp_path / "out")
+    group.cli("run", *group.files.values(), *PRIVATE, 1, "--topology", "ring", *where)
+    page = group.close_out(tmp_path / "out/sites/site1")
+    assert all(words in page for words in ("1 set of totals", "with the charge in its privacy"))
 
 
 def test_an_approval_cannot_be_edited_replaced_or_borrowed(group, tmp_path):
