@@ -35,7 +35,7 @@ from fedsparse.server.app import run_server
 from fedsparse.server.coordinator import Server
 from fedsparse.server.custom import require_code
 from fedsparse.storage import write_whole
-from fedsparse.stored import checkpoint, folders, result_file
+from fedsparse.stored import checkpoint, folders, result_file, table1
 from fedsparse.stored.checkpoint import Checkpoint
 from fedsparse.stored.loadings import Loadings
 from fedsparse.text import listing
@@ -226,6 +226,7 @@ def _as_peers(plan: Plan, observer: Observer) -> Fit:
         ledger = plan.site_folder(names[0]) / ENTRIES
         children.wait_for_all(lambda: observer.progress(f"round {_last_round(ledger)}"))
     fit = Fit.of_peers([Fit(*result_file.load(plan.site_folder(name))) for name in names])
+    table1.copy(plan.site_folder(names[0]), plan.folder)
     result_file.save(plan.folder, fit.result, fit.loadings)
     return fit
 
