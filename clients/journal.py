@@ -8,6 +8,7 @@ import numpy as np
 from fedsparse.admission import sealing
 from fedsparse.clients import advice, resuming
 from fedsparse.clients.site import Site
+from fedsparse.describing.filling import Filling
 from fedsparse.errors import InputError, ResumeError
 from fedsparse.observer import Observer
 from fedsparse.preparation.offer import Offer
@@ -15,6 +16,7 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Finish, Standardise
 from fedsparse.results import site_effects
 from fedsparse.stored import kept_table
+from fedsparse.stored.budget_notes import BudgetTerms
 from fedsparse.stored.kept_table import KeptTable
 from fedsparse.tables.base import Compact, dense
 from fedsparse.tables.people import NOBODY, People
@@ -28,7 +30,7 @@ _MOST_EXPANDED = 2**20
 
 class SiteJournal(Journal):
     def __init__(self, site: Site, *, resume: bool) -> None:
-        super().__init__(site.identity, site.folder, resume=resume)
+        super().__init__(site.party, site.folder, resume=resume)
         self._site = site
         self._kept: KeptTable | None = None
         self._table: Table | None = None
@@ -66,6 +68,8 @@ class SiteJournal(Journal):
 
     def seal(self, job: Job) -> SealedTable:
         """For a private run."""
+        if self.folder and self._site.policy.budget_folder:
+            BudgetTerms.model_validate(self._site.policy, from_attributes=True).save(self.folder)
         site = self._site_on(job)
         table = site.table_for(job)
         if columns := self._offered_before(job):
@@ -143,6 +147,8 @@ class SiteJournal(Journal):
         """Look at the result through this site's own rows. Nothing of that is sent."""
         observer = self._site.observer
         own = site_effects.own_scores(offer, job, columns, finish, rule)
+        if (filling := Filling.of(job, columns, offer.values(columns))).text:
+            (observer.warning if filling.is_grave else observer.notice)(filling.text)
         # These figures have no noise, so a private run leaves them in no file.
         if job.privacy is None:
             self.note(own=own)

@@ -18,7 +18,7 @@ from fedsparse.stored import result_file
 from fedsparse.study import Study
 from fedsparse.text import listing, size
 from fedsparse.verification.outputs import check_outputs
-from fedsparse.verification.study import check_study, describe_study
+from fedsparse.verification.study import check_study, describe_approvals, describe_study
 from fedsparse.verification.verify import Record, ledger_folders, verify
 
 _OUTCOMES = {
@@ -72,7 +72,7 @@ def _verify(record: Record, arguments: Namespace) -> None:
     if study:
         check_study(record, study)
     outputs = check_outputs(record, [arguments.folder, *arguments.against])
-    for line in describe_study(record, study):
+    for line in [*describe_study(record, study), *describe_approvals(record)]:
         say(line)
     for name, ledger in record.ledgers.items():
         say(f"{name}: {len(ledger.entries)} entries intact; {_OUTCOMES[ledger.outcome]}")
@@ -115,7 +115,7 @@ def _show(record: Record, arguments: Namespace) -> None:
             say(f"Sent by {ledger.name} ({_OUTCOMES[ledger.outcome]}):")
             rows = [
                 (item.kind, item.field, item.messages, item.values, size(item.size), item.meaning)
-                for item in inventory(e for e in ledger.messages if e.event == "sent")
+                for item in inventory(record.sent_by(ledger.name), record.requests)
             ]
             say_table([("message", "field", "times", "values", "size", "meaning"), *rows])
             say()
@@ -129,6 +129,8 @@ def _show(record: Record, arguments: Namespace) -> None:
     for name, entry in found:
         way = "to" if entry.event == "sent" else "from"
         say(f"{entry.time} {name} {entry.event} {entry.kind} {way} {', '.join(entry.parties)}")
+        if words := record.requests.behind(entry):
+            say(f"  With noise, the sum over people of: {words}.")
         for field, value in entry.message():
             for line in f"  {field}: {value}".split("\n") if isinstance(value, np.ndarray) else ():
                 say(line)

@@ -2,16 +2,19 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import permutations
 from pathlib import Path
 
 from fedsparse.errors import InputError, LedgerError
 from fedsparse.identity.keys import Certificate
 from fedsparse.ledger.reader import ARRAYS, ENTRIES, Entry, Ledger
+from fedsparse.ledger.requests import Requests
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.peers import Greeting
 from fedsparse.protocol.schema import SERVER
 from fedsparse.protocol.session import Finish, Hello, Invite, Ready, StudyName
+from fedsparse.stored.approval import Approval
 from fedsparse.text import listing
 from fedsparse.verification.keys import check_key
 from fedsparse.verification.relays import check_relays
@@ -61,6 +64,20 @@ class Record:
         study = self.study
         return [n for n, book in self.ledgers.items() if study and _held(book) == study.fingerprint]
 
+    def approval(self, site: str) -> Approval | None:
+        """The one that the site had on file when the run began. It may be of another study."""
+        book = self.ledgers[site]
+        try:
+            text = book.approval
+            return Approval.parse(text.encode(), book.certificate, book.folder) if text else None
+        except InputError:
+            raise LedgerError(f"{book.entries[0].place} holds no approval of {site!r}.") from None
+
+    def is_approved(self, site: str) -> bool:
+        """Whether the site held the run to a study, and had an approval of just that one."""
+        approval = self.approval(site)
+        return bool(approval and site in self.holders and approval.covers(self.study, self.job))
+
     @property
     def absent(self) -> list[str]:
         """The parties whose ledgers are not at hand."""
@@ -69,6 +86,10 @@ class Record:
         among_peers = any(book.is_peers for book in self.ledgers.values())
         parties = self.job.sites if among_peers else (*self.job.sites, SERVER)
         return [name for name in parties if name not in self.ledgers]
+
+    @cached_property
+    def requests(self) -> Requests:
+        return Requests(entry for book in self.ledgers.values() for entry in book.messages)
 
     def sent_by(self, party: str) -> list[Entry]:
         """From its own ledger or, failing that, from those of whoever received them."""
