@@ -259,8 +259,9 @@ class Coordinator:
             )
         if job.reference and not adaptive:
             self._server.observer.warning("the reference is not used with the fixed schedule")
-        reference = self._server.reference
-        summary = reference and reference.summary(job, names, self._alleles, self._server.observer)
+        summary = None
+        if source := self._server.reference:
+            summary = source.summary(job, names, self._alleles, self._server.observer)
         public = None
         if ranges.are_public(job.privacy, genotypes=self._genotypes):
             public = ranges.ranges(job.privacy, names)

@@ -100,7 +100,9 @@ def _server(bundle: Bundle, grid: Grid, context: Context) -> Server:
     start = Loadings(tuple(rows), np.array(list(rows.values()))) if rows else None
     folder = _run_folder(config, context)
     job = bundle.job
-    public = ReferenceFile.read(job.reference and _path(config, "reference"), job, FileOptions())
+    public = ReferenceFile.read(
+        _path(config, "reference") if job.reference else None, job, FileOptions()
+    )
     return Server(
         identity, job, folder, start, timeout, observer=terminal, study=study, reference=public
     )

@@ -34,7 +34,8 @@ class Filling:
         ]
         if more := len(worst) - len(named):
             named.append(f"others in {counted(more, 'more column')}")
-        filler = "this site's average" if job.centre == "site" else "the average of all sites"
+        filler = "this site's average" if job.within_sites else "the average of all sites"
+        filler = "what the covariates predict" if job.adjust and not job.privacy else filler
         filler = "the middle of their range" if job.fills_gaps_by_range else filler
         people = f"{rows:,} people" if job.person else counted(rows, "row")
         return cls(

@@ -173,7 +173,9 @@ def _make_keys(plan: Plan, policy: Policy) -> None:
 def _server(plan: Plan, observer: Observer) -> Server:
     identity = Identity.load(plan.keys, SERVER)
     timeout = plan.patience.timeout
-    public = ReferenceFile.read(plan.job.reference and plan.reference, plan.job, plan.reading)
+    public = ReferenceFile.read(
+        plan.reference if plan.job.reference else None, plan.job, plan.reading
+    )
     return Server(
         identity,
         plan.job,

@@ -167,5 +167,5 @@ class Record:
             found = replace(found, chance=max(found.chance, edge))
         if self._job.within_sites:
             rule = rule.model_copy(update={"means": np.zeros_like(rule.means)})
-            found = replace(found, mean_errors=rule.means)
+            found = replace(found, mean_errors=rule.means, estimates={})
         return replace(found, rule=rule, unlocated=tuple(unlocated.tolist()))

@@ -154,6 +154,7 @@ class Nominate(Clipped):
     """
 
     kind = "nominate"
+    sum_of = "a mark on a few measurements, picked by chance among those that go with others"
     picks: Annotated[int, Field(ge=1, le=limits.COMPONENTS)]
     """How many."""
     rate: Annotated[float, Field(gt=0, le=1)]

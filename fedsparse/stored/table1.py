@@ -67,7 +67,7 @@ class Table1:
 
 
 def has_pooled_means(result: Result) -> bool:
-    return result.job.centre == "pooled"
+    return not result.job.within_sites
 
 
 def _basis(result: Result) -> list[str]:
@@ -77,7 +77,8 @@ def _basis(result: Result) -> list[str]:
         f"after {job.transform}": job.transform,
         "of each person's average": job.person,
         "of the rows that have no gap": job.missing == "drop",
-        "about each site's own mean": job.centre == "site",
+        "about each site's own mean": job.within_sites,
+        f"adjusted for {', '.join(job.adjust)}": job.adjust,
     }
     return [note for note, applies in notes.items() if applies]
 

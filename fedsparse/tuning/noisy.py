@@ -60,7 +60,8 @@ def run_again(rows: Array, result: Result, rng: np.random.Generator) -> tuple[Mo
             scale = selection_scale(statistic.sensitivity, statistic.picks, schedule.latest_rho)
             picks = np.argsort(-rng.gumbel(merits, scale))[:, : statistic.picks]
             strategy.absorb(
-                query, Noisy(values=np.bincount(picks.ravel(), minlength=query.length) * 1.0)
+                query,
+                Noisy(values=np.bincount(picks.ravel(), minlength=query.length).astype(np.float64)),
             )
             continue
         exact = weight * statistic.function(table)

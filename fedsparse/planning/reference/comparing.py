@@ -70,7 +70,7 @@ def is_better(
             )
         )
         found = reading.sums[1 : 1 + len(expected)] * radius / rows + 1 / expected
-        error = reading.noise * radius / rows * np.linalg.norm(added, keepdims=True)
+        error = reading.noise * radius / rows * np.hypot.reduce(added, keepdims=True)
         lead = Estimate(np.array([signs @ (found * added)]), error).combined_with(lead)
     return bool(lead.values[0] < 0)
 
@@ -83,4 +83,4 @@ def shares(released: Released, loadings: Array) -> tuple[float, ...]:
     predicted, whole = (
         np.sum((f.T @ z) ** 2, axis=0) for f in (released.predicted, released.factor)
     )
-    return tuple(np.minimum(predicted / np.maximum(whole, TINY), 1).tolist())
+    return tuple(map(float, np.minimum(predicted / np.maximum(whole, TINY), 1)))
