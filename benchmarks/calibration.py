@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import svds
+from within import planted
 
 import common
 from common import RESULTS, report, run
@@ -31,10 +32,15 @@ class Case:
     bounds: tuple[float, float] | list[tuple[float, float]] | None
     jobs: tuple[dict, ...]
     is_noise: bool = False
+    public: Callable[[], np.ndarray | None] = lambda: None
 
 
 def lists(count: int, *components: int) -> tuple[dict, ...]:
     return tuple({"components": each, "nonzeros": (count,)} for each in components)
+
+
+def within(jobs: tuple[dict, ...]) -> tuple[dict, ...]:
+    return tuple(job | {"centre": "site"} for job in jobs)
 
 
 def drawn(make: Callable[[np.random.Generator], np.ndarray]) -> Callable[[], list[np.ndarray]]:
@@ -62,6 +68,15 @@ CASES = {
     },
     "hapmap": Case(common.hapmap, (0, 2), lists(100, 2, 10)),
     "1kg": Case(common.thousand_genomes, (0, 2), lists(100, 2)),
+    "ecoli-within": Case(partial(common.sideways, "ecoli"), None, within(lists(20, 1))),
+    "stemcells-within": Case(common.stem_cells, None, within(lists(20, 1, 2))),
+    "heart-within": Case(common.heart, HEART, within((PLAIN, *lists(4, 2)))),
+    "abide-within": Case(common.abide, None, within(lists(20, 2))),
+    "noise-within": Case(
+        drawn(lambda r: r.normal(size=(600, 300))), None, within(lists(10, 2)), True
+    ),
+    "planted": Case(lambda: planted(2000, 0, 0.5)[0], None, lists(20, 1)),
+    "breast-reference": Case(common.breast, None, lists(25, 2), public=common.breast_reference),
     "log-normal": Case(drawn(log_normal), None, lists(4, 2)),
     "narrow noise": Case(drawn(lambda r: r.normal(size=(900, 10))), (-6, 6), (PLAIN,), True),
     "wide noise": Case(
@@ -76,7 +91,10 @@ CASES = {
 class Truth:
     """Of the pooled table, as an exact run would standardise it."""
 
-    def __init__(self, tables: list[np.ndarray], components: int) -> None:
+    def __init__(self, tables: list[np.ndarray], job: dict) -> None:
+        components = job["components"]
+        if "centre" in job:
+            tables = [table - np.nanmean(table, axis=0) for table in tables]
         self.table = np.vstack(tables)
         self.means = np.nanmean(self.table, axis=0)
         centred = np.nan_to_num(self.table - self.means)
@@ -130,6 +148,7 @@ def private(case: Case, tables: list[np.ndarray], epsilon: float, **job):
         named = enumerate(case.bounds, 1)
         ranges["bounds"] = [Bound(column=f"x{j}", low=low, high=high) for j, (low, high) in named]
     plan = None if job.setdefault("algorithm", "private") == "gram" else ReleasePlan()
+    job["public"] = case.public()
     privacy = Privacy(epsilon=epsilon, colluders=1, releases=plan, **ranges)
     return run(tables, privacy=privacy, secure_aggregation=True, **job)
 
@@ -162,7 +181,7 @@ def summary(components: list[dict], runs: list[dict], is_noise: bool) -> dict:
 
 def measure(case: Case) -> dict:
     tables, found = case.tables(), {}
-    truths = [Truth(tables, job["components"]) for job in case.jobs] if tables else []
+    truths = [Truth(tables, job) for job in case.jobs] if tables else []
     for epsilon in EPSILONS if tables else ():
         components, runs = [], []
         for job, truth in zip(case.jobs, truths, strict=True):

@@ -4,7 +4,8 @@ import csv
 import json
 import os
 import platform
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,11 @@ from fedsparse.in_process import fit_arrays
 from fedsparse.problems.sparse_pca import Gram, SparsePCA
 from fedsparse.problems.synthetic import subgradient_start
 from fedsparse.protocol.job import Job
+from fedsparse.reference import ReferenceFile
 from fedsparse.results.conclude import Fit
 from fedsparse.tables.base import dense
+from fedsparse.tables.columns import numbered
+from fedsparse.tables.table import Table
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks/results"
@@ -115,6 +119,16 @@ def abide() -> list[np.ndarray]:
     return _in_four("abide/thickness.csv")
 
 
+def abide_by_site() -> tuple[list[np.ndarray], list[dict]]:
+    """At its 20 real sites, with each one's ages and sexes."""
+    table, sites = np.vstack(abide()), _column("abide/labels.csv", "site")
+    labels = {name: _column("abide/labels.csv", name) for name in ("age", "sex")}
+    rows = [sites == site for site in np.unique(sites)]
+    return [table[own] for own in rows], [
+        {n: v[own].tolist() for n, v in labels.items()} for own in rows
+    ]
+
+
 def breast() -> list[np.ndarray]:
     return _in_four("breast/expo.csv")
 
@@ -169,11 +183,19 @@ def paper_start(tables: Sequence[np.ndarray], *, components: int, mu: float) -> 
     return subgradient_start(SparsePCA(L1(), mu), Gram(np.vstack(tables)), frame)
 
 
-def run(tables: Sequence[np.ndarray], *, start=None, folder=None, **options) -> Fit:
+def run(
+    tables: Sequence[np.ndarray], *, start=None, folder=None, covariates=(), public=None, **options
+) -> Fit:
     """In this process, and unmasked unless asked otherwise."""
     sites = tuple(f"site{k}" for k in range(len(tables)))
+    source = None
+    if public is not None:
+        source = ReferenceFile(None, Table("public", numbered(public.shape[1]), public))
+        options["reference"] = source.named_by_values()
     job = Job(sites=sites, **{"secure_aggregation": False, **options})
-    return fit_arrays(job, tables, start=start, folder=folder)
+    return fit_arrays(
+        job, tables, start=start, folder=folder, covariates=covariates, reference=source
+    )
 
 
 def write_sites(folder: Path, tables: Sequence[np.ndarray]) -> dict[str, Path]:
@@ -182,6 +204,15 @@ def write_sites(folder: Path, tables: Sequence[np.ndarray]) -> dict[str, Path]:
     for path, table in zip(files.values(), tables, strict=True):
         np.save(path, table)
     return files
+
+
+def report_cases(name: str, cases: Mapping[str, Callable[[], Any]]) -> None:
+    """Runs those that the command line names, or else all, and keeps the others' figures."""
+    stored = RESULTS / f"{name}.json"
+    for case in sys.argv[1:] or cases:
+        found = {case: cases[case]()}
+        figures = (json.loads(stored.read_text())["figures"] if stored.exists() else {}) | found
+        report(name, {each: figures[each] for each in cases if each in figures})
 
 
 def report(name: str, figures: Any) -> None:

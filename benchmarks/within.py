@@ -3,24 +3,21 @@
 `within.py NAME...` runs only those cases, and keeps the others' figures in the result.
 """
 
-import json
-import sys
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 import common
-from common import RESULTS, report, run
-from fedsparse.protocol.job import Privacy, Range, ReleasePlan
+from common import report_cases, run
+from fedsparse.protocol.job import Privacy, ReleasePlan
 
-DRAWS, LISTED, CORRELATION = 9, 20, 0.49
+DRAWS, LISTED, CORRELATION = 7, 20, 0.49
 ONE_LIST = {"components": 1, "nonzeros": (LISTED,)}
 
 
-def private(tables: list, epsilon: float, bounds: tuple | None, **job):
-    ranges = bounds and Range(low=bounds[0], high=bounds[1])
-    privacy = Privacy(epsilon=epsilon, colluders=1, common=ranges, releases=ReleasePlan())
+def private(tables: list, epsilon: float, **job):
+    privacy = Privacy(epsilon=epsilon, colluders=1, releases=ReleasePlan())
     return run(tables, algorithm="private", privacy=privacy, secure_aggregation=True, **job)
 
 
@@ -42,16 +39,15 @@ def summary(figures: list[float], fits: list) -> dict:
     return found | {"marked as noise": f"{marked} of {len(fits)}"}
 
 
-def biology(tables: list, groups: np.ndarray, bounds: tuple | None) -> dict:
+def biology(tables: list, groups: np.ndarray) -> dict:
     def shares(fits: list) -> dict:
         return summary([between(scores_of(fit, tables), groups) for fit in fits], fits)
 
     found = {"exact": shares([run(tables, algorithm="nystrom", centre="site", **ONE_LIST)])}
     for epsilon in (3, 8):
-        for name, own in {"no bounds": None, "bounds": bounds}.items():
-            job = {"centre": "site", **ONE_LIST}
-            fits = [private(tables, epsilon, own, seed=seed, **job) for seed in range(DRAWS)]
-            found[f"epsilon {epsilon}, {name}"] = shares(fits)
+        job = {"centre": "site", **ONE_LIST}
+        fits = [private(tables, epsilon, seed=seed, **job) for seed in range(DRAWS)]
+        found[f"epsilon {epsilon}"] = shares(fits)
     return found
 
 
@@ -68,30 +64,67 @@ def planted(size: int, seed: int, spread: float) -> tuple[list, np.ndarray]:
     return np.array_split(table, 4), group
 
 
-def sparse(size: int, spread: float, bounds: tuple | None, draws: int = 5, **job) -> dict:
+def sparse(size: int, spread: float, draws: int = 5, **job) -> dict:
     found, fits = [], []
     for seed in range(draws):
         tables, group = planted(size, seed, spread)
-        fits.append(private(tables, 3, bounds, seed=seed, **ONE_LIST, **job))
+        fits.append(private(tables, 3, seed=seed, **ONE_LIST, **job))
         found.append(int(np.count_nonzero(fits[-1].loadings.values[group])))
     return summary(found, fits)
 
 
+def adjusted(tables: list, covariates: list[dict], groups: dict[str, np.ndarray]) -> dict:
+    """How much of the scores, before `transform` adjusts them, each of the `groups` explains."""
+
+    def shares(fits: list) -> dict:
+        scores = [scores_of(fit, tables) for fit in fits]
+        found = {
+            name: [np.corrcoef(own, values)[0, 1] ** 2 for own in scores]
+            for name, values in groups.items()
+        }
+        return {name: summary(each, fits) for name, each in found.items()}
+
+    job, found = {"centre": "site", **ONE_LIST}, {}
+    for name, how in {"not adjusted": {}, "adjusted": {"adjust": tuple(covariates[0])}}.items():
+        how = how | {"covariates": covariates if how else ()}
+        found[f"{name}, exact"] = shares([run(tables, algorithm="nystrom", **job, **how)])
+        for epsilon in (3, 8):
+            fits = [private(tables, epsilon, seed=seed, **job, **how) for seed in range(DRAWS)]
+            found[f"{name}, epsilon {epsilon}"] = shares(fits)
+    return found
+
+
+def ecoli_with_age() -> dict:
+    """A deviation of age moves each protein by a normal draw of two of its deviations."""
+    rng, tables = np.random.default_rng(0), common.sideways("ecoli")
+    sds = np.vstack([np.nan_to_num(t - np.nanmean(t, axis=0)) for t in tables]).std(axis=0)
+    ages, effects = [rng.normal(size=len(t)) for t in tables], rng.normal(0, 2 * sds)
+    tables = [table + np.outer(age, effects) for table, age in zip(tables, ages, strict=True)]
+    groups = {"medium": common.ecoli_media().astype(float), "age": np.concatenate(ages)}
+    return adjusted(tables, [{"age": (50 + 12 * age).tolist()} for age in ages], groups)
+
+
+def abide_with_age_and_sex() -> dict:
+    tables, labels = common.abide_by_site()
+    ages = [np.array(own["age"], float) for own in labels]
+    groups = {"age": np.concatenate([age - age.mean() for age in ages])}
+    groups["sex"] = np.concatenate([np.equal(own["sex"], "M") for own in labels]) * 1.0
+    covariates = [own | {"age": age.tolist()} for own, age in zip(labels, ages, strict=True)]
+    return adjusted(tables, covariates, groups)
+
+
 CASES: dict[str, Callable[[], dict]] = {
-    "ecoli": lambda: biology(common.sideways("ecoli"), common.ecoli_media(), (10, 35)),
-    "stemcells": lambda: biology(common.stem_cells(), common.cell_types(), (0, 1)),
-    "planted 2000": partial(sparse, 2000, 0, None),
+    "ecoli": lambda: biology(common.sideways("ecoli"), common.ecoli_media()),
+    "stemcells": lambda: biology(common.stem_cells(), common.cell_types()),
+    "ecoli-age": ecoli_with_age,
+    "abide": abide_with_age_and_sex,
+    "planted-2000": partial(sparse, 2000, 0),
+    "planted-2000-mixed": partial(sparse, 2000, 1.5),
+    "planted-2000-mixed-within": partial(sparse, 2000, 1.5, centre="site"),
+    "planted-5000": partial(sparse, 5000, 0),
+    "planted-5000-mixed": partial(sparse, 5000, 1.5),
 }
 
 
-def main() -> None:
-    stored = RESULTS / "within.json"
-    figures = json.loads(stored.read_text())["figures"] if stored.exists() else {}
-    for name in sys.argv[1:] or CASES:
-        figures[name] = CASES[name]()
-        print(name, figures[name], file=sys.stderr)
-    report("within", {name: figures[name] for name in CASES if name in figures})
-
-
 if __name__ == "__main__":
-    main()
+    report_cases("within", CASES)

@@ -172,6 +172,16 @@ def test_no_earlier_site_takes_a_job_with_a_person_or_covariates(net, either, jo
 
 
 @pytest.mark.slow
+def test_a_private_run_within_sites_is_refused_by_the_third_release(net, third_release, tmp_path):
+    (policy := tmp_path / "policy.toml").write_text("epsilon_budget = 20")
+    server, old = net.server("--epsilon", 3, "--centre=site"), {"env": os.environ | third_release}
+    for name in net.files:
+        net.client(name, "--policy", policy, **(old if name == "site1" else {}))
+    assert "This job needs fedsparse 0.4 or later" in " ".join(server.ends(3).split())
+    assert '"masked"' not in (net.out / "server/ledger.jsonl").read_text()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("behind", ["server", "site1"])
 def test_private_adapts_beside_the_third_release(net, cli, third_release, tmp_path, behind):
     releases = {behind: {"env": os.environ | third_release}}

@@ -12,6 +12,13 @@ def holds_a_release(entry: Entry) -> bool:
     return entry.fields.get("of", entry.kind) in (Noisy.kind, Moments.kind)
 
 
+_OVER = {
+    "rows": "",
+    "differences": ", all for differences between two people of the site",
+    "signs": ", all for the signs of differences between two people of the site",
+}
+
+
 class Requests:
     def __init__(self, entries: Iterable[Entry]) -> None:
         self._by_round = {
@@ -25,4 +32,4 @@ class Requests:
             return ""
         request = self._by_round[max(earlier)].message()
         assert isinstance(request, Query)
-        return request.in_words()
+        return request.in_words() + _OVER[getattr(request, "over", "rows")]
