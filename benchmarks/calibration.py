@@ -12,13 +12,13 @@ from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import svds
-from within import planted
 
 import common
 from common import RESULTS, report, run
 from fedsparse.errors import InputError
 from fedsparse.problems.sparse_pca import adjusted_variances, captured_variances
 from fedsparse.protocol.job import Bound, Privacy, Range, ReleasePlan
+from within import planted
 
 EPSILONS, DRAWS = (1, 3, 8), 5
 # A component is noise under the first R² with plain PCA's scores, and is good over the second.

@@ -103,7 +103,10 @@ def _standing(record: Record, site: str, approved: Resolution | None) -> Standin
             "The approval was on file before anything was sent, and the run had just the purpose, "
             "the parties and the settings that it names.",
         )
-    reason = "This run was of a different study, for which the site had no approval on file."
+    reason = (
+        "The site ran a study that differs from the one that was approved, as is shown below. Ask "
+        "its operator who allowed that. The policy rule require_approval would have refused it."
+    )
     if record.study == approved.study and site not in record.holders:
         reason = (
             "The coordinator named the approved study, but the site joined without the study's "
@@ -214,4 +217,4 @@ def _in_all(statement: Statement) -> Iterator[str]:
         yield f"{cap}, and this is the only one so far."
     left = f"A further run may cost at most {statement.largest:g}."
     yield left if statement.largest else "That leaves no room for a further run."
-    yield "(Costs add up more slowly than plain numbers.)"
+    yield "(Costs add up more slowly than plain numbers: two runs of 2 cost just under 3.)"

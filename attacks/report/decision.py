@@ -189,7 +189,7 @@ def _the_limit(job: Job) -> Iterator[str]:
     yield (
         "A person's record: someone who had a chance of one in a billion to guess it will have at "
         f"most {guarantee.rebuilt_once_in(privacy)}. Someone who already knows most of a record "
-        "starts from a better chance, and so ends with one."
+        "starts from a better chance, so this figure does not hold for them."
     )
     unit = "all of a person's rows together" if job.person else "one row a person"
     yield (
@@ -322,7 +322,7 @@ def doubts(audit: Audit) -> Iterator[str]:
         yield "A record of the run is cut short, so more may have been sent than was tested."
     if len(audit.record.ledgers) == 1 and SERVER not in audit.record.ledgers:
         whose = "the other sites'" if audit.public.job.peers else "the coordinator's"
-        yield f"This test had only one site's record of the run. Ask for {whose} too."
+        yield f"Only one site's record of the run was at hand. For the rest, ask for {whose}."
 
 
 def _capital(text: str) -> str:

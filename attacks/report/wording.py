@@ -76,7 +76,10 @@ def the_study(audit: Audit) -> str:
         return ""
     named = f"It names the study {study.fingerprint}, for {study.purpose!r:.200}."
     if holders := audit.record.holders:
-        return f"{named} By their own ledgers, these sites held the run to it: {listing(holders)}."
+        return (
+            f"{named} By their own ledgers, these sites checked that the run was as that study's "
+            f"file says: {listing(holders)}. That is not the same as a board's approval."
+        )
     return f"{named} No site's ledger here vouches for that; `ledger verify --study` checks it."
 
 

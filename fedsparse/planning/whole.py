@@ -21,6 +21,7 @@ from fedsparse.trusted.ranges import Ranges
 # the second of these parts. It gets more the less variance a component needs to be kept, and the
 # most where that is under the third figure.
 _LEAST_SPARED, _MOST_SPARED, _WELL_KEPT = 0.1, 0.7, 0.6
+_NO_ERROR = 1e-12
 
 
 class WholeStrategy:
@@ -32,12 +33,17 @@ class WholeStrategy:
         self._job, self._plan, self._budget, self._count = job, job.privacy.releases, budget, count
         self._places, self._low, self._high = places, low, high
         self._moments = ColumnMoments(places, low, high, count)
+        if job.within_sites:
+            # Differences have the mean zero, so it is never asked for.
+            self._moments.mean_errors = _NO_ERROR * (high - low)
         self._estimator: Estimator | None = None
         self._readings: list[Reading] = []
 
     def requests(self, *, guessed: bool) -> Iterator[Clipped]:
         """Absorb each before taking the next. The ranges are `guessed` if they are not public."""
-        yield from self._moments.requests(self._budget, guessed=guessed)
+        for query in self._moments.requests(self._budget, guessed=guessed):
+            if not (self._job.within_sites and query.of == "values" and not query.histogram):
+                yield query
         share, estimator = self._matrix_share(), self._started()
         steps: list[tuple[type[Clipped], int]] = [(SumSquares, 1)]
         if not estimator.outlook().square:
@@ -92,7 +98,9 @@ class WholeStrategy:
             mean_errors=moments.mean_errors,
             variance_errors=moments.variance_errors,
             room=moments.room,
-            estimates=column_estimates.estimates(
+            estimates={}
+            if self._job.within_sites
+            else column_estimates.estimates(
                 self._readings,
                 moments,
                 self._count,

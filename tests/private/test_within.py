@@ -27,8 +27,8 @@ def within(tables):
     return np.vstack([table - table.mean(axis=0) for table in tables])
 
 
-def test_a_narrow_table_gives_the_components_and_scales_within_sites():
-    tables = planted(4000, 12, shift=20, spread=1)
+def test_a_narrow_table_gives_the_components_and_scales_within_sites(seeded):
+    tables = planted(4000, 12, shift=20, spread=0.5)
     found, centred = private(tables, 30, centre="site", mu=0), within(tables)
     values, vectors = np.linalg.eigh(np.corrcoef(centred.T))
     assert abs(vectors[:, -1] @ found.loadings.values[:, 0]) > 0.98
