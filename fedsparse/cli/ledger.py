@@ -129,8 +129,8 @@ def _show(record: Record, arguments: Namespace) -> None:
     for name, entry in found:
         way = "to" if entry.event == "sent" else "from"
         say(f"{entry.time} {name} {entry.event} {entry.kind} {way} {', '.join(entry.parties)}")
-        if words := record.requests.behind(entry):
-            say(f"  With noise, the sum over people of: {words}.")
+        if record.requests.behind(entry):
+            say(f"  {record.requests.in_a_sentence(entry)}")
         for field, value in entry.message():
             for line in f"  {field}: {value}".split("\n") if isinstance(value, np.ndarray) else ():
                 say(line)

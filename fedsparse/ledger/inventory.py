@@ -42,7 +42,7 @@ def inventory(entries: Iterable[Entry], requests: Requests) -> list[Item]:
                 meaning = _meaning(header["fields"].get("of") if masked else kind, field, masked)
                 if words:
                     hidden = " Masked." * ("of" in header["fields"])
-                    meaning = f"With noise, the sum over people of: {words}.{hidden}"
+                    meaning = requests.in_a_sentence(entry) + hidden
                 items[kind, field, words] = Item(kind, field, meaning, masked)
             item = items[kind, field, words]
             item.messages += copies

@@ -1,10 +1,11 @@
 """What each noisy release in a ledger is a sum of, in the words of the request behind it."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from fedsparse.ledger.reader import Entry
 from fedsparse.protocol.message import KINDS, Query
-from fedsparse.protocol.private import Noisy
+from fedsparse.protocol.private import Noisy, Nominate
 from fedsparse.protocol.session import Moments
 
 
@@ -26,10 +27,20 @@ class Requests:
         }
 
     def behind(self, reply: Entry) -> str:
-        """Empty for any other message. Among peers, a reply has a later number than its request."""
+        """What it is a sum of. Empty for any other message."""
+        request = self._request(reply)
+        return request.in_words() + _OVER[getattr(request, "over", "rows")] if request else ""
+
+    def in_a_sentence(self, reply: Entry) -> str:
+        is_sum = not isinstance(self._request(reply), Nominate)
+        opening = "With noise, the sum over people of" if is_sum else "No sum, but the site's picks"
+        return f"{opening}: {self.behind(reply)}."
+
+    def _request(self, reply: Entry) -> Query[Any] | None:
+        """Among peers, a reply has a later number than its request."""
         earlier = [number for number in self._by_round if number <= reply.round]
         if not (earlier and holds_a_release(reply)):
-            return ""
+            return None
         request = self._by_round[max(earlier)].message()
         assert isinstance(request, Query)
-        return request.in_words() + _OVER[getattr(request, "over", "rows")]
+        return request

@@ -14,6 +14,7 @@ from fedsparse.attacks.views.releases import read_releases
 from fedsparse.attacks.views.view import View
 from fedsparse.errors import InputError
 from fedsparse.observer import Observer
+from fedsparse.planning.reference import comparing
 from fedsparse.planning.released import Released
 from fedsparse.preparation.prepared import Prepared, align_job
 from fedsparse.protocol.job import Job
@@ -81,6 +82,8 @@ def _solved(run: Recorded, job: Job, observer: Observer) -> Fit:
         added = range(run_z.shape[1] + 1, job.components + 1) if own.result.noise_components else ()
         marked = sorted({*marks, *added, *fit.result.noise_components})
         fit = _with(fit, {"noise_components": tuple(marked)})
+        if job.reference:
+            fit = fit.owing(comparing.shares(released, z))
         if released.is_narrowed:
             observer.warning(
                 "the run measured closely only the columns that promised most for its own lists. "

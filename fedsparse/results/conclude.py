@@ -138,8 +138,13 @@ class Fit:
             changes = {"means": tuple(means.tolist()), "scales": tuple(scales.tolist())}
         elif released.mean_errors is not None and released.variance_errors is not None:
             scale_errors = scales * released.variance_errors / 2 * result.job.scale
+            mean_errors = released.mean_errors.copy()
+            # Table 1's fit allows for the count's noise and for gaps that the noise hid.
+            if fitted := released.estimates.get("mean"):
+                apart = np.array(result.means)[fitted.places] - fitted.values
+                mean_errors[fitted.places] = np.hypot(fitted.errors, apart)
             changes = {
-                "mean_errors": tuple(released.mean_errors.tolist()),
+                "mean_errors": tuple(mean_errors.tolist()),
                 "scale_errors": tuple(scale_errors.tolist()),
             }
         changes["explained_variance_ratio"] = tuple(verdict.shares.tolist())

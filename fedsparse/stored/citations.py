@@ -12,6 +12,10 @@ DISCRETE_GAUSSIAN = (
     "Canonne CL, Kamath G, Steinke T (2020). The discrete Gaussian for differential privacy. "
     "NeurIPS 33. arXiv:2004.00010."
 )
+EXPONENTIAL_MECHANISM = (
+    "McSherry F, Talwar K (2007). Mechanism design via differential privacy. FOCS 48. "
+    "doi:10.1109/FOCS.2007.66."
+)
 DISTRIBUTED_NOISE = (
     "Kairouz P, Liu Z, Steinke T (2021). The distributed discrete Gaussian mechanism for federated "
     "learning with secure aggregation. ICML, PMLR 139. arXiv:2102.06387."

@@ -22,6 +22,7 @@ _ACCOUNTED_FOR = {
     "long",
 }
 _LONGEST_OPTION = 200
+_TOO_FEW_TO_NOMINATE = 100
 _TRANSFORMS = {
     "log1p": "Each value x was replaced by ln(1 + x).",
     "log-cpm": "Each count was replaced by ln(1 + counts per million of its row's total).",
@@ -53,7 +54,7 @@ def describe(result: Result) -> str:
         *_study(result, references),
         *_preparation(result),
         *_solving(result, references),
-        *_protection(result.job, references),
+        *_protection(result.job, len(result.features), references),
         *_outcome(result, references),
     ]
     listed = [f"[{number}] {paper}" for number, paper in enumerate(references.papers, 1)]
@@ -97,7 +98,8 @@ def _preparation(result: Result) -> Iterator[str]:
             "passing over missing values. What follows applies to those averages."
         )
     if job.missing == "drop":
-        yield "Any row with a missing value was left out."
+        what = "feature" if job.privacy and job.adjust else "value"
+        yield f"Any row with a missing {what} was left out."
     elif job.privacy and job.within_sites:
         yield "A difference with a missing value counted as zero."
     elif job.missing == "mean":
@@ -240,7 +242,7 @@ def _objective(result: Result, references: _References) -> Iterator[str]:
         yield "No sparsity penalty was applied."
 
 
-def _protection(job: Job, references: _References) -> Iterator[str]:
+def _protection(job: Job, features: int, references: _References) -> Iterator[str]:
     if job.secure_aggregation:
         yield (
             "Sites' contributions were added by secure aggregation with pairwise masks "
@@ -261,6 +263,11 @@ def _protection(job: Job, references: _References) -> Iterator[str]:
         f"Each site bounded every {unit}'s contribution and added {noise}, accounted for by "
         f"zero-concentrated differential privacy {references.cite(citations.ZCDP)}."
     )
+    if job.may_adapt and features > _TOO_FEW_TO_NOMINATE:
+        yield (
+            "Where the budget allowed it, sites also nominated features by the exponential "
+            f"mechanism {references.cite(citations.EXPONENTIAL_MECHANISM)}."
+        )
     yield (
         f"This run is differentially private with epsilon = {privacy.epsilon:g} and delta = "
         f"{privacy.delta:g}, for adding or removing one {unit}"

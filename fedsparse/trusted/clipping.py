@@ -22,7 +22,7 @@ from fedsparse.trusted.ranges import Ranges
 
 ROW, SCORE, SQUARED = 2**16, 2**10, 2**12
 """The lengths to which rows, their scores, and whatever is to be squared are clipped. One row then
-adds under 2^27 to any entry, so that the sums over `limits.PRIVATE_ROWS` rows stay exact."""
+adds at most 2^27 to any entry, so the sums over `limits.PRIVATE_ROWS` rows stay exact."""
 COUNT = ROW // 3
 """What each row adds to a count. A third lengthens the row by only a twentieth."""
 # Rows are taken in blocks that fit the processor's cache. A square pays for larger ones.

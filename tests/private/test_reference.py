@@ -98,7 +98,9 @@ def test_a_weak_run_keeps_the_references_list_and_says_so(cli, tmp_path):
     assert "5 ledgers agree" in cli("ledger", "verify", out).out
     public.unlink()
     cli("refit", out, "--nonzeros=5", "--out", tmp_path / "new")
-    assert np.count_nonzero(read_run(tmp_path / "new")[1][:40]) == 5
+    result, loadings = read_run(tmp_path / "new")
+    assert np.count_nonzero(loadings[:40]) == 5
+    assert result["reference_share"][0] > 0.5
 
 
 @pytest.mark.slow

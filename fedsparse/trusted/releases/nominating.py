@@ -29,12 +29,14 @@ def nominate(request: Nominate, ranges: Ranges) -> Merits:
             signs = [(rows > 0).astype(np.int8) - (rows < 0) for rows in blocks]
         # Single precision is twice as quick, and holds every sum exactly up to this many rows.
         exact = np.float32 if sum(map(len, signs)) < 2**24 else np.float64
-        whole, merits = np.vstack([np.empty((0, columns), exact), *signs]), np.empty(columns)
+        whole, merits = np.vstack([np.empty((0, columns), exact), *signs]), np.zeros(columns)
         for start in range(0, columns, _BAND):
             sizes = np.abs(whole[:, start : start + _BAND].T @ whole)
             np.fill_diagonal(sizes[:, start:], 0)
-            sizes.partition(-min(PARTNERS, columns), axis=1)
-            merits[start : start + _BAND] = sizes[:, -PARTNERS:].sum(axis=1, dtype=np.float64)
+            for _ in range(PARTNERS):
+                largest = np.arange(len(sizes)), sizes.argmax(axis=1)
+                merits[start : start + _BAND] += sizes[largest]
+                sizes[largest] = 0
         return merits
 
     return Merits(function, sensitivity=PARTNERS, picks=request.picks)
