@@ -29,6 +29,8 @@ _NARROWED_LOST, _NARROWED_KEPT = 4, 20
 # each unit of strength, and the products' entries for each unit of its square.
 _SQUARE_CAPACITY, _PRODUCTS_CAPACITY = 0.25, 3e-4
 _TOO_FEW_TO_NARROW = 16
+# Below this strength, even a few columns' ranges and scales take most of the budget.
+_ENOUGH_FOR_SCALES = 120
 
 
 @dataclass(frozen=True)
@@ -91,8 +93,10 @@ def should_narrow(job: Job, rows: float, columns: int) -> bool:
 
 def should_search_within(job: Job, rows: float, columns: int) -> bool:
     """Within sites: whether the run is too weak to measure every column's scale as well."""
-    capacity = _SQUARE_CAPACITY * strength(job, rows) * math.sqrt(job.components)
-    return job.scale and (columns > capacity or should_narrow(job, rows, columns))
+    own_strength = strength(job, rows)
+    capacity = _SQUARE_CAPACITY * own_strength * math.sqrt(job.components)
+    is_weak = columns > capacity or own_strength < _ENOUGH_FOR_SCALES
+    return job.scale and (is_weak or should_narrow(job, rows, columns))
 
 
 def strength(job: Job, rows: float) -> float:

@@ -32,6 +32,7 @@ RULES = {
     "require_privacy": ("true", {}),
     "require_screen": ("true", {}),
     "require_study": ("true", {}),
+    "require_approval": ("true", {}),
     "min_sites": ("4", {}),
     "min_rows": ("1000", {}),
     "algorithms": ('["soc"]', {}),

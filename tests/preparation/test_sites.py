@@ -173,8 +173,9 @@ def test_one_new_row_is_scored_only_with_its_sites_means(cli, tmp_path):
     assert cli("plot", out, *files, "--out", tmp_path / "all.svg").status == 0
     assert all(f"site{k}" in (tmp_path / "all.svg").read_text() for k in range(3))
     assert cli("ledger", "verify", out).status == 0
-    noisy = cli("run", *files, *CENTRED, "--epsilon", 1, "--out", tmp_path / "noisy")
-    assert (noisy.status, "does not cover" in noisy.err) == (2, True)
+    once = ("--epsilon", 1, "--algorithm", "gram")
+    noisy = cli("run", *files, *CENTRED, *once, "--out", tmp_path / "noisy")
+    assert (noisy.status, "need --algorithm private" in noisy.err) == (2, True)
 
 
 def test_the_estimator_centres_each_site_in_fit_and_in_transform():

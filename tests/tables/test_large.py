@@ -181,7 +181,7 @@ def test_a_matrix_that_cannot_fit_is_refused_with_its_size(processes, tmp_path):
     ("lacking", "said"), [("memory", "needs at least"), ("disk", "cannot fit")]
 )
 def test_so_is_a_job_before_any_number_leaves(cli, files, tmp_path, monkeypatch, lacking, said):
-    monkeypatch.setattr(room, lacking, lambda *_: 20_000 if lacking == "memory" else 1000)
+    monkeypatch.setattr(room, lacking, lambda *_: 50_000 if lacking == "memory" else 1000)
     outcome = cli("run", *files, "--algorithm", "nystrom", *PLAIN, "--out", tmp_path / "o")
     assert (outcome.status, said in outcome.err) == (2, True)
     assert "masked" not in (tmp_path / "o/server/ledger.jsonl").read_text()

@@ -69,7 +69,7 @@ class LaterPrivacy(Privacy):
         {"ranks": True},
         {"privacy": LaterPrivacy(**dict(PRIVACY), quieter=True)},
         # `Job` refuses these too, but the site must not rely on that.
-        {"centre": "site"},
+        {"max_missing": 0.5},
         {"screen": True},
         {"top_variable": 3},
     ],

@@ -48,7 +48,7 @@ def usual_requests(schema, rng):
     fields = {"places": tuple(rng.permutation(WIDTH)[:width].tolist()), "measured": width - 9}
     fields |= {"radius": 0.7, "gain": 2.0, "cross_gain": 0.5, "lowest": -3, "highest": 2}
     fields = {name: value for name, value in fields.items() if name in schema.model_fields}
-    lengths = {"columns": width, "components": COMPONENTS}
+    lengths = {"columns": width, "scores": COMPONENTS}
     for name, axes in array_fields(schema).items():
         shape = [lengths[axis] for axis in axes.names]
         fields[name] = rng.normal(size=shape) / math.sqrt(shape[0])

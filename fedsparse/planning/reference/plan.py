@@ -22,22 +22,22 @@ from fedsparse.protocol.private import Clipped, SumScoreSquares, SumSquares
 # The trial aims for this error in a variance, relative to itself, and takes a share within these.
 _TRIAL_ERROR, _TRIAL_SHARES = 0.12, (0.003, 0.07)
 # The same for a second square, with so many more directions. It is left out beyond the last error.
-_REFIT_ERROR, _REFIT_SHARES, _FURTHER, _USELESS_ERROR = 0.04, (0.003, 0.06), 2, 0.25
+_REFIT_ERROR, _REFIT_SHARES, _FURTHER, _USELESS_ERROR = 0.04, (0.003, 0.04), 2, 0.3
 # The square of random columns has a multiple of the strength of them, within limits. Its share goes
 # to the later steps if it would give their average an error over the last figure.
 _SQUARE_COLUMNS, _LEAST_SQUARE, _MOST_SQUARE = 0.035, 12, 72
-_SQUARE_SHARE, _USELESS_SQUARE = 0.05, 0.05
+_SQUARE_SHARE, _USELESS_SQUARE = 0.04, 0.055
 # The shares for those columns' first means, and the most for the scores' own moments in a step.
 _FIRST_MEANS, _MOST_FOR_SCORES = 0.01, 0.01
 # The most for nominations, and the error that the square of the picks aims for.
 _MOST_NOMINATED, _PICKS_ERROR = 0.1, 0.06
 # Each step of correction: its weight, and its columns for each loading that is not to be zero.
-_STEPS = ((0.15, 3), (0.35, 3), (0.25, 2), (0.25, 1.5))
+_STEPS = ((0.08, 3), (0.42, 3), (0.25, 2), (0.25, 1.5))
 # A step also takes all the columns that it can measure with so many times the predictions' error.
 # Before that is known, it takes the second figure.
-_WORTH, _FIRST_ERROR = 1.6, 0.08
+_WORTH, _FIRST_ERROR = 2.2, 0.08
 # The most of a step that goes to the columns' variances.
-_VARIANCES = 0.15
+_VARIANCES = 0.08
 
 
 class GuidedPlan(Plan):
