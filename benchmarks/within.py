@@ -27,10 +27,16 @@ def between(scores: np.ndarray, groups: np.ndarray) -> float:
     return float(np.var([means[group] for group in groups]) / np.var(scores))
 
 
-def scores_of(fit, tables: list) -> np.ndarray:
-    """With the run's scales, and centred at each site, as `transform` gives them."""
+def scores_of(fit, tables: list, covariates: list[dict] = ()) -> np.ndarray:
+    """As `transform` gives them after a private run: each site centres and adjusts its own."""
     centred = np.vstack([np.nan_to_num(table - np.nanmean(table, axis=0)) for table in tables])
-    return (centred / fit.result.scales @ fit.loadings.values)[:, 0]
+    scores = (centred / fit.result.scales @ fit.loadings.values)[:, 0]
+    parts = np.split(scores, np.cumsum([len(table) for table in tables])[:-1])
+    for part, own in zip(parts, covariates if fit.result.job.adjust else (), strict=False):
+        terms = [np.equal(v, v[0]) if isinstance(v[0], str) else v for v in own.values()]
+        terms = np.column_stack([np.ones(len(part)), *terms])
+        part -= terms @ np.linalg.lstsq(terms, part)[0]
+    return scores
 
 
 def summary(figures: list[float], fits: list) -> dict:
@@ -74,23 +80,26 @@ def sparse(size: int, spread: float, draws: int = 5, **job) -> dict:
 
 
 def adjusted(tables: list, covariates: list[dict], groups: dict[str, np.ndarray]) -> dict:
-    """How much of the scores, before `transform` adjusts them, each of the `groups` explains."""
+    """How much of the scores each of the `groups` explains."""
 
-    def shares(fits: list) -> dict:
-        scores = [scores_of(fit, tables) for fit in fits]
+    def shares(fits: list, exact: list) -> dict:
+        scores = [scores_of(fit, tables, covariates) for fit in fits]
         found = {
             name: [np.corrcoef(own, values)[0, 1] ** 2 for own in scores]
             for name, values in groups.items()
         }
-        return {name: summary(each, fits) for name, each in found.items()}
+        exact.append(scores[0])
+        found["the exact scores"] = [np.corrcoef(own, exact[0])[0, 1] ** 2 for own in scores]
+        return {name: round(np.median(each), 2) for name, each in found.items()}
 
     job, found = {"centre": "site", **ONE_LIST}, {}
     for name, how in {"not adjusted": {}, "adjusted": {"adjust": tuple(covariates[0])}}.items():
+        exact = []
         how = how | {"covariates": covariates if how else ()}
-        found[f"{name}, exact"] = shares([run(tables, algorithm="nystrom", **job, **how)])
+        found[f"{name}, exact"] = shares([run(tables, algorithm="nystrom", **job, **how)], exact)
         for epsilon in (3, 8):
             fits = [private(tables, epsilon, seed=seed, **job, **how) for seed in range(DRAWS)]
-            found[f"{name}, epsilon {epsilon}"] = shares(fits)
+            found[f"{name}, epsilon {epsilon}"] = shares(fits, exact)
     return found
 
 

@@ -25,6 +25,7 @@ from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import (
     Clipped,
     Noisy,
+    Nominate,
     SumBuckets,
     SumCovariances,
     SumEntries,
@@ -68,7 +69,7 @@ class Record:
         self._within: WithinSearch | None = None
         self._whole: WholeStrategy | Estimator | None = None
         self._whole_places = np.arange(columns)
-        self._has_ended = self._has_scanned = False
+        self._has_ended = self._is_scanning = self._has_scanned = False
 
     @property
     def rule(self) -> Standardise | None:
@@ -91,13 +92,16 @@ class Record:
         self._schedule.advance(query)
         self._latest = reading = Reading.of(query, total, self._schedule.pooled_noise())
         self._count.absorb(reading)
+        self._is_scanning |= isinstance(query, Nominate) and not self._known
         if isinstance(query, SumHalves | SumVariances):
             self._has_ended = True
+        elif query.scales[0] == BEYOND_ALL:
+            self._is_scanning = False  # A count also ends a scan.
+        elif self._is_scanning:
+            # It only says which columns to look at.
+            self._has_scanned |= isinstance(query, SumCovariances)
         elif self._within or (query.over == "signs" and isinstance(query, SumLevels)):
             self._within_search().absorb(reading)
-        elif query.scales[0] == BEYOND_ALL or (query.over == "signs" and not self._known):
-            # These only count the rows, or say which columns to look at.
-            self._has_scanned |= isinstance(query, SumCovariances)
         elif self._job.reference and isinstance(query, SumLevels) and not query.places:
             self._absorb_moments(reading)
         elif isinstance(query, SumBuckets):

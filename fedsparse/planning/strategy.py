@@ -70,6 +70,7 @@ class Strategy(Record):
             return
         leads = yield from self._scanning(len(usable))
         if leads:
+            yield self._counting(0)
             self._budget = self._budget.rest()
             usable = np.sort(leads.columns) if leads.suffice else usable
         first = leads.columns if leads else None

@@ -98,7 +98,8 @@ def test_on_a_client(files, tmp_path, rule):
     with pool:
         parties = [net.server(*job), *(net.client(name, *policy) for name in net.files)]
     assert [party.result() for party in parties] == [4] * 4
-    named = "columns" if rule == "person" else rule  # Earlier servers know no such rule.
+    # Earlier servers know no such rules.
+    named = {"person": "columns", "require_approval": "require_study"}.get(rule, rule)
     assert {entry.fields["rule"] for entry in verify(net.out).sent_by("site0")[-1:]} == {named}
     assert sent(net.out) <= before_any_data(rule)
 

@@ -13,6 +13,7 @@ from fedsparse.clients import journal
 from fedsparse.data.reader import read_table
 from fedsparse.errors import ResumeError
 from fedsparse.formats import bed_file
+from fedsparse.resources import needs
 from fedsparse.tables import base
 from fedsparse.tables import sparse as bands
 from fedsparse.tables.columns import each_key, key
@@ -181,7 +182,10 @@ def test_a_matrix_that_cannot_fit_is_refused_with_its_size(processes, tmp_path):
     ("lacking", "said"), [("memory", "needs at least"), ("disk", "cannot fit")]
 )
 def test_so_is_a_job_before_any_number_leaves(cli, files, tmp_path, monkeypatch, lacking, said):
-    monkeypatch.setattr(room, lacking, lambda *_: 50_000 if lacking == "memory" else 1000)
+    if lacking == "memory":
+        monkeypatch.setattr(needs, "_for_any_party", lambda *_: 2 * room.memory())
+    else:
+        monkeypatch.setattr(room, "disk", lambda *_: 1000)
     outcome = cli("run", *files, "--algorithm", "nystrom", *PLAIN, "--out", tmp_path / "o")
     assert (outcome.status, said in outcome.err) == (2, True)
     assert "masked" not in (tmp_path / "o/server/ledger.jsonl").read_text()

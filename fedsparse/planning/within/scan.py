@@ -5,11 +5,12 @@
 3. If it does not, all columns are multiplied by its scores, and then the likeliest ones again and
    again, as in a sequential test (Wald, doi:10.1214/aoms/1177731118).
 
-All of it is on the signs of differences within sites. It only says which columns to look at first.
+It works on differences within sites, and but for the scores' columns on their signs. It only says
+which columns to look at first.
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,13 +21,14 @@ from fedsparse.planning.budget import Budget
 from fedsparse.planning.narrowing import nominations
 from fedsparse.planning.narrowing.scores import Scorer
 from fedsparse.planning.reading import Places, Reading, RowCount
+from fedsparse.planning.within.spreads import Spreads
 from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import Clipped, SumCovariances, SumSquares
 
 # It is tried if the whole budget would give every column's covariance an error under this.
 _AFFORDABLE_ERROR = 0.16
 # The most of the run's rho for nominations, for each of the two tests, and for everything here.
-_MOST_NOMINATED, _MOST_TESTED, _MOST_IN_ALL = 0.17, 0.03, 0.88
+_MOST_NOMINATED, _MOST_TESTED, _MOST_IN_ALL = 0.17, 0.025, 0.89
 # The errors that the two tests aim for, in a tau.
 _SQUARE_ERROR, _SAMPLE_ERROR = 0.05, 0.15
 # A group must exceed the largest eigenvalue of the noise, and of chance, by this factor.
@@ -34,16 +36,18 @@ _EDGE_MARGIN = 1.3
 # A pattern runs through the table if so many random columns have a mean squared tau beyond that.
 _SAMPLE, _WIDESPREAD = 48, 0.02
 # Each round's share of the columns, and its weight in the budget.
-_ROUNDS = ((1, 4), *[(0.4, 1)] * 6, (0.15, 1), (0.075, 1))
+_ROUNDS = ((1, 4), *[(0.4, 1)] * 6, (0.15, 0.8))
 # The scan spends no more than gives the average column this squared signal-to-noise ratio.
 _ENOUGH = 16
 # Beforehand, a group is taken to have so many columns. One with these log odds joins the scores.
-_GROUP, _SURE = 20, 2.5
+_GROUP, _SURE = 20, 1.0
 # Scores are clipped at this multiple of their usual length, so nearly all get one length.
 _SCORE_RADIUS = 0.2
+# Differences are capped at so many deviations. With the second scale, every one reaches that cap.
+_CAP, _SIGNS_ONLY = 2.5, 1e-200
 # A column's tau with a group's score, over its loading in the square.
-_ATTENUATION = 0.75
-_SHORTLIST_PER_ENTRY = 2.5
+_ATTENUATION = 0.8
+_SHORTLIST_PER_ENTRY = 3.5
 # The other columns are looked at too, if some component is still to be found and this much is left.
 _ENOUGH_LEFT = 0.4
 
@@ -78,6 +82,7 @@ class Scan:
             return Leads(picks)
         scorer = np.zeros((columns, loadings.shape[1]))
         scorer[picks] = loadings
+        yield from self._measure_scales(np.flatnonzero(scorer.any(axis=1)), columns)
         sample = order[~np.isin(order, picks)][:_SAMPLE]
         share = min((budget.error(len(sample), 1) / _SAMPLE_ERROR) ** 2, _MOST_TESTED)
         taus, error = yield from self._taus(sample, scorer, share)
@@ -110,6 +115,15 @@ class Scan:
         # Without its diagonal, a group's eigenvalue lacks one column's part.
         loadings = vectors[:, clear] * np.sqrt(values[clear] / (1 - np.sum(squares**2, axis=0)))
         return np.asarray(np.where(squares > squares.max(axis=0, initial=0) / 4, loadings, 0))
+
+    def _measure_scales(self, members: Places, columns: int) -> Iterator[Clipped]:
+        """Their differences then give better scores than their signs would."""
+        spreads = Spreads(columns, None, self._count)
+        for request in (spreads.common, spreads.rough):
+            yield request(self._budget, members)
+            spreads.absorb(self._latest(), untied=1)
+        self._scales = np.full(columns, _SIGNS_ONLY)
+        self._scales[members] = spreads.sds[members]
 
     def _rounds(self, scorer: Array) -> Generator[Clipped, None, Array]:
         """Gives each column's log odds of being in a group."""
@@ -144,11 +158,14 @@ class Scan:
     ) -> Generator[Clipped, None, tuple[Array, float]]:
         """Of these columns with the scores, and their error."""
         everywhere = np.concatenate([places, np.flatnonzero(scorer.any(axis=1))])
+        scales, scores = self._scales[everywhere], Scorer.of(scorer[everywhere])
+        weights = scores.weights / np.where(scales == _SIGNS_ONLY, _CAP, 1)[:, None]
         yield SumCovariances(
-            **self._about(everywhere, share, 1),
-            **Scorer.of(scorer[everywhere]).fields(_SCORE_RADIUS),
+            **self._about(everywhere, share, 1) | {"over": "differences", "scales": scales},
+            **Scorer(weights, scores.offsets).fields(_SCORE_RADIUS),
+            cap=_CAP,
             measured=len(places),
-            radius=1,
+            radius=_CAP,
         )
         reading = self._latest()
         unit = math.sqrt(reading.sums.size) / self._count.rows

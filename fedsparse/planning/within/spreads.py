@@ -74,11 +74,19 @@ class Spreads:
         aims = _SQUARES_ERROR, _USELESS_SQUARES_ERROR, _MOST_SQUARES
         return own, share(_SQUARES_RADIUS * error, *aims)
 
+    def rough(self, budget: Budget, places: Places) -> SumBuckets:
+        """Each column's own histogram, at the least share that is of use."""
+        share = min((budget.error(len(places), 1) / _USELESS_OWN_ERROR) ** 2, _MOST_SQUARES)
+        return self._each(budget, places, share)
+
+    def _each(self, budget: Budget, places: Places, share: float) -> SumBuckets:
+        fields = self._about(budget, places, share)
+        return SumBuckets(**fields, lowest=-_REACH, highest=_REACH, together=False)
+
     def own(self, budget: Budget, places: Places) -> Iterator[Clipped]:
         histograms, squares = self.shares(budget, len(places))
         if histograms:
-            fields = self._about(budget, places, histograms)
-            yield SumBuckets(**fields, lowest=-_REACH, highest=_REACH, together=False)
+            yield self._each(budget, places, histograms)
         if squares:
             fields = self._about(budget, places, squares)
             radius = _SQUARES_RADIUS * math.sqrt(len(places))
