@@ -23,7 +23,7 @@ from fedsparse.stored import loadings
 from fedsparse.stored.approval import Resolution
 from fedsparse.stored.budget_notes import BudgetTerms
 from fedsparse.stored.checkpoint import Checkpoint
-from fedsparse.text import counted, shortened
+from fedsparse.text import counted, listing, shortened
 from fedsparse.trusted.account import Account, Claim
 from fedsparse.trusted.policy import Policy
 from fedsparse.verification.outputs import check_outputs
@@ -136,6 +136,16 @@ def _left(job: Job, book: Ledger, releases: int) -> Iterator[str]:
             "Exact totals over its patients, with no noise: counts, averages, spreads, and how the "
             "measurements vary together."
         )
+    if job.adjust and not job.privacy:
+        hellos = (e.message() for e in book.messages if e.event == "sent" and e.holds(Hello))
+        terms = [term for hello in hellos if isinstance(hello, Hello) for term in hello.terms]
+        levels = [term.level for term in terms if term.level]
+        yield (
+            f"Exact totals of every measurement by {listing(job.adjust)}. A person who is alone in "
+            "a category, or has a value that nobody shares, can be singled out by those."
+            + f" The names of its categories went unmasked: {listing(levels)}."
+            * bool(levels)
+        )
     to = "the other sites" if job.peers else "the coordinator"
     how = "not masked, so they show this site's own totals"
     if job.secure_aggregation:
@@ -206,7 +216,8 @@ class _Checks:
 
 
 def _in_all(statement: Statement) -> Iterator[str]:
-    cap = f"The site's cap on all its runs with noise is {statement.policy.epsilon_budget:g}"
+    budget = statement.policy.epsilon_budget
+    cap = f"At this run, the site's cap on all its runs with noise was {budget:g}"
     if (runs := len(statement.runs)) > 1:
         yield (
             f"{cap}. So far it has been in {runs} private runs. Together they cost "
@@ -215,6 +226,6 @@ def _in_all(statement: Statement) -> Iterator[str]:
         )
     else:
         yield f"{cap}, and this is the only one so far."
-    left = f"A further run may cost at most {statement.largest:g}."
+    left = f"Under that cap, a further run may cost at most {statement.largest:g}."
     yield left if statement.largest else "That leaves no room for a further run."
     yield "(Costs add up more slowly than plain numbers: two runs of 2 cost just under 3.)"

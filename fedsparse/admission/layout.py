@@ -125,12 +125,13 @@ def _top(rows: list[Row], options: FileOptions) -> int | None:
     full = (k for k, (_, c) in enumerate(rows) if len(c) >= width and not _is_title(c, width))
     top = next(full, 0)
     # R's header lacks one cell.
-    if top and len(above := rows[top - 1][1]) == width - 1 and not _is_remark(above):
-        if _are_names(rows[top][1], options):
+    if top and len(above := rows[top - 1][1]) == width - 1:
+        # A title starts in the first column, which a header of one name may leave empty.
+        if not (_is_remark(above) and above[0]) and _are_names(rows[top][1], options):
             raise _names_or_data(
                 rows[top][0], "--skip-rows, or give the header a cell for each column"
             )
-        top -= 1
+        top -= not _is_remark(above)
     cells = rows[top][1]
     if _are_names(cells, options) or (options.header and top == 0):
         return top

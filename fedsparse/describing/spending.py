@@ -2,8 +2,10 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Self
 
+from fedsparse.errors import InputError
 from fedsparse.protocol.job import Privacy
 from fedsparse.stored.budget_notes import Occasion
 from fedsparse.trusted.account import MOST_EPSILON, Account, Claim, Filed
@@ -31,7 +33,7 @@ class Statement:
     def of(cls, policy: Policy) -> Self:
         assert policy.budget_folder is not None
         account = Account(policy, "", Claim("", "", _USUAL))
-        runs = [(run, Occasion.load(policy.budget_folder, run.token)) for run in account.filed()]
+        runs = [(run, _occasion(policy.budget_folder, run.token)) for run in account.filed()]
         runs.sort(key=lambda run: run[1].time.timestamp() if run[1] else 0)
         delta = min(_USUAL.delta, policy.delta_budget)
 
@@ -48,3 +50,11 @@ class Statement:
         if not self.largest:
             return "No further private run fits."
         return f"The largest epsilon that still fits is {self.largest:g}."
+
+
+def _occasion(folder: Path, token: str) -> Occasion | None:
+    """It only gives a run its date and study, so a damaged one must not hide the account."""
+    try:
+        return Occasion.load(folder, token)
+    except InputError:
+        return None

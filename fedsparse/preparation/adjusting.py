@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fedsparse.admission import covariates
+from fedsparse.admission import covariates, headers
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError, ProtocolError
 from fedsparse.observer import Observer
@@ -240,7 +240,8 @@ def _require_usable(table: Table, name: str, job: Job) -> None:
         )
     if job.missing == "error" and None in cells:
         raise fault(cells.index(None), "is missing. Pass --missing mean or --missing drop.")
-    if len(levels) > max(len(cells) / 2, _FEW_LEVELS):
+    names_people = headers.names_a_person(name) or headers.is_word_for_a_person(name)
+    if len(levels) > (_FEW_LEVELS if names_people else max(len(cells) / 2, _FEW_LEVELS)):
         raise InputError(
             f"{table.source}: {name!r} has {len(levels):,} categories in {len(cells):,} rows. "
             "Their names and sums would give those people away. Group them, or take it out of "

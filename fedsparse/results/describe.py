@@ -14,14 +14,19 @@ _ERRORS = NormalDist().inv_cdf(0.975)
 # So many errors beyond what is possible, an estimate tells no more of where the truth lies.
 _FURTHEST = 5
 
+_FEWEST_VALUES = 5
+
 
 def of_exact_sums(pooled: Pooled) -> Table1:
     """Of the values that are there. A result's scales differ, as they count a gap as the mean."""
     counts, rows = np.rint(pooled.totals.counts), round(float(pooled.totals.rows))
     means, squares = standardise.corrected(pooled.centre, counts, pooled.spread)
+    # The result holds no mean of a column that was left out, and that of a few would be a record.
+    is_left_out = np.isin(np.arange(len(counts)), pooled.rule.dropped)
+    shown = np.where(is_left_out & (counts < _FEWEST_VALUES), 0, counts)
     figures = {
-        "mean": np.where(counts > 0, means, np.nan),
-        "sd": np.sqrt(squares / np.where(counts > 1, counts - 1, np.nan)),
+        "mean": np.where(shown > 0, means, np.nan),
+        "sd": np.sqrt(squares / np.where(shown > 1, counts - 1, np.nan)),
         "missing_share": (rows - counts) / rows,
     }
     return Table1({name: Figure(values) for name, values in figures.items()}, "not defined")

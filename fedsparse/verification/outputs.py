@@ -14,7 +14,7 @@ from fedsparse.protocol.result import DROPPED_FEATURES, Result
 from fedsparse.protocol.schema import NEWEST, SERVER, explain
 from fedsparse.protocol.session import Finish
 from fedsparse.storage import read_bytes, read_json
-from fedsparse.stored import loadings, result_file
+from fedsparse.stored import loadings, result_file, table1
 from fedsparse.stored.loadings import Loadings
 from fedsparse.text import listing
 from fedsparse.verification import agreement, set_up
@@ -70,6 +70,8 @@ def check_outputs(record: Record, roots: Sequence[Path]) -> list[str]:
             said.append(_check_result(path, author, record, endings, owner))
     if any((folder / loadings.FILE).exists() for folder in owners):
         said.append(f"Each {loadings.FILE} is what the ledgers record.")
+    if any((folder / table1.FILE).exists() for folder in owners):
+        said.append(f"No ledger holds {table1.FILE}, so it is one party's word.")
     for book in (book for book in ended if book.name != SERVER and not _files(book.folder)):
         said.append(
             f"{book.folder} has no {loadings.FILE}. Either it was removed, or {book.name!r} "

@@ -78,7 +78,7 @@ def is_better(
 def shares(released: Released, loadings: Array) -> tuple[float, ...]:
     """Of the variance for which each list was chosen, the part that the reference predicted."""
     if released.predicted is None:
-        return (0.0,) * loadings.shape[1]
+        return (0.0,) * int(loadings.shape[1])
     z = loadings[released.rule.scales != 0]
     predicted, whole = (
         np.sum((f.T @ z) ** 2, axis=0) for f in (released.predicted, released.factor)

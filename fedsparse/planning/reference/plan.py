@@ -23,6 +23,8 @@ from fedsparse.protocol.private import Clipped, SumScoreSquares, SumSquares
 _TRIAL_ERROR, _TRIAL_SHARES = 0.12, (0.003, 0.07)
 # The same for a second square, with so many more directions. It is left out beyond the last error.
 _REFIT_ERROR, _REFIT_SHARES, _FURTHER, _USELESS_ERROR = 0.04, (0.003, 0.04), 2, 0.3
+# It is left out too if all those further directions hold under this share of the first's variance.
+_FAINT = 0.1
 # The square of random columns has a multiple of the strength of them, within limits. Its share goes
 # to the later steps if it would give their average an error over the last figure.
 _SQUARE_COLUMNS, _LEAST_SQUARE, _MOST_SQUARE = 0.035, 12, 72
@@ -45,6 +47,8 @@ class GuidedPlan(Plan):
         """Afterwards the knowledge has a `guide`, or the reference was of no use."""
         places, budget = np.intersect1d(summary.held, usable), self._budget
         most, components = summary.factor.shape[1], self._job.components
+        sizes = np.sum(summary.factor**2, axis=0)
+        is_plain = sizes[components:].sum() < _FAINT * sizes[0]
         bearable = int(_TRIAL_ERROR / 2 / budget.error(1, _TRIAL_SHARES[1]))
         for tried, error, shares in (
             (min(max(bearable, 1), components, most), _TRIAL_ERROR, _TRIAL_SHARES),
@@ -54,7 +58,7 @@ class GuidedPlan(Plan):
             fields = guide.trial_fields(summary.factor[places], tried)
             yield SumScoreSquares(**self._scoring(places, share), **fields)
             is_useless = 2 * (tried + _FURTHER) * budget.error(1, _REFIT_SHARES[1]) > _USELESS_ERROR
-            if is_useless or not self._known.covariances.guide:
+            if is_useless or is_plain or not self._known.covariances.guide:
                 return
 
     def guided(self, usable: Places) -> Iterator[Clipped]:

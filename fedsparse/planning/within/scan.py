@@ -160,8 +160,10 @@ class Scan:
         everywhere = np.concatenate([places, np.flatnonzero(scorer.any(axis=1))])
         scales, scores = self._scales[everywhere], Scorer.of(scorer[everywhere])
         weights = scores.weights / np.where(scales == _SIGNS_ONLY, _CAP, 1)[:, None]
+        fields = self._about(everywhere, share, 1)
+        fields.update(over="differences", scales=scales)
         yield SumCovariances(
-            **self._about(everywhere, share, 1) | {"over": "differences", "scales": scales},
+            **fields,
             **Scorer(weights, scores.offsets).fields(_SCORE_RADIUS),
             cap=_CAP,
             measured=len(places),
