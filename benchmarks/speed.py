@@ -172,13 +172,13 @@ def private_runs(folder: Path, people: int = 40_000, genes: int = 20_000) -> dic
 def main() -> None:
     if sys.argv[1:] not in ([], ["private"]):
         sys.exit("usage: speed.py [private]")
-    name, runs = ("speed_private", private_runs) if sys.argv[1:] else ("speed", exact_runs)
+    chosen = {} if sys.argv[1:] else {"speed": exact_runs}
     # As pip leaves an installed package.
     for package in ("fedsparse", "clients", "server"):
         compileall.compile_dir(ROOT / package, quiet=1)
-    with tempfile.TemporaryDirectory() as scratch:
-        figures = runs(Path(scratch))
-    report(name, figures)
+    for name, runs in (chosen | {"speed_private": private_runs}).items():
+        with tempfile.TemporaryDirectory() as scratch:
+            report(name, runs(Path(scratch)))
 
 
 if __name__ == "__main__":

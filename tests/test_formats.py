@@ -211,6 +211,17 @@ def test_a_private_study_of_people_verifies_scores_and_audits(cli, tmp_path):
     assert cli("audit", run, "--data", *(run / f"{site}.csv" for site in "abc")).status == 0
 
 
+@pytest.mark.parametrize("name", ["reference", "within"])
+def test_a_private_run_from_a_reference_or_within_sites_verifies_and_refits(cli, tmp_path, name):
+    run = shutil.copytree(ROOT / "tests/formats/4" / name, tmp_path / "run")
+    assert "result.json is what the ledgers record" in cli("ledger", "verify", run).out
+    assert cli("refit", run, "--nonzeros=4", "--out", tmp_path / "new").status == 0
+    result, loadings = read_run(tmp_path / "new")
+    # Its first twelve columns went together.
+    assert np.count_nonzero(loadings[:12]) == 4
+    assert ("reference_share" in result) == (name == "reference")
+
+
 def test_an_adjusted_run_verifies_and_scores(cli, tmp_path):
     run = shutil.copytree(ROOT / "tests/formats/4/adjusted", tmp_path / "run")
     (result, loadings), rows = (
