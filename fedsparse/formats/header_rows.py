@@ -44,17 +44,19 @@ def joined(
         notes.append(f"took the names from rows {first} to {last}; --header-rows 1 takes one row")
     elif not guess and not _is_one_header([top[k][1] for k in header]):
         raise InputError(
-            f"row {last} may be a person's, since it holds a number or the row above names every "
-            "column. With --epsilon, names leave without noise. Drop --header-rows."
+            f"row {last} may be a person's, since the header holds a number or the row above names "
+            "every column. With --epsilon, names leave without noise. Merge the header's rows "
+            "into one if it is not, and drop --header-rows."
         )
     names = _names([top[k][1] for k in header])
     return chain(top[: header.start], [(last, names)], top[header.stop :], rest)
 
 
 def _is_one_header(rows: Sequence[list[str]]) -> bool:
-    *_, above, lowest = rows
+    used = [column for column in zip_longest(*rows, fillvalue="") if any(column)]
+    above = [column[-2] for column in used]
     is_complete = all(above[1:]) and not any(_repeated(above))
-    return not is_complete and all(map(numbers.is_word, filter(None, lowest)))
+    return not is_complete and all(map(numbers.is_word, filter(None, chain(*rows))))
 
 
 def _found(top: Sequence[list[str]]) -> range:

@@ -4,6 +4,8 @@ Between the counts and the spreads, the server sums the covariates, then the nor
 hands out the slopes. From there on the sites use their residuals, plus each column's mean.
 """
 
+import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -40,6 +42,8 @@ from fedsparse.tables.table import Table
 from fedsparse.text import counted, listing
 
 # A covariate with more categories than this, and than half its rows, is taken for an identifier.
+_CODE_WORDS = {"id", "uuid", "mrn", "ssn", "nhs", "name", "number", "no", "nr"}
+_ROWS_IF_CODED = 6
 _FEW_LEVELS = 4
 # A coefficient as text, with its comma. They may take half of a message's header.
 _COEFFICIENT_BYTES = 25
@@ -240,13 +244,20 @@ def _require_usable(table: Table, name: str, job: Job) -> None:
         )
     if job.missing == "error" and None in cells:
         raise fault(cells.index(None), "is missing. Pass --missing mean or --missing drop.")
-    names_people = headers.names_a_person(name) or headers.is_word_for_a_person(name)
-    if len(levels) > (_FEW_LEVELS if names_people else max(len(cells) / 2, _FEW_LEVELS)):
+    if len(levels) > max(len(cells) / _least_rows_a_level(name), _FEW_LEVELS):
         raise InputError(
             f"{table.source}: {name!r} has {len(levels):,} categories in {len(cells):,} rows. "
             "Their names and sums would give those people away. Group them, or take it out of "
             "--adjust."
         )
+
+
+def _least_rows_a_level(name: str) -> float:
+    """On average. People's identifiers repeat where they have several rows, so the name counts."""
+    words = set(re.findall(r"[a-z]+", name.casefold()))
+    if headers.names_a_person(name) or any(map(headers.is_word_for_a_person, words)):
+        return math.inf
+    return _ROWS_IF_CODED if words & _CODE_WORDS else 2
 
 
 def terms_of_all(hellos: Iterable[Hello], job: Job) -> tuple[Term, ...]:

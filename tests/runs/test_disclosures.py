@@ -12,10 +12,11 @@ PLAIN = ("--in-process", "--algorithm=nystrom", "--components=1", "--mu=0")
 NAMES = [f"f{j}" for j in range(8)]
 
 
-def test_identifiers_of_repeated_visits_are_no_covariate(cli, tmp_path):
+@pytest.mark.parametrize("name", ["patient_id", "hospital_mrn", "patient_name"])
+def test_identifiers_of_repeated_visits_are_no_covariate(cli, tmp_path, name):
     tables = [np.c_[t, [f"MRN{k // 4}" for k in range(len(t))]] for t in unlike_sites()]
-    files = write_sites(tmp_path, tables, [*NAMES, "patient_id"])
-    outcome = cli("run", *files, *PLAIN, "--adjust=patient_id", "--out", tmp_path / "out")
+    files = write_sites(tmp_path, tables, [*NAMES, name])
+    outcome = cli("run", *files, *PLAIN, f"--adjust={name}", "--out", tmp_path / "out")
     assert (outcome.status, "give those people away" in outcome.err) == (2, True)
     assert not [p for p in (tmp_path / "out").rglob("*.json*") if "MRN" in p.read_text()]
 
@@ -31,7 +32,7 @@ def test_table_1_withholds_the_one_value_of_a_column_that_was_left_out(cli, tmp_
 @pytest.mark.parametrize(
     ("text", "options"),
     [
-        ("id,sex,dx,c\nJane Roe,female,HIV,\np1,1,2,3\np2,4,5,6\n", {"header_rows": 2}),
+        ("id,sex,dx,c,\nJane Roe,female,HIV,,\np1,1,2,3\np2,4,5,6\n", {"header_rows": 2}),
         ("id,,b,\np0,1.5,2,9\np1,1,2,3\n", {"header_rows": 2, "header": True}),
         (",a\na,a,x y\n3,a,\np2,2,\n", {}),
     ],
