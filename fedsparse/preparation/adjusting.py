@@ -41,9 +41,10 @@ from fedsparse.tables.base import Values
 from fedsparse.tables.table import Table
 from fedsparse.text import counted, listing
 
-# A covariate with more categories than this, and than half its rows, is taken for an identifier.
+# Under a name with one of these words, a category needs so many rows on average.
 _CODE_WORDS = {"id", "uuid", "mrn", "ssn", "nhs", "name", "number", "no", "nr"}
 _ROWS_IF_CODED = 6
+# A covariate with no more categories than this is never taken for an identifier.
 _FEW_LEVELS = 4
 # A coefficient as text, with its comma. They may take half of a message's header.
 _COEFFICIENT_BYTES = 25
