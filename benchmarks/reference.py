@@ -13,8 +13,7 @@ from common import report_cases, run
 from fedsparse.problems.sparse_pca import adjusted_variances
 from fedsparse.protocol.job import Privacy, Range, ReleasePlan
 
-# Weak runs vary most, and are quickest.
-DRAWS = {1: 9, 3: 13, 8: 5}
+DRAWS, EPSILONS = 5, (1, 3, 8)
 STUDIES = {
     "hapmap": (common.hapmap, 100, Range(low=0, high=2)),
     "breast": (common.breast, 25, None),
@@ -50,14 +49,12 @@ def kept(study: str, reference: Callable[[np.random.Generator], np.ndarray | Non
         return round(float(np.median([variance(fit) for fit in fits]) / exact), 2)
 
     exact, found = variance(lists(study, tables)), {}
-    publics = [reference(np.random.default_rng(seed)) for seed in range(max(DRAWS.values()))]
+    publics = [reference(np.random.default_rng(seed)) for seed in range(DRAWS)]
     if publics[0] is not None:
-        distinct = {id(public): public for public in publics[: DRAWS[8]]}.values()
+        distinct = {id(public): public for public in publics}.values()
         found["alone"] = median([lists(study, [public]) for public in distinct])
-    for epsilon, draws in DRAWS.items():
-        fits = [
-            lists(study, tables, epsilon, seed=k, public=p) for k, p in enumerate(publics[:draws])
-        ]
+    for epsilon in EPSILONS:
+        fits = [lists(study, tables, epsilon, seed=k, public=p) for k, p in enumerate(publics)]
         shares = [np.mean(fit.result.reference_share or 0) for fit in fits]
         owed = round(float(np.median(shares)), 2)
         found[f"epsilon {epsilon}"] = {"kept": median(fits), "from the reference": owed}
@@ -74,7 +71,7 @@ def one_population(rng: np.random.Generator) -> np.ndarray:
 def planted() -> dict:
     """Half of HapMap's people, at random, get the other homozygote in most of these variants."""
     found, shares = [], []
-    for seed in range(DRAWS[8]):
+    for seed in range(DRAWS):
         rng, tables = np.random.default_rng(seed), common.hapmap()
         group = rng.choice(tables[0].shape[1], PLANTED, replace=False)
         for table in tables:

@@ -177,7 +177,7 @@ def test_a_private_run_within_sites_is_refused_by_the_third_release(net, third_r
     server, old = net.server("--epsilon", 3, "--centre=site"), {"env": os.environ | third_release}
     for name in net.files:
         net.client(name, "--policy", policy, **(old if name == "site1" else {}))
-    assert "This job needs fedsparse 0.4 or later" in " ".join(server.ends(3).split())
+    assert "This job needs fedsparse 0.4 or later" in " ".join(server.ends(4).split())
     assert '"masked"' not in (net.out / "server/ledger.jsonl").read_text()
 
 

@@ -136,7 +136,9 @@ class Fit:
         if released.is_narrowed:
             scales[listed] *= weights[listed] @ verdict.scale_factors / weights[listed].sum(axis=1)
             changes = {"means": tuple(means.tolist()), "scales": tuple(scales.tolist())}
-        elif released.mean_errors is not None and released.variance_errors is not None:
+        elif not result.job.within_sites:
+            assert released.mean_errors is not None
+            assert released.variance_errors is not None
             scale_errors = scales * released.variance_errors / 2 * result.job.scale
             mean_errors = released.mean_errors.copy()
             # Table 1's fit allows for the count's noise and for gaps that the noise hid.

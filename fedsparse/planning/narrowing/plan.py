@@ -111,7 +111,8 @@ class Plan:
     ) -> Iterator[Clipped]:
         """If the lists are to be `measured`, the budget for that is left over. The `leads` come
         first. Where there have been none, and all sites measure, they may be asked to nominate."""
-        self._may_nominate = measured and leads is None
+        # Plain PCA's components are seldom in a few columns, and nominating takes time.
+        self._may_nominate = measured and leads is None and self._job.mu != 0
         order = np.random.default_rng(self._job.seed).permutation(usable)
         if leads is not None:
             order = self._led_by(leads[np.isin(leads, usable)], order)

@@ -47,7 +47,8 @@ _SCORE_RADIUS = 0.2
 _CAP, _SIGNS_ONLY = 2.5, 1e-200
 # A column's tau with a group's score, over its loading in the square.
 _ATTENUATION = 0.8
-_SHORTLIST_PER_ENTRY = 3.5
+# Columns for each entry of the lists. Within sites, the last steps cannot sort out as many.
+_SHORTLIST, _SHORTLIST_WITHIN = 3.5, 1.6
 # The other columns are looked at too, if some component is still to be found and this much is left.
 _ENOUGH_LEFT = 0.4
 
@@ -94,7 +95,8 @@ class Scan:
         is_all = loadings.shape[1] == job.components and 2 * members >= sum(job.counts) > 0
         ranked = np.argsort(-odds, kind="stable")
         if is_all or budget.left < _ENOUGH_LEFT:
-            return Leads(ranked[: round(_SHORTLIST_PER_ENTRY * listed)], suffice=True)
+            per_entry = _SHORTLIST_WITHIN if job.within_sites else _SHORTLIST
+            return Leads(ranked[: round(per_entry * listed)], suffice=True)
         return Leads(ranked[:members])
 
     def _groups_among(self, picks: Places) -> Generator[Clipped, None, Array]:
