@@ -12,7 +12,7 @@ from hypothesis import settings
 
 import released
 from fedsparse.cli.main import invoke
-from fedsparse.trusted import noise
+from fedsparse.trusted import differences, noise
 from support import Processes, unlike_sites, write_sites
 
 # A shell starts background jobs with SIGINT ignored, and children would inherit that.
@@ -79,5 +79,17 @@ def seeded(monkeypatch):
     def added_to(exact, scale):
         return exact + np.rint(rng.normal(0, factor[0] * scale, len(exact))).astype(np.int64)
 
+    def secret_words(rows):
+        return rng.integers(2**64, size=(rows, 2), dtype=np.uint64)
+
+    def top(picks, scale, real=noise.top):
+        def choose(merits):
+            return np.argsort(-rng.gumbel(merits, scale))[:picks]
+
+        choose.map = real(picks, scale).map
+        return choose
+
+    monkeypatch.setattr(noise, "top", top)
     monkeypatch.setattr(noise, "added_to", added_to)
+    monkeypatch.setattr(differences, "secret_words", secret_words)
     return factor

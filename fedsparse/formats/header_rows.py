@@ -1,5 +1,6 @@
 """A header of several rows, such as Baseline and Month 6 above the same names."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, zip_longest
@@ -11,6 +12,7 @@ from fedsparse.formats.options import FileOptions
 from fedsparse.tables.columns import each_key
 
 _SEARCHED_ROWS, _SEARCHED_CELLS, _MOST_GUESSED = 10, 100_000, 3
+_YEAR = re.compile(r"(19|20)\d\d")
 
 
 def joined(
@@ -56,7 +58,8 @@ def _is_one_header(rows: Sequence[list[str]]) -> bool:
     used = [column for column in zip_longest(*rows, fillvalue="") if any(column)]
     above = [column[-2] for column in used]
     is_complete = all(above[1:]) and not any(_repeated(above))
-    return not is_complete and all(map(numbers.is_word, filter(None, chain(*rows))))
+    labels = (cell for cell in chain(*rows[:-1]) if not _YEAR.fullmatch(cell))
+    return not is_complete and all(map(numbers.is_word, filter(None, chain(labels, rows[-1]))))
 
 
 def _found(top: Sequence[list[str]]) -> range:

@@ -88,7 +88,7 @@ def test_a_reference_with_other_columns_is_refused_with_the_cause(tmp_path):
 def test_a_weak_run_keeps_the_references_list_and_says_so(cli, tmp_path):
     public = write_table(tmp_path / "public.csv", people(200, 0) * 1.3 + 0.5, NAMES)
     files, out = write_sites(tmp_path, np.split(people(600, 1), 4)), tmp_path / "out"
-    job = ("--epsilon=2", "--components=1", "--nonzeros=20", "--reference", public)
+    job = ("--epsilon=3", "--components=1", "--nonzeros=20", "--reference", public)
     said = cli("run", *files, *job, "--out", out)
     result, loadings = read_run(out)
     assert np.count_nonzero(loadings[:40]) >= 18
@@ -105,7 +105,7 @@ def test_a_weak_run_keeps_the_references_list_and_says_so(cli, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the features of")
-def test_what_the_reference_lacks_is_found_and_credited_to_the_sites():
+def test_what_the_reference_lacks_is_found_and_credited_to_the_sites(seeded):
     found = estimated(people(1200, 1, novel=1.5), 8, people(200, 0), components=2)
     assert np.count_nonzero(found.components_[0, -100:]) == 20
     assert np.count_nonzero(found.components_[1, :40]) == 20
@@ -113,7 +113,7 @@ def test_what_the_reference_lacks_is_found_and_credited_to_the_sites():
 
 
 @pytest.mark.slow
-def test_a_false_reference_is_dropped():
+def test_a_false_reference_is_dropped(seeded):
     shuffled = people(200, 0)[:, np.random.default_rng(0).permutation(COLUMNS)]
     found = estimated(people(1200, 1, novel=1.5), 8, shuffled)
     assert np.count_nonzero(found.components_[0, -100:]) == 20

@@ -33,13 +33,14 @@ def test_a_narrow_table_gives_the_components_and_scales_within_sites(seeded):
     values, vectors = np.linalg.eigh(np.corrcoef(centred.T))
     assert abs(vectors[:, -1] @ found.loadings.values[:, 0]) > 0.98
     assert found.result.scales == pytest.approx(centred.std(axis=0), rel=0.2)
-    assert found.result.explained_variance_ratio[0] == pytest.approx(values[-1] / 12, rel=0.15)
+    ((low, high),) = found.result.explained_variance_interval
+    assert 0.3 < low < values[-1] / 12 < high < 0.9
     assert not any(found.result.means)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("centre", ["pooled", "site"])
-def test_a_few_related_columns_are_found_whatever_their_means_and_scales(centre):
+def test_a_few_related_columns_are_found_whatever_their_means_and_scales(centre, seeded):
     tables = planted(1600, 500, shift=30 * (centre == "site"), spread=1.5)
     found = private(tables, 8, centre=centre, nonzeros=(10,))
     assert np.count_nonzero(found.loadings.values[:10]) >= 9
@@ -47,14 +48,14 @@ def test_a_few_related_columns_are_found_whatever_their_means_and_scales(centre)
 
 
 @pytest.mark.slow
-def test_genotypes_are_nominated_when_their_seed_shows_nothing():
+def test_genotypes_are_nominated_when_their_seed_shows_nothing(seeded):
     tables = [np.digitize(table, (-0.7, 0.7)) * 1.0 for table in planted(2000, 1500)]
     found = private(tables, 8, (0, 2), nonzeros=(10,))
     assert np.count_nonzero(found.loadings.values[:10]) >= 9
 
 
 @pytest.mark.slow
-def test_the_commands_score_audit_and_refit_a_run_within_sites(cli, tmp_path):
+def test_the_commands_score_audit_and_refit_a_run_within_sites(cli, tmp_path, seeded):
     tables = planted(1200, 150, shift=30)
     files, out = write_sites(tmp_path, tables), tmp_path / "out"
     job = ("--epsilon=20", "--centre=site", "--components=1", "--nonzeros=10")
