@@ -13,7 +13,7 @@ from common import report_cases, run
 from fedsparse.problems.sparse_pca import adjusted_variances
 from fedsparse.protocol.job import Privacy, Range, ReleasePlan
 
-DRAWS, EPSILONS = 5, (1, 3, 8)
+DRAWS, EPSILONS = 15, (1, 3, 8)
 STUDIES = {
     "hapmap": (common.hapmap, 100, Range(low=0, high=2)),
     "breast": (common.breast, 25, None),
