@@ -36,6 +36,7 @@ format: .venv/.dev
 
 docs: install
 	$(BIN)/python -m fedsparse.protocol.reference > docs/messages.md
+	$(BIN)/python -m fedsparse.cli.reference > docs/reference.md
 
 # Takes about six hours. For one of them: make benchmarks BENCHMARKS=link
 BENCHMARKS ?= link site_step rounds estimator nonzeros speed private private_wide within reference calibration table1 picture tune scale large slow_link leakage false_alarms kills peer_papers paper_tables

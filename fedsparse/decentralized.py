@@ -82,7 +82,7 @@ def iterate(
     start : ndarray of shape (n_features, n_components)
         Every peer's first iterate. It is projected onto the manifold.
     algorithm : str
-        A method of docs/peers.md, such as "rextra" or "dr-proxgt".
+        A method of docs/algorithms.md, such as "rextra" or "dr-proxgt".
     step : float
         The first step size.
     topology : str or iterable of (int, int), default="ring"

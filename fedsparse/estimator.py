@@ -81,7 +81,7 @@ class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     algorithm : {"nystrom", "gram", "private", "dssal1", "manpg-ada", "soc"} or callable, \
 default="nystrom"
         How the components are found. With `epsilon`, the default stands for "private". Your own
-        is a generator function, or "FILE.py:NAME": see docs/recovery.md.
+        is a generator function, or "FILE.py:NAME": see docs/guides/researcher.md.
     count_transform : {"log1p", "log-cpm"}, default=None
         For counts, applied to each row before anything else, in `fit` and in `transform` alike.
         "log1p" gives ln(1 + x), and "log-cpm" first scales each row to a total of a million.

@@ -158,9 +158,9 @@ def test_heavy_libraries_load_late(module, heavy):
 
 def test_every_proved_claim_names_a_test_that_exists():
     page = (ROOT / "docs/threat-model.md").read_text()
-    claims = dict(re.findall(r"^\| (\d+) \|.*\|(.*)\|$", page, re.M))
+    claims = dict(re.findall(r"^(\d+)\. (.*(?:\n .*)*)", page, re.M))
     tests = "".join(path.read_text() for path in sources("tests"))
-    cited = re.findall(r"(?<![*\w])proved(.{0,10})", page, re.I)
+    cited = re.findall(r"(?<![*\w])proved([^)]{0,10})", " ".join(page.split()), re.I)
     assert all(text.startswith(", ") for text in cited)
     assert {number for text in cited for number in re.findall(r"\d+", text)} == claims.keys()
     for named in claims.values():

@@ -1,4 +1,4 @@
-"""Following docs/deployment.md, with the commands as it prints them and a folder for each party."""
+"""Following the guides, with the commands as they print them and a folder for each party."""
 
 import re
 import shlex
@@ -6,38 +6,50 @@ import shutil
 import sys
 from pathlib import Path
 
+import pages
+
 from fedsparse.launch.children import free_addresses
-from support import ROOT, write_table
+from support import write_table
 
 SITES = ("north", "south", "west")
-PAGE = (ROOT / "docs/deployment.md").read_text()
-_BLOCKS = re.findall(r"```sh\n(.*?)```", PAGE, re.S)
-COMMANDS = [line for block in _BLOCKS for line in block.replace("\\\n", "").splitlines()]
+GUIDES, FLOWER = "".join(page.read_text() for page in pages.TOGETHER).split("## A stock Flower")
 
 
 class Walk:
-    def __init__(self, processes, folder, tables):
+    def __init__(self, processes, folder, tables, text):
+        """It follows `text`, and takes from the guides what that leaves to them."""
         self._processes, self.folder = processes, folder
+        self._commands = pages.commands(text + GUIDES)
+        self.left = {line for line in pages.commands(text) if not pages.is_set_up(line)}
         self.port, *ports = (address.split(":")[1] for address in free_addresses(1 + len(SITES)))
-        self._node_ports = dict(zip(SITES, ports, strict=True))
-        (folder / "coordinator").mkdir()
+        self._ports = dict(zip(SITES, ports, strict=True))
+        header = [*(f"f{j}" for j in range(1, tables[0].shape[1])), "outcome"]
+        write_table(folder / "coordinator/example.csv", tables[0][:10], header)
         for site, table in zip(SITES, tables, strict=True):
-            header = [*(f"f{j}" for j in range(1, table.shape[1])), "outcome"]
             write_table(folder / site / "data.csv", table, header)
 
+    def take(self, beginning):
+        """The first command that begins so."""
+        command = next(command for command in self._commands if command.startswith(beginning))
+        self.left.discard(command)
+        return command
+
     def start(self, party, beginning, site=None):
-        """The first command that begins so. Only names, addresses and paths are filled in."""
-        text = next(command for command in COMMANDS if command.startswith(beginning))
-        text = re.sub(
-            r"(DNS:HOST)|HOST|0\.0\.0\.0", lambda m: "IP:" * bool(m[1]) + "127.0.0.1", text
-        )
-        places = {"9470": self.port, "8000": self.port, "9094": self._node_ports.get(party)}
-        places |= {"north": site or party if party in SITES or site else "north"}
-        text = re.sub("|".join(places), lambda m: places[m[0]], text)
-        program, *words = shlex.split(text.replace("/srv", str(self.folder / party)))
+        """Only names, addresses and paths are filled in."""
+        text, own = self.take(beginning), self._ports.get(party, self.port)
+        places = {f"{name.upper()}:9470": f"127.0.0.1:{at}" for name, at in self._ports.items()}
+        places |= {"DNS:HOST": "IP:127.0.0.1", "0.0.0.0:9470": f"127.0.0.1:{own}"}
+        places |= {"HOST": "127.0.0.1", "0.0.0.0": "127.0.0.1", "/srv": str(self.folder / party)}
+        places |= {"9470": self.port, "8000": self.port, "9094": own}
+        if (site or party) in SITES and "north,south" not in text:
+            places["north"] = site or party
+        text = re.sub("|".join(map(re.escape, places)), lambda found: places[found[0]], text)
+        program, *words = shlex.split(text)
+        # Each party has a machine, and so a privacy account, of its own.
+        state = f"XDG_STATE_HOME={self.folder / party / 'state'}"
         installed = Path(sys.executable).with_name(program)
         program = installed if installed.exists() else program
-        return self._processes.command(program, *words, cwd=self.folder / party)
+        return self._processes.command("env", state, program, *words, cwd=self.folder / party)
 
     def run(self, party, beginning, site=None):
         return self.start(party, beginning, site).ends(0, seconds=420)

@@ -1,4 +1,4 @@
-"""Rows from the matrix of a run with --centre site. docs/threat-model.md derives it.
+"""Rows from the matrix of a run with --centre site.
 
 Each row comes out less its site's means, and up to a sign that a whole site shares. The other
 attacks on records rest on the matrix being whole numbers, which it no longer is. These two rest on

@@ -1,10 +1,13 @@
-"""Rows from the fractional parts of an exact matrix. docs/threat-model.md derives it.
+"""Rows from the fractional parts of an exact matrix.
 
 In steps of each column's last decimal, the products G are whole but for the *odd* cells: those
 that are no whole number of steps, such as gaps that were filled with the mean (see `odd_cells.py`).
 If column j's odd cells end in a/q, then q G[j, k] = a u (mod q), where u is the sum of column k
 over the rows that hold them. One such row is thus given away, and so is the row by which two
 columns' sets of such rows differ.
+
+For a mean, q is about the number of rows, so u is fixed but for a multiple of that, and the
+solution nearest the usual value is taken. A value stays open where several are about as likely.
 """
 
 from collections.abc import Iterator

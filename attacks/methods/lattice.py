@@ -1,4 +1,4 @@
-"""Whole rows from a matrix of whole numbers. docs/threat-model.md derives it.
+"""Whole rows from a matrix of whole numbers.
 
 A is the table in whole numbers with a column of ones in front, and G = A'A. If v is whole and
 v'Gv = 1, then Av is whole and of length one, so it picks a single row, and Gv is that row.

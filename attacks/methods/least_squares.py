@@ -1,4 +1,8 @@
-"""Solving for a Gram matrix C from blocks Z and answers S, on the guess that S = CZ."""
+"""Solving for a Gram matrix C from blocks Z and answers S, on the guess that S = CZ.
+
+Symmetry helps: for a basis V of the blocks, CV pinv(V'CV) (CV)' equals C as soon as V has more
+columns than the site has rows.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 

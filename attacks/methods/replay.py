@@ -1,7 +1,17 @@
-"""Rebuilding a DSSAL1 site's private state from its messages. docs/threat-model.md derives it.
+"""Rebuilding a DSSAL1 site's private state from its messages.
 
 Z is the server's iterate and S the site's answer. C is the site's Gram matrix, X its private
-estimate, M = X'CX and W = XM - CX. All follows from the first M, which is found by fitting.
+estimate, M = X'CX and W = XM - CX. With T = X'Z, the answer is S = X(W'Z - beta T) + WT.
+
+1. The first X is the first Z, which the server chose.
+2. W is orthogonal to X, so a known X gives W = (I - XX') S inv(T).
+3. The next X, N, is the orthonormal factor of XM + beta ZZ'X for the next Z. Only M is secret.
+4. C is symmetric, so X'(CN) = (CX)'N. With CX = XM - W, that is a linear equation for the next M.
+
+So the first M decides the whole history. It has p(p + 1) / 2 unknowns, and each round checks a
+guess twice: the part of S along X must be W'Z - beta T, and each M must be symmetric. It is fitted
+to two, three and then five rounds. The warm-up, the server's rotations and a changing beta do not
+matter, since Z and beta are on record.
 """
 
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,14 @@
-"""Attacks on a peer's iterates. docs/threat-model.md derives the stronger one.
+"""Attacks on a peer's iterates. Its neighbours together see them, and all that it mixes in.
 
 X is the peer's iterate, Y its tracker, C its Gram matrix and d the number of peers.
 G = (I - XX')CX is the part of CX that a Riemannian gradient shows, and M = X'CX the rest.
+
+- With tracking, the new tracker less the mixed old ones is the change in the peer's own gradient.
+- Otherwise the next iterate N is the orthonormal factor of K - step G, where K is known. That point
+  is NP for some P. G is orthogonal to X, so X'NP = X'K gives P, and so G.
+
+G is the same for C plus any multiple of the identity. The peer's part of a logged sum CZ settles
+that, since Z'(CX) = (CZ)'X. DRSGD's gradients come from a few rows at a time, and so are noisy.
 """
 
 from collections.abc import Iterator

@@ -24,7 +24,10 @@ def configure(parser: ArgumentParser) -> None:
     options.add_code_flag(parser)
     for flag, meaning in (
         ("--data", "the sites' files, or SITE=FILE, to score the attacks against"),
-        ("--holdout", "rows that were in no site's data, to score membership"),
+        (
+            "--holdout",
+            "ten or more rows that were in no site's data, to score membership inference",
+        ),
     ):
         add(flag, type=Path, nargs="+", action="extend", default=[], metavar="FILE", help=meaning)
     add("--versus", type=Path, metavar="DIR", help="a run that differs by one record")
@@ -36,11 +39,13 @@ def configure(parser: ArgumentParser) -> None:
         type=options.seconds,
         default=SECONDS,
         metavar="S",
-        help="time for rebuilding records from each matrix (%(default)g)",
+        help="time for rebuilding records from each matrix (default %(default)g)",
     )
     add("--fail-on", choices=VERDICTS[:3], help="exit with 1 on this verdict or a graver one")
     add(
-        "--strict", action="store_true", help="with --fail-on: count pooled summaries and collusion"
+        "--strict",
+        action="store_true",
+        help="have --fail-on also count the pooled matrix and moments, and what takes sites' help",
     )
     add("--unsealed", action="store_true", help="admit the ledger of a party that was killed")
     options.add_file_flags(parser)

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from fedsparse.cli.actions import add_action
 from fedsparse.cli.terminal import output, say
 from fedsparse.errors import InputError
 from fedsparse.identity.authority import DEFAULT_DAYS, Authority, read_request, signing_request
@@ -13,26 +14,28 @@ from fedsparse.storage import write_whole
 
 def configure(parser: ArgumentParser) -> None:
     actions = parser.add_subparsers(metavar="ACTION", required=True)
-    init = actions.add_parser("init", help="make an authority and the server's key")
-    init.add_argument("folder", type=Path, metavar="DIR")
+    init = add_action(actions, "init", "make an authority and the server's key")
+    init.add_argument("folder", type=Path, metavar="DIR", help="gets ca.* and server.*")
     init.add_argument("--sites", metavar="LIST", help="also make keys for these sites, for trials")
     init.set_defaults(action=_init)
-    request = actions.add_parser("request", help="at a site: make a key and a request to sign")
-    request.add_argument("name", metavar="NAME")
-    request.add_argument("--out", type=Path, required=True, metavar="DIR")
+    request = add_action(actions, "request", "at a site: make a key and a request to sign")
+    add = request.add_argument
+    add("name", metavar="NAME", help="the site's")
+    add("--out", type=Path, required=True, metavar="DIR", help="gets NAME.key and NAME.csr")
     request.set_defaults(action=_request)
-    sign = actions.add_parser("sign", help="sign requests, writing NAME.crt beside each")
-    sign.add_argument("requests", nargs="+", type=Path, metavar="NAME.csr")
+    sign = add_action(actions, "sign", "sign requests, writing NAME.crt beside each")
+    sign.add_argument("requests", nargs="+", type=Path, metavar="NAME.csr", help="the sites'")
     sign.add_argument("--authority", type=Path, required=True, metavar="DIR", help="made by init")
     sign.set_defaults(action=_sign)
-    renew = actions.add_parser("renew", help="a new certificate for the server's key")
+    renew = add_action(actions, "renew", "make a new certificate for the server's key")
     renew.add_argument("folder", type=Path, metavar="DIR", help="made by init")
     renew.add_argument("--authority", type=Path, metavar="DIR", help="if ca.key is kept elsewhere")
     renew.set_defaults(action=_renew)
     for action in (init, sign, renew):
-        action.add_argument("--days", type=int, default=DEFAULT_DAYS, help="default %(default)s")
-    show = actions.add_parser("fingerprint", help="print pins for a policy file")
-    show.add_argument("certificates", nargs="+", type=Path, metavar="NAME.crt")
+        meaning = "until a certificate expires (default %(default)s)"
+        action.add_argument("--days", type=int, default=DEFAULT_DAYS, help=meaning)
+    show = add_action(actions, "fingerprint", "print pins for a policy file")
+    show.add_argument("certificates", nargs="+", type=Path, metavar="NAME.crt", help="any parties'")
     show.set_defaults(action=_fingerprints)
 
 

@@ -41,7 +41,7 @@ class _Printer(Observer):
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE")
+    parser.add_argument("file", type=Path, metavar="FILE", help="one site's table")
     parser.add_argument(
         "--policy", type=Path, metavar="FILE", help="this site's rules, if not the default"
     )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fedsparse.cli.actions import add_action
 from fedsparse.cli.terminal import Terminal, say, say_table
 from fedsparse.errors import InputError, LedgerError, RefusedError
 from fedsparse.identity.keys import Certificate
@@ -31,15 +32,15 @@ _OUTCOMES = {
 
 def configure(parser: ArgumentParser) -> None:
     actions = parser.add_subparsers(metavar="ACTION", required=True)
-    check = actions.add_parser("verify", help="check chains, signatures and that ledgers agree")
-    show = actions.add_parser("show", help="list what each site sent, or one round in full")
-    export = actions.add_parser("export", help="write every message as JSON and .npy files")
-    page = actions.add_parser("page", help="write one offline page that steps through the rounds")
+    check = add_action(actions, "verify", "check chains, signatures and that ledgers agree")
+    show = add_action(actions, "show", "list what each site sent, or one round in full")
+    export = add_action(actions, "export", "write every message as JSON and .npy files")
+    page = add_action(actions, "page", "write one offline page that steps through the rounds")
     for child, action in ((check, _verify), (show, _show), (export, _export), (page, _page)):
         child.add_argument("folder", type=Path, metavar="DIR", help="a run's or one party's")
         child.add_argument("--unsealed", action="store_true", help="admit a killed party's ledger")
         child.set_defaults(action=action, against=[], ca=None, site=None, follow=False)
-    check.add_argument("--against", type=Path, nargs="+", metavar="DIR", help="others' folders")
+    check.add_argument("--against", type=Path, nargs="+", metavar="DIR", help="others' ledgers")
     check.add_argument("--ca", type=Path, metavar="FILE", help="the authority they must be under")
     check.add_argument("--study", type=Path, metavar="FILE", help="the study that must have run")
     either = show.add_mutually_exclusive_group().add_argument

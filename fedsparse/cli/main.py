@@ -38,14 +38,22 @@ COMMANDS = {
     "peer": "Take part in a job that has no server.",
     "flower-app": "Write a job as an app for a stock Flower deployment.",
 }
+EXIT_STATUSES = {
+    0: "done",
+    1: "any other failure, such as a failed verification, --fail-on or Ctrl-C",
+    2: "bad input or usage",
+    3: "not converged (the results are written, and say so)",
+    4: "refused by a site",
+}
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 def build_parser(command: str | None) -> argparse.ArgumentParser:
+    statuses = "; ".join(f"{status} {meaning}" for status, meaning in EXIT_STATUSES.items())
     parser = argparse.ArgumentParser(
         prog="fedsparse",
         description="Federated sparse PCA that shows what left each site and what can be rebuilt.",
-        epilog="Exit status: 0 done, 2 bad input, 3 not converged, 4 refused by a site, 1 other.",
+        epilog=f"Exit status: {statuses}.",
     )
     parser.add_argument("--version", action="version", version=f"fedsparse {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)

@@ -19,32 +19,39 @@ def add_job_flags(parser: ArgumentParser) -> None:
     add("--job", type=Path, metavar="FILE", help="these options from a TOML file; flags win")
     add_list_flags(add)
     add("--penalty", choices=("l1", "l21"), help="l1 zeroes entries (default), l21 whole features")
-    choices = f"{', '.join(BUILT_IN)}, or your own as FILE.py:NAME (default {DEFAULT})"
+    choices = f"{', '.join(BUILT_IN)}, or your own as FILE.py:NAME"
+    choices += f" (default {DEFAULT}; nystrom with --nonzeros; private with --epsilon)"
     add("--algorithm", metavar="NAME", help=choices)
     add("--paper-rules", action="store_true", help="the DSSAL1 paper's exact parameter rules")
-    add("--seed", type=int, help="seeds the start, never keys or noise (default 0)")
+    add("--seed", type=int, metavar="N", help="seeds the start, never keys or noise (default 0)")
     add("--start", type=Path, metavar="FILE", help="start from this loadings.csv, with no warm-up")
-    add("--tol", type=float, help="stationarity residual to reach (default 1e-6; 1e-8 if mu is 0)")
-    add("--max-rounds", type=int, metavar="N", help="most exchanges (default 10000)")
+    meaning = "stationarity residual to reach (default 1e-6; 1e-8 if mu is 0)"
+    add("--tol", type=float, metavar="X", help=meaning)
+    meaning = "most exchanges (default 10000); the set-up, one evaluation and the last always run"
+    add("--max-rounds", type=int, metavar="N", help=meaning)
     preparation = parser.add_argument_group("preparation", argument_default=SUPPRESS)
     add = parser.add_argument_group("protection", argument_default=SUPPRESS).add_argument
-    add("--secure-aggregation", action=BooleanOptionalAction, help="sums only (default)")
+    meaning = "mask each site's answers, so that only their sum can be read (default)"
+    add("--secure-aggregation", action=BooleanOptionalAction, help=meaning)
     for step in steps.STEPS:
         step.add_flags(add if step.protection else preparation.add_argument)
-    add("--epsilon", type=float, help="differential privacy, by --algorithm private unless gram")
-    add("--delta", type=float, help="its slack (default 1e-6)")
+    meaning = "make the run differentially private, by the algorithm private unless gram is given"
+    add("--epsilon", type=float, metavar="E", help=meaning)
+    add("--delta", type=float, metavar="D", help="the delta that goes with it (default 1e-6)")
     add(
         "--bounds",
         type=Path,
         metavar="RANGES",
-        help="optional, and from public knowledge: LOW:HIGH, or a CSV of column,low,high",
+        help="the values' ranges, from public knowledge: LOW:HIGH, or a file of name,low,high",
     )
     add("--reference", type=Path, metavar="FILE", help="a public table to start a private run from")
     add("--colluders", type=int, metavar="N", help="sites the noise must withstand (default 1)")
     add = parser.add_argument_group("peers", argument_default=SUPPRESS).add_argument
-    add("--topology", help="no server: ring, grid, complete, erdos-renyi:PROB, or a file of edges")
-    add("--step", type=float, metavar="X", help="step size (default: from the data)")
-    add("--schedule", choices=get_args(StepSchedule), help="how the step shrinks")
+    graphs = "ring, grid, complete, erdos-renyi:PROB (drawn from --seed), or a file of lines A,B"
+    add("--topology", metavar="GRAPH", help=f"run with no server, on {graphs}")
+    add("--step", type=float, metavar="X", help="first step size (default: from the data)")
+    meaning = "how the step shrinks (default: constant for exact methods and thanos, else harmonic)"
+    add("--schedule", choices=get_args(StepSchedule), help=meaning)
     add("--decay", type=float, metavar="X", help="ratio of the geometric schedule (default 0.98)")
     add("--consensus-steps", type=int, metavar="T", help="exchanges an iteration (default 1)")
     add("--batch", type=int, metavar="ROWS", help="rows in a DRSGD gradient (default 16)")
@@ -55,7 +62,8 @@ def add_list_flags(add: AddFlag, *, defaults: bool = True) -> None:
     add("--components", type=int, metavar="P", help=f"number of components{three}")
     add("--mu", type=float, metavar="X", help=f"penalty weight{half}")
     add("--sparsity", type=float, metavar="FRACTION", help="share of zero loadings to aim for")
-    add("--nonzeros", action="append", metavar="K", help="features in each component, or K1,K2,...")
+    meaning = "at most K features in each component; K1,K2,... also sets their number"
+    add("--nonzeros", action="append", metavar="K", help=meaning)
 
 
 def add_file_flags(parser: ArgumentParser) -> None:
@@ -64,14 +72,14 @@ def add_file_flags(parser: ArgumentParser) -> None:
     add("--transpose", action=BooleanOptionalAction, help="the file has one feature a row")
     names = {"action": "append", "metavar": "LIST"}
     add("--samples", help="use only these samples, as 'LFQ *' or COLUMN:LABEL", **names)
-    add("--leave-out", help="what is no sample, likewise", **names)
+    add("--leave-out", help="leave out these samples, named in the same way", **names)
     add("--header", action=BooleanOptionalAction, help="whether the first row names the columns")
     add("--delimiter", metavar="CHAR", help="the character between cells, or 'tab'")
     add("--decimal", metavar="CHAR", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add("--skip-hidden", action=BooleanOptionalAction, help="leave out its hidden rows and columns")
-    add("--percent-as-shown", action=BooleanOptionalAction, help="read its 49%% as 49, not 0.49")
+    add("--skip-hidden", action=BooleanOptionalAction, help="leave out hidden rows and columns")
+    add("--percent-as-shown", action=BooleanOptionalAction, help="read a cell's 49%% as 49")
     add("--header-rows", type=int, metavar="N", help="rows that together name the columns")
     add("--max-gb", type=float, metavar="X", help="raise the limit on the table's unpacked size")
     add("--layer", metavar="NAME", help="the layer of an .h5ad file, in place of X")
@@ -89,12 +97,12 @@ def add_run_flags(parser: ArgumentParser) -> None:
     again = parser.add_mutually_exclusive_group().add_argument
     again("--resume", action="store_true", help="go on with an interrupted run")
     again("--overwrite", action="store_true", help="delete an earlier run's files from --out")
-    add("--timeout", type=seconds, default=600.0, metavar="S", help="wait for a party (600)")
-    add("--reconnect", type=seconds, default=60.0, metavar="S", help="wait for a lost link (60)")
+    add("--timeout", type=seconds, default=600.0, metavar="S", help="wait for a party (600 s)")
+    add("--reconnect", type=seconds, default=60.0, metavar="S", help="wait for a lost link (60 s)")
 
 
 def add_code_flag(parser: ArgumentParser) -> None:
-    meaning = "time for each call of your own code (%(default)g)"
+    meaning = "time for each call of your own code (default %(default)g)"
     parser.add_argument("--code-seconds", type=seconds, default=SECONDS, metavar="S", help=meaning)
 
 

@@ -32,7 +32,14 @@ def configure(parser: ArgumentParser) -> None:
     add = new.add_argument
     add("study", type=Path, metavar="STUDY", help="a new file")
     add("--certs", type=Path, required=True, metavar="DIR", help="with server.key, .crt, ca.crt")
-    add("--roster", type=Path, nargs="+", required=True, metavar="CRT", help="every site's")
+    add(
+        "--roster",
+        type=Path,
+        nargs="+",
+        required=True,
+        metavar="CRT",
+        help="the sites' certificates",
+    )
     add("--server", metavar="HOST:PORT", help="the address that the sites will dial")
     add("--purpose", required=True, metavar="TEXT", help="for the sites' boards")
     until = new.add_mutually_exclusive_group().add_argument
@@ -44,7 +51,7 @@ def configure(parser: ArgumentParser) -> None:
     summary = "at a site, offline: rehearse a study and write a page for the board"
     review = actions.add_parser("review", help=summary, description=summary, allow_abbrev=False)
     add = review.add_argument
-    add("study", type=Path, metavar="STUDY")
+    add("study", type=Path, metavar="STUDY", help="the coordinator's file")
     add("file", type=Path, metavar="FILE", help="this site's table")
     add("--out", type=Path, required=True, metavar="DIR", help="gets review.html")
     add("--policy", type=Path, metavar="FILE", help="this site's rules, if not the default")

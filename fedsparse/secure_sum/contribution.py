@@ -1,4 +1,4 @@
-"""What a site puts into a secure sum. docs/protection.md says what the sums can show."""
+"""What a site puts into a secure sum. docs/threat-model.md says what the sums can show."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -24,7 +24,7 @@ value shows nothing of where it lay between two steps, far beyond a double's pre
 # at most 1, but for the rounding of the means.
 _HONEST_LOAD = 2.0
 # The larger this is, the less a secret refusal depends on how the rows are divided, but the further
-# a server can push a site: see "What the sums can show" in docs/protection.md.
+# a server can push a site: see "What the sums can show" in docs/threat-model.md.
 _MEAN_EXCESS = 4096.0
 
 

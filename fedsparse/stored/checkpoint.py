@@ -34,7 +34,7 @@ class OwnScores(Schema):
 
 class Checkpoint(Schema):
     format_version: FormatVersion = 1
-    """The first that has all it holds: see docs/usage.md."""
+    """The first that has all it holds: see docs/upgrading.md."""
     reading: FileOptions
     """How the site's file was read, so that an audit can read it the same way."""
     token: Hex32

@@ -26,21 +26,41 @@ def refuse_person(cause: str) -> RefusedError:
 
 class Policy(Schema):
     require_secure_aggregation: bool = True
+    """Admit only jobs whose answers are masked. The papers' peer methods need false."""
     require_privacy: bool = False
+    """Admit only jobs with --epsilon."""
     require_screen: bool = False
+    """Admit only jobs with --screen or --epsilon."""
     require_study: bool = False
+    """Admit only the job that the site gives as --study."""
     require_approval: bool = added(False, since=4)
+    """Admit only a study that `study approve` has recorded. The server hears `require_study`."""
     min_sites: Annotated[int, Field(ge=1)] = 3
+    """Of two sites, each can learn the other's part."""
     min_rows: Annotated[int, Field(ge=1)] = 5
+    """Counted after rows with gaps are dropped, or with --epsilon before."""
     min_colluders: Annotated[int, Field(ge=0)] = 1
+    """The least --colluders of a private job."""
     algorithms: tuple[str, ...] = tuple(ALGORITHMS)
+    """A list of those allowed (default: all). A user's own algorithm is called `custom`."""
     columns: tuple[str, ...] | None = None
+    """A list of the file's own names (default: all). The site answers as if it had no others, so
+    positions count these only. Asking for another is refused whether or not the file has it."""
     person: ColumnName | None = None
+    """Admit only jobs with this --person; `min_rows` then counts people. Without it, a private
+    job's --person must be the file's one column with a name such as `id` or `patient_id`. The
+    server hears either refusal as `columns`."""
     max_rounds: Annotated[int, Field(ge=1)] = 10_000
+    """A private run needs 50. Peers take up to five more, to greet and to check."""
     epsilon_budget: Annotated[float, Field(ge=0)] = 3.0
+    """The limit for all private runs in the account together."""
     delta_budget: Annotated[float, Field(ge=0)] = 1e-5
+    """The largest delta at which that total may be stated."""
     budget_folder: Path | None = None
+    """The privacy account (default: fedsparse/budgets in $XDG_STATE_HOME, or ~/.local/state)."""
     pins: dict[str, Hex32] = Field(default_factory=dict)
+    """A table of each other site's fingerprint, as `certs fingerprint` prints it. If there are any,
+    the job's other sites must be exactly these."""
 
     @classmethod
     def load(cls, path: Path | None) -> Self:

@@ -1,12 +1,12 @@
 """A real SuperLink and three SuperNodes on loopback, with TLS and node authentication."""
 
 import os
-import re
 import socket
 import sys
 from pathlib import Path
 
 import numpy as np
+import pages
 import pytest
 from flwr.app import Context, RecordDict
 
@@ -15,7 +15,7 @@ from fedsparse.protocol.wire import Payload
 from fedsparse.transport import flower
 from fedsparse.verification.verify import verify
 from support import fit, read_run, unlike_sites, wait_for
-from walk import PAGE, SITES, Walk
+from walk import FLOWER, SITES, Walk
 
 BIN = Path(sys.executable).parent
 
@@ -29,10 +29,13 @@ def listening(port):
 def test_a_study_on_a_stock_deployment(cli, processes, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{BIN}{os.pathsep}{os.environ['PATH']}")
     tables = [table[:, :7] for table in unlike_sites()]
-    walk, hub = Walk(processes, tmp_path, tables), tmp_path / "coordinator"
+    walk, hub = Walk(processes, tmp_path, tables, FLOWER), tmp_path / "coordinator"
+    for line in [line for line in walk.left if line.startswith("export ")]:
+        for setting in walk.take(line).split()[1:]:
+            monkeypatch.setenv(*setting.split("="))
     fingerprint = walk.up_to_the_study()
     walk.run("coordinator", "openssl req")
-    (connection,) = re.findall(r"```toml\n(.*?)```", PAGE, re.S)
+    (connection,) = pages.blocks(FLOWER, "toml")
     connection = connection.replace("HOST:8000", f"127.0.0.1:{walk.port}")
     (home := Path(os.environ["FLWR_HOME"])).mkdir()
     (home / "config.toml").write_text(connection.replace("/path/to", str(hub)))
@@ -54,6 +57,9 @@ def test_a_study_on_a_stock_deployment(cli, processes, tmp_path, monkeypatch):
     assert {entry.kind for entry in record.sent_by("north")} == {"hello", "masked", "ready"}
     assert record.holders == list(SITES)
     assert fingerprint in cli("audit", run).out
+    job = read_run(run)[0]["job"]
+    assert (job["screen"], job["max_rounds"]) == (True, 40)
+    assert not walk.left
 
 
 def test_an_errors_text_stays_at_the_node(cli, tmp_path, capsys):

@@ -1,12 +1,10 @@
 """A study, from writing it to an audited result, and what a site refuses under one."""
 
-import json
 import re
 import shutil
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
-import numpy as np
 import pytest
 
 from deployment import Deployment
@@ -23,8 +21,7 @@ from fedsparse.study import Study
 from fedsparse.trusted import masks
 from fedsparse.trusted.policy import Policy
 from fedsparse.verification.verify import verify
-from support import fit, heart, read_run, unlike_sites, with_rare_value, write_table
-from walk import SITES, Walk
+from support import heart, with_rare_value, write_table
 
 
 @pytest.fixture
@@ -42,35 +39,6 @@ def new(cli, net, tmp_path):
         return tmp_path / name
 
     return write
-
-
-@pytest.mark.slow
-def test_the_deployment_page_leads_from_keys_to_an_audited_result(processes, tmp_path):
-    walk = Walk(processes, tmp_path, unlike_sites())
-    fingerprint = walk.up_to_the_study()
-    assert fingerprint in walk.run("west", "fedsparse study review")
-    assert [path.name for path in (tmp_path / "west/review").iterdir()] == ["review.html"]
-    server = walk.start("coordinator", "fedsparse server --study")
-    for said in walk.at_sites("fedsparse client data.csv --study"):
-        assert fingerprint in said
-        assert "no pins need be typed" in said
-    server.ends(0)
-    result, loadings = read_run(tmp_path / "coordinator/out")
-    expected = fit([t[:, :7] for t in unlike_sites()], algorithm="nystrom", screen=True)
-    np.testing.assert_allclose(loadings, expected.loadings.values, atol=1e-6)
-    hello = verify(tmp_path / "coordinator/out").sent_by("north")[0]
-    assert hello.fields["columns"] == [f"f{j}" for j in range(1, 8)]
-    assert (result["job"]["screen"], result["job"]["max_rounds"]) == (True, 40)
-    after = [
-        walk.start("north", "fedsparse ledger verify"),
-        walk.start("south", "fedsparse audit mine"),
-        walk.start("coordinator", "fedsparse audit out"),
-    ]
-    assert all(fingerprint in process.ends(0) for process in after)
-    audit = tmp_path / "coordinator/out/audit"
-    assert json.loads((audit / "audit.json").read_text())["study"] == fingerprint
-    assert all(site in (audit / "report.html").read_text().split(fingerprint)[1] for site in SITES)
-    assert len(walk.run("west", "fedsparse transform").splitlines()) > 60
 
 
 def test_any_changed_byte_is_refused(new, cli, net):

@@ -4,7 +4,7 @@ X is the peer's iterate and Y its estimate of the mean gradient, where it tracks
 their weighted means over the peer and its neighbours. The peers minimise the mean of their own
 functions plus mu r(X).
 
-The methods come from these papers. docs/peers.md says where they depart from them.
+The methods come from these papers. docs/algorithms.md says where they depart from them.
 
 - DRDGD, DRSGD and DRGTA: Chen, Garcia, Hong and Shahrampour, arXiv:2102.07091.
 - DRSM: Wang and others, arXiv:2303.17779.
@@ -210,7 +210,11 @@ class Dsa(Method):
 
 class Thanos(Method):
     """Wang and Liu's: the penalty is smoothed over sigma, and orthogonality is only penalised, by
-    beta. Both follow from the first step, as the stiffest that it can bear."""
+    beta. Both follow from the first step, as the stiffest that it can bear.
+
+    It tracks G (3I - X'X) / 2 - X sym(X'G) + beta X (X'X - I), where G is the gradient with the
+    penalty's Moreau envelope. That form could not be checked against their paper.
+    """
 
     steady = True
     on_manifold = False
