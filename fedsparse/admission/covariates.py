@@ -33,7 +33,7 @@ _GAP, _FIRST_WORD, _CODES = 1, 2, 2**31
 
 def set_apart(table: Table, job: Job, policy: Policy | None = None) -> Table:
     """The table with its `covariates`, and with their columns barred from being features."""
-    spellings = {name: _spellings(name, job, policy) for name in job.adjust}
+    spellings = {name: spellings_of(name, job, policy) for name in job.adjust}
     if not job.adjust or table.covariates:
         return table
     covariates, own, doubts = {}, list[int](), list(table.doubts)
@@ -104,7 +104,7 @@ def _variable(name: str, job: Job) -> Variable | None:
     return next((each for each in job.dictionary if key(each.name) == key(name)), None)
 
 
-def _spellings(name: str, job: Job, policy: Policy | None) -> list[str]:
+def spellings_of(name: str, job: Job, policy: Policy | None = None) -> list[str]:
     """Those that the policy allows. The file does not enter, or a refusal would tell of it."""
     variable = _variable(name, job)
     spellings = [name, *(variable.aliases if variable else ())]

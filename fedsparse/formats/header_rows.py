@@ -36,6 +36,14 @@ def joined(
     if len(header) < 2:
         return chain(top, rest)
     first, last = top[header[0]][0], top[header[-1]][0]
+    rows = [top[k][1] for k in header]
+    if not guess and not _is_one_header(rows):
+        raise InputError(
+            f"row {last} may be a person's, since the header holds a number or the rows above name "
+            "every column. With --epsilon, names leave without noise. If it is, pass "
+            "--header-rows with the header's true count. If not, merge the header's rows into one, "
+            "and pass no --header-rows."
+        )
     if not options.header_rows:
         if not guess:
             raise InputError(
@@ -44,20 +52,13 @@ def joined(
                 f"{len(header)}, or --header-rows 1 if they do not."
             )
         notes.append(f"took the names from rows {first} to {last}; --header-rows 1 takes one row")
-    elif not guess and not _is_one_header([top[k][1] for k in header]):
-        raise InputError(
-            f"row {last} may be a person's, since the header holds a number or the row above names "
-            "every column. With --epsilon, names leave without noise. Merge the header's rows "
-            "into one if it is not, and drop --header-rows."
-        )
-    names = _names([top[k][1] for k in header])
-    return chain(top[: header.start], [(last, names)], top[header.stop :], rest)
+    return chain(top[: header.start], [(last, _names(rows))], top[header.stop :], rest)
 
 
 def _is_one_header(rows: Sequence[list[str]]) -> bool:
     used = [column for column in zip_longest(*rows, fillvalue="") if any(column)]
-    above = [column[-2] for column in used]
-    is_complete = all(above[1:]) and not any(_repeated(above))
+    above = (_names(list(zip(*used, strict=True))[:count]) for count in range(1, len(rows)))
+    is_complete = any(all(names[1:]) and not any(_repeated(names)) for names in above)
     labels = (cell for cell in chain(*rows[:-1]) if not _YEAR.fullmatch(cell))
     return not is_complete and all(map(numbers.is_word, filter(None, chain(labels, rows[-1]))))
 
@@ -103,7 +104,7 @@ def _carried(labels: Sequence[str]) -> list[str]:
     return carried
 
 
-def _names(rows: Sequence[list[str]]) -> list[str]:
+def _names(rows: Sequence[Sequence[str]]) -> list[str]:
     """Each column's lowest name, and the labels above it as far as they are needed to tell it
     from the others."""
     columns = list(zip_longest(*rows, fillvalue=""))

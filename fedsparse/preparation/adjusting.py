@@ -6,6 +6,7 @@ hands out the slopes. From there on the sites use their residuals, plus each col
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -41,9 +42,10 @@ from fedsparse.tables.base import Values
 from fedsparse.tables.table import Table
 from fedsparse.text import counted, listing
 
-# Under a name with one of these words, a category needs so many rows on average.
-_CODE_WORDS = {"id", "uuid", "mrn", "ssn", "nhs", "name", "number", "no", "nr"}
-_ROWS_IF_CODED = 6
+# Under a name with one of these words, a category needs so many people on average.
+_CODE_WORDS = {"id", "uuid", "nhs", "name", "number", "no", "nr"}
+_PEOPLE_IF_CODED = 6
+_PERSONAL_WORD = re.compile(r"mrn|ssn|dob|(sur|last|first|full)name")
 # A covariate with no more categories than this is never taken for an identifier.
 _FEW_LEVELS = 4
 # A coefficient as text, with its comma. They may take half of a message's header.
@@ -231,7 +233,6 @@ class Adjusting(Step):
 def _require_usable(table: Table, name: str, job: Job) -> None:
     cells = table.covariates[name]
     words = [row for row, cell in enumerate(cells) if isinstance(cell, str)]
-    levels = {cells[row] for row in words}
 
     def fault(row: int, complaint: str) -> InputError:
         place = f"{table.sample_word} {table.place(row)}"
@@ -245,20 +246,37 @@ def _require_usable(table: Table, name: str, job: Job) -> None:
         )
     if job.missing == "error" and None in cells:
         raise fault(cells.index(None), "is missing. Pass --missing mean or --missing drop.")
-    if len(levels) > max(len(cells) / _least_rows_a_level(name), _FEW_LEVELS):
+    owners = _owners(table)
+    people = Counter(level for level, _ in {(cells[row], owners[row]) for row in words})
+    lone = list(people.values()).count(1)
+    least = max(map(_least_people_a_level, covariates.spellings_of(name, job)))
+    by_count = lone > max(len(people) / 2, _FEW_LEVELS)
+    if by_count or len(people) > max(people.total() / least, _FEW_LEVELS):
+        by_name = not by_count and 2 * len(people) <= people.total()
         raise InputError(
-            f"{table.source}: {name!r} has {len(levels):,} categories in {len(cells):,} rows. "
+            f"{table.source}: {name!r} has {len(people):,} categories in {len(words):,} rows. "
             "Their names and sums would give those people away. Group them, or take it out of "
-            "--adjust."
+            f"--adjust.{' If it is only named like an identifier, rename it.' * by_name}"
         )
 
 
-def _least_rows_a_level(name: str) -> float:
-    """On average. People's identifiers repeat where they have several rows, so the name counts."""
-    words = set(re.findall(r"[a-z]+", name.casefold()))
-    if headers.names_a_person(name) or any(map(headers.is_word_for_a_person, words)):
+def _owners(table: Table) -> Sequence[object]:
+    """Whose each row is, by --person or else by a column that is named as people's identifiers."""
+    if table.people:
+        return list(table.people.owners.tolist())
+    names = [*table.labels, *(table.names[j] for j in table.unsuited)]
+    name = next(filter(headers.names_a_person, names), None)
+    labels = map(str, table.labels_in(name)) if name else [""] * len(table.values)
+    return [row if label in ("", "nan", "NA") else label for row, label in enumerate(labels)]
+
+
+def _least_people_a_level(name: str) -> float:
+    """On average. A file need not show which rows are one person's, so the name counts too."""
+    words = set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold()))
+    personal = (headers.is_word_for_a_person(w) or _PERSONAL_WORD.fullmatch(w) for w in words)
+    if headers.names_a_person(name) or any(personal):
         return math.inf
-    return _ROWS_IF_CODED if words & _CODE_WORDS else 2
+    return _PEOPLE_IF_CODED if words & _CODE_WORDS else 2
 
 
 def terms_of_all(hellos: Iterable[Hello], job: Job) -> tuple[Term, ...]:
