@@ -38,7 +38,7 @@ def allowed_part(table: Table, job: Job, policy: Policy, observer: Observer) -> 
 
 def offered(table: Table, job: Job, observer: Observer) -> tuple[str, ...]:
     if names := _features(job.picked_by_bounds, job):
-        used = {*table.named(names), *table.unsuited}
+        used = {*table.named(names, "delete their lines from --bounds"), *table.unsuited}
         if left_out := listing(name for j, name in enumerate(table.names) if j not in used):
             observer.notice(f"left out, as the bounds give them no range: {left_out}")
         return names

@@ -51,7 +51,7 @@ def apply(
         )
     held = list(_held(table, job, partly=partly))
     if not held:
-        raise _lacking(table, list(job.dictionary))
+        raise _lacking(table, _wanted(job))
     sources = [position for _, position in held]
     if job.privacy and len(set(sources)) < len(sources):
         # Reading one column again and again would let a server draw out the time that a cell takes.
@@ -98,14 +98,22 @@ def _no_measurement(table: Table, position: int, variable: Variable) -> str | No
     return "identifiers" if headers.names_a_person(variable.name) else None
 
 
+def _wanted(job: Job) -> list[Variable]:
+    """The variables that are to be features."""
+    excluded = keys([*job.exclude, *job.adjust])
+    if wanted := [v for v in job.dictionary if excluded.isdisjoint(keys([v.name, *v.aliases]))]:
+        return wanted
+    raise InputError(
+        "Only the columns that a dictionary lists are used, and --adjust and --exclude leave none "
+        "of this one's. Add a line to it for each feature."
+    )
+
+
 def _held(table: Table, job: Job, *, partly: bool) -> Iterator[tuple[Variable, int]]:
     """Each variable that the table has, and its position there."""
-    absent, excluded = [], keys([*job.exclude, *job.adjust])
-    for variable in job.dictionary:
-        spellings = [variable.name, *variable.aliases]
-        if not excluded.isdisjoint(keys(spellings)):
-            continue
-        found = table.find(spellings, required=False, names_only=True)
+    absent = []
+    for variable in _wanted(job):
+        found = table.find([variable.name, *variable.aliases], required=False, names_only=True)
         if len(found) > 1:
             raise InputError(
                 f"{table.source}: {listing(table.names[j] for j in found)} all stand for "

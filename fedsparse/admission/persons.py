@@ -39,7 +39,7 @@ def identify(table: Table, job: Job) -> Table:
         )
     fault = (
         f"{job.person!r} says whose each row is (--person), so it cannot be a feature. Take it out "
-        "of --columns, --bounds or the dictionary."
+        "of --columns, --adjust, --bounds or the dictionary."
     )
     return replace(
         table,

@@ -52,7 +52,7 @@ def tell(out: Path, observer: Observer, *, overwrite: bool) -> Told:
     ]
     places = {n: out if n == MAIN else out / "runs" / n for *_, jobs in studies for n in jobs}
     for place in places.values():
-        folders.prepare(place, resume=False, overwrite=overwrite)
+        folders.prepare(place, resume=None, overwrite=overwrite)
     laboratories.save(out / "data" / "labs")
     fits, audits = {}, {}
     for sites, folder, jobs in studies:

@@ -111,7 +111,7 @@ def _in_place(path: Path, options: FileOptions) -> Table | None:
     if options.transpose or options.na or options.recode:
         raise InputError(
             "its format fixes its layout, its gaps and its codes, so --transpose, --na and "
-            f"--recode do not apply. {_FOR_ONE_SITE}"
+            f"--recode do not apply. {_FOR_ONE_SITE} To change a value, edit the file."
         )
     if market:
         return cell_ranger.read_market(path, options.gene_names, sizes.most_bytes(options.max_gb))

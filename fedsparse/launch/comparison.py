@@ -64,7 +64,7 @@ def compare(
     for entrant in entrants:
         require_code(trial.job(entrant), entrant.code())
     for entrant in entrants:
-        folders.prepare(trial.place(entrant), resume=False, overwrite=overwrite)
+        folders.prepare(trial.place(entrant), resume=None, overwrite=overwrite)
     done = {first: trial.run(first, None, observer)}
     mu = done[first][0].mu or None
     with workers(len(rest)) as pool:

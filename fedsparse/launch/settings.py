@@ -208,7 +208,9 @@ class Settings:
             flag = max(misplaced, key=lambda name: name != "topology").replace("_", "-")
             known = names_of(relayed=True) if flag == "topology" else []
             known += names_of(gossips=True)
-            raise InputError(f"--{flag} is for peers. Pass --algorithm {' or '.join(known)}.")
+            raise InputError(
+                f"--{flag} is for peers. Pass --algorithm {' or '.join(known)}, or drop --{flag}."
+            )
         secure = fields.setdefault("secure_aggregation", others > 0 and not algorithm.gossips)
         if privacy := self._only(_PRIVACY):
             fields["privacy"] = _privacy(privacy, fields["algorithm"], 1 if secure else others)

@@ -246,7 +246,8 @@ class Job(Schema):
             return self
         if not self.capabilities.takes_nonzeros:
             raise ValueError(
-                f"{self.algorithm} cannot take --nonzeros; use nystrom or gram, or --epsilon"
+                f"{self.algorithm} cannot take --nonzeros; use nystrom or gram, or with --epsilon "
+                "use private"
             )
         if self.mu is not None or self.sparsity is not None or self.penalty != "l1":
             raise ValueError(
@@ -354,7 +355,8 @@ class Job(Schema):
         if (picked and (self.columns or self.exclude)) or self.missing == "error":
             raise ValueError(
                 "with --epsilon nothing but the noisy release may depend on the data: the bounds "
-                "file picks the columns, and --missing is mean or drop"
+                "file picks the columns, so delete its lines in place of --columns or --exclude; "
+                "and --missing is mean or drop"
             )
         return self
 

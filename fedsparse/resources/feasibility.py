@@ -2,6 +2,7 @@
 
 from fedsparse.errors import InputError
 from fedsparse.protocol import limits
+from fedsparse.protocol.catalogue import PRIVATE, RECOMMENDED
 from fedsparse.protocol.job import Job
 from fedsparse.resources.message_sizes import check_stacked_shares
 from fedsparse.text import size
@@ -21,8 +22,8 @@ def check_feasible(
     if job.capabilities.sends_matrix and n_features > limits.GRAM_FEATURES:
         raise InputError(
             f"{job.algorithm} takes at most {limits.GRAM_FEATURES} features, and there are "
-            f"{n_features}. Pass --algorithm nystrom, whose memory grows only in step with the "
-            "features."
+            f"{n_features}. Pass --algorithm {PRIVATE if job.privacy else RECOMMENDED}, whose "
+            "memory grows only in step with the features."
         )
     if (needed := 16 * n_features * job.components + 1024) > limits.MESSAGE_BYTES:
         raise InputError(

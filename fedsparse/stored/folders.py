@@ -34,10 +34,11 @@ _FILES = (
 )
 
 
-def prepare(folder: Path, *, resume: bool, overwrite: bool, one_party: bool = False) -> None:
+def prepare(folder: Path, *, resume: bool | None, overwrite: bool, one_party: bool = False) -> None:
     """Make sure that nothing in `folder` is lost unasked.
 
     For `one_party`, any sites' folders within it belong to other processes and are left alone.
+    `resume` is None for a command that has no such flag.
     """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give --out a folder.")
@@ -51,9 +52,10 @@ def prepare(folder: Path, *, resume: bool, overwrite: bool, one_party: bool = Fa
         # Its ledgers still show what was disclosed, so they are kept.
         _move(earlier, folder, "refused")
     else:
+        resuming = "" if resume is None else "pass --resume to go on with an interrupted one, "
         raise InputError(
-            f"{folder} already holds a run. Choose another --out, pass --resume to go on with an "
-            "interrupted one, or pass --overwrite to delete it."
+            f"{folder} already holds a run. Choose another --out, {resuming}or pass --overwrite to "
+            "delete it."
         )
 
 

@@ -179,16 +179,14 @@ class Table:
                     f"{other[key(name)]}. Put the file on the run's strand and genome build."
                 )
 
-    def named(self, names: Sequence[str]) -> list[int]:
+    def named(self, names: Sequence[str], remedy: str = "check the header") -> list[int]:
         """By name alone: a name that another party sent must never be taken for a position."""
         if len(self._index) == len(self.names) and list(names) == self.names:
             return list(range(len(names)))
         if absent := [
             n for n, k in zip(names, each_key(names), strict=True) if k not in self._index
         ]:
-            raise self._error(
-                f"it lacks the column(s) {listing(absent)}. Add them, or check the header."
-            )
+            raise self._error(f"it lacks the column(s) {listing(absent)}. Add them, or {remedy}.")
         return self.find(names)
 
     def words_in(self, position: int) -> dict[int, str]:

@@ -65,5 +65,6 @@ def lacking(what: str | None = None, file: object = "FILE") -> InputError:
     return InputError(
         f"{cause} Pass --bounds LOW:HIGH for all columns, or "
         f"--bounds with a file; `fedsparse check {file} --template bounds.csv` writes one to fill "
-        "in. Take the ranges from public knowledge: ranges read from the data would leak."
+        "in, if it is also given the file's layout options, such as --transpose. Take the ranges "
+        "from public knowledge: ranges read from the data would leak."
     )
