@@ -1,6 +1,7 @@
 """The scikit-learn estimator."""
 
 import numbers
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -51,11 +52,27 @@ _SITES_UNKNOWN = (
 )
 # The caller picks the columns, and all sites are in this process.
 _NOT_FOR_ARRAYS = {"dictionary", "columns", "exclude", "common_columns", "peers"}
+_PARAMETERS = {
+    "components": "n_components",
+    "nonzeros": "n_nonzeros",
+    "transform": "count_transform",
+}
+
+
+def _in_python(message: object) -> str:
+    """Messages are shared with the command, so they name its flags in place of the parameters."""
+    known = FederatedSparsePCA().get_params()
+
+    def parameter(flag: re.Match[str]) -> str:
+        name = _PARAMETERS.get(flag[2], flag[2].replace("-", "_"))
+        return f"`{name}{'=False' * bool(flag[1])}`" if name in known else flag[0]
+
+    return re.sub(r"--(no-)?([a-z-]+)", parameter, str(message))
 
 
 class _Warner(Observer):
     def warning(self, text: str) -> None:
-        warnings.warn(text, UserWarning, 2)
+        warnings.warn(_in_python(text), UserWarning, 2)
 
 
 class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -307,10 +324,10 @@ default="nystrom"
             )
         except InputError as error:
             # The cause, if there is one, has the traceback of the user's own code.
-            raise ValueError(str(error)) from error.__cause__
+            raise ValueError(_in_python(error)) from error.__cause__
         result, self._fitted = fit.result, (job, names)
         self._had_sites = sites is not None and len(tables) > 1
-        for warning in fit.warnings():
+        for warning in map(_in_python, fit.warnings()):
             warnings.warn(warning, UserWarning if result.converged else ConvergenceWarning, 2)
         self.components_: Array = fit.loadings.values.T
         self.explained_variance_ratio_ = np.array(result.explained_variance_ratio)
@@ -415,7 +432,7 @@ default="nystrom"
                 own = set_apart(Table("X", names, table, labels=covariates), job)
                 values = scoring.adjusted(values, own, job, self.adjustment_, used, _Warner())
             except InputError as error:
-                raise ValueError(str(error)) from None
+                raise ValueError(_in_python(error)) from None
         means = site_centring.own_means(values) if job.within_sites else self.mean_[used]
         return standardise.scores(values, means, self.scale_[used], self.components_.T[used])
 
@@ -467,7 +484,7 @@ default="nystrom"
             offer = steps.repeat(Table("X", names, values), names, job, (), Observer())
             return offer.every_row(names)
         except InputError as error:
-            raise ValueError(str(error)) from None
+            raise ValueError(_in_python(error)) from None
 
     def _checked(self, table: Any) -> Values:
         return frames.as_values(validate_data(self, table, reset=False, **_CHECKS))
@@ -537,7 +554,7 @@ default="nystrom"
                 fields = with_fixed_mu(fields)
             return Job.model_validate(fields | further)
         except ValidationError as error:
-            raise ValueError(explain(error)) from None
+            raise ValueError(_in_python(explain(error))) from None
 
     def _count_components(self, tables: Sequence[Values], nonzeros: Sequence[int]) -> int:
         if self.n_components is not None:

@@ -72,7 +72,9 @@ def invoke(argv: list[str], *, fresh: bool = False) -> int:
     try:
         with stoppable(), _plain_warnings():
             parser = build_parser(argv[0] if argv else None)
-            arguments = parser.parse_args(_joined(argv) or ["--help"])
+            arguments, unknown = parser.parse_known_args(_joined(argv) or ["--help"])
+            if unknown:
+                parser.error(_on_unknown(unknown))
             arguments.entry = invoke if fresh else None
             return int(arguments.execute(arguments) or 0)
     except FedsparseError as error:
@@ -115,6 +117,20 @@ def _joined(argv: list[str]) -> list[str]:
         signed = words[-1:] == ["--bounds"] and re.match(r"-[\d.]", word)
         words.append(f"{words.pop()}={word}" if signed else word)
     return words
+
+
+def _on_unknown(words: list[str]) -> str:
+    """Advice on a file may name a job's flag to a site, which cannot set it."""
+    job = argparse.ArgumentParser()
+    importlib.import_module("fedsparse.cli.options").add_job_flags(job)
+    given = {word.partition("=")[0] for word in words}
+    said = f"unrecognized arguments: {' '.join(words)}"
+    if flags := given & set(re.findall(r"--[\w-]+", job.format_usage())):
+        said += (
+            f". {min(flags)} is part of the job, which is set in `run`, `server` or `study new`. "
+            "At a site, ask the coordinator for it, or change the file."
+        )
+    return printable(said)
 
 
 def _fail(message: str, status: int) -> int:
