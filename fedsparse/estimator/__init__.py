@@ -1,47 +1,41 @@
 """The scikit-learn estimator."""
 
-import numbers
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from pydantic import ValidationError
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from fedsparse.admission.covariates import set_apart
 from fedsparse.arrays import Array
 from fedsparse.data import covariate_columns, frames
-from fedsparse.data.bounds import bounds_from
 from fedsparse.data.covariate_columns import Labels
 from fedsparse.errors import InputError
-from fedsparse.extensions.algorithm import with_fixed_mu
-from fedsparse.extensions.code import Code, Function, names_code
+from fedsparse.estimator.job import job_of
+from fedsparse.estimator.messages import Warner, in_python
+from fedsparse.extensions.code import Code, Function
 from fedsparse.extensions.guard import SECONDS
 from fedsparse.in_process import fit_arrays
 from fedsparse.observer import Observer
 from fedsparse.preparation import site_centring, standardise, steps
-from fedsparse.protocol.catalogue import CUSTOM, PRIVATE, RECOMMENDED, capabilities, names_of
-from fedsparse.protocol.job import Job, Privacy, ReleasePlan
-from fedsparse.protocol.schema import explain
+from fedsparse.protocol.catalogue import RECOMMENDED
+from fedsparse.protocol.job import Job
 from fedsparse.reference import ReferenceFile
 from fedsparse.results import scoring
 from fedsparse.stored import folders
 from fedsparse.tables.base import Compact, Values, take
-from fedsparse.tables.columns import keys, numbered
+from fedsparse.tables.columns import numbered
 from fedsparse.tables.table import Table
-from fedsparse.text import listing
 
 _CHECKS: dict[str, Any] = {
     "dtype": np.float64,
     "ensure_all_finite": "allow-nan",
     "accept_sparse": "csr",
 }
-_USUAL_COMPONENTS = 3
 _PERSON = "person"
 _SITES_UNKNOWN = (
     "With centre='site', `fit` centred each of its `sites`, but these rows came without `sites` "
@@ -50,29 +44,6 @@ _SITES_UNKNOWN = (
     "sklearn.set_config(enable_metadata_routing=True), and then pass sites=labels to fit, predict "
     "and score, or params={'sites': labels} to cross_val_score."
 )
-# The caller picks the columns, and all sites are in this process.
-_NOT_FOR_ARRAYS = {"dictionary", "columns", "exclude", "common_columns", "peers"}
-_PARAMETERS = {
-    "components": "n_components",
-    "nonzeros": "n_nonzeros",
-    "transform": "count_transform",
-}
-
-
-def _in_python(message: object) -> str:
-    """Messages are shared with the command, so they name its flags in place of the parameters."""
-    known = FederatedSparsePCA().get_params()
-
-    def parameter(flag: re.Match[str]) -> str:
-        name = _PARAMETERS.get(flag[2], flag[2].replace("-", "_"))
-        return f"`{name}{'=False' * bool(flag[1])}`" if name in known else flag[0]
-
-    return re.sub(r"--(no-)?([a-z-]+)", parameter, str(message))
-
-
-class _Warner(Observer):
-    def warning(self, text: str) -> None:
-        warnings.warn(_in_python(text), UserWarning, 2)
 
 
 class FederatedSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -304,8 +275,8 @@ default="nystrom"
         names = list(own) if self.folder and own is not None else numbered(tables[0].shape[1])
         try:
             public = self._reference_on(names)
-            job = self._job(
-                tables, names, _PERSON if people else None, tuple(covariates[0]), public
+            job = job_of(
+                self, tables, names, _PERSON if people else None, tuple(covariates[0]), public
             )
             own_code = job.capabilities.users_own
             code = Code.of(self.algorithm, self.code_seconds) if own_code else None
@@ -324,11 +295,12 @@ default="nystrom"
             )
         except InputError as error:
             # The cause, if there is one, has the traceback of the user's own code.
-            raise ValueError(_in_python(error)) from error.__cause__
+            raise ValueError(in_python(error, self)) from error.__cause__
         result, self._fitted = fit.result, (job, names)
         self._had_sites = sites is not None and len(tables) > 1
-        for warning in map(_in_python, fit.warnings()):
-            warnings.warn(warning, UserWarning if result.converged else ConvergenceWarning, 2)
+        category = UserWarning if result.converged else ConvergenceWarning
+        for warning in fit.warnings():
+            warnings.warn(in_python(warning, self), category, 2)
         self.components_: Array = fit.loadings.values.T
         self.explained_variance_ratio_ = np.array(result.explained_variance_ratio)
         intervals = result.explained_variance_interval
@@ -430,9 +402,9 @@ default="nystrom"
         if covariates:
             try:
                 own = set_apart(Table("X", names, table, labels=covariates), job)
-                values = scoring.adjusted(values, own, job, self.adjustment_, used, _Warner())
+                values = scoring.adjusted(values, own, job, self.adjustment_, used, Warner(self))
             except InputError as error:
-                raise ValueError(_in_python(error)) from None
+                raise ValueError(in_python(error, self)) from None
         means = site_centring.own_means(values) if job.within_sites else self.mean_[used]
         return standardise.scores(values, means, self.scale_[used], self.components_.T[used])
 
@@ -484,7 +456,7 @@ default="nystrom"
             offer = steps.repeat(Table("X", names, values), names, job, (), Observer())
             return offer.every_row(names)
         except InputError as error:
-            raise ValueError(_in_python(error)) from None
+            raise ValueError(in_python(error, self)) from None
 
     def _checked(self, table: Any) -> Values:
         return frames.as_values(validate_data(self, table, reset=False, **_CHECKS))
@@ -503,81 +475,3 @@ default="nystrom"
         return [
             frames.as_values(table[rows]) for rows in frames.rows_of_each(sites, table.shape[0])
         ]
-
-    def _algorithm_name(self) -> str:
-        if callable(self.algorithm) or names_code(self.algorithm):
-            return CUSTOM
-        if self.algorithm not in (known := names_of(gossips=False, users_own=False)):
-            raise ValueError(f"algorithm must be one of {', '.join(known)}, or a function.")
-        private = self.epsilon is not None
-        return PRIVATE if private and self.algorithm == RECOMMENDED else self.algorithm
-
-    def _job(
-        self,
-        tables: Sequence[Values],
-        names: Sequence[str],
-        person: str | None,
-        adjust: Sequence[str] = (),
-        public: ReferenceFile | None = None,
-    ) -> Job:
-        if person and person in keys(names):
-            raise ValueError(f"X has a column {person!r}. Drop it, as it is no feature.")
-        algorithm = self._algorithm_name()
-        secure = self.secure_aggregation and len(tables) > 1
-        seed = self.random_state
-        if not isinstance(seed, numbers.Integral):
-            seed = check_random_state(seed).randint(2**31)
-        counts = () if self.n_nonzeros is None else np.atleast_1d(self.n_nonzeros).tolist()
-        same = ("mu", "sparsity", "penalty", "missing", "scale", "screen", "tol", "max_rounds")
-        try:
-            prepared = ("centre", "max_missing", "min_frequency", "top_variable")
-            fields = {name: getattr(self, name) for name in (*same, *prepared)} | {
-                "sites": tuple(f"site{number}" for number in range(1, len(tables) + 1)),
-                "components": self._count_components(tables, counts),
-                "algorithm": algorithm,
-                "transform": self.count_transform,
-                "person": person,
-                "adjust": adjust,
-                "reference": public and public.named_by_values(),
-                "secure_aggregation": secure,
-                "privacy": self._privacy(algorithm, names, 1 if secure else len(tables) - 1),
-                "seed": int(seed),
-                "nonzeros": tuple(counts),
-            }
-            further = dict(self.options or {})
-            if taken := sorted(further.keys() & {*fields, *_NOT_FOR_ARRAYS}):
-                raise ValueError(
-                    f"options cannot set {listing(taken)}. Use the parameter for it, or pass only "
-                    "the columns that you want."
-                )
-            if capabilities(algorithm).users_own:
-                fields = with_fixed_mu(fields)
-            return Job.model_validate(fields | further)
-        except ValidationError as error:
-            raise ValueError(_in_python(explain(error))) from None
-
-    def _count_components(self, tables: Sequence[Values], nonzeros: Sequence[int]) -> int:
-        if self.n_components is not None:
-            return self.n_components
-        if len(nonzeros) > 1:
-            return len(nonzeros)
-        most = min(_USUAL_COMPONENTS, tables[0].shape[1])
-        # With epsilon the number of rows is private, so it must not shape the job.
-        if self.epsilon is not None:
-            return most
-        return min(most, max(sum(map(len, tables)) - 1, 1))
-
-    def _privacy(
-        self, algorithm: str, names: Sequence[str], usual_colluders: int
-    ) -> Privacy | None:
-        if self.epsilon is None and self.bounds is None:
-            return None
-        if self.epsilon is None:
-            raise ValueError("bounds has no effect without epsilon. Give both, or neither.")
-        return Privacy(
-            epsilon=self.epsilon,
-            delta=self.delta,
-            colluders=usual_colluders if self.colluders is None else self.colluders,
-            bounds=() if self.bounds is None else bounds_from(self.bounds, names, self._labels),
-            releases=ReleasePlan() if capabilities(algorithm).noise == "schedule" else None,
-        )
