@@ -31,7 +31,7 @@ class Result(Schema):
     sparsity: float
     """The share of zeros in loadings.csv, constant columns included."""
     n_samples: int
-    """The rows at all sites. In a private run it has noise, like every figure here."""
+    """The rows at all sites. In a private run it has noise, like every figure about the rows."""
     features: tuple[str, ...]
     """The columns, in the order of loadings.csv."""
     constant_features: tuple[str, ...]

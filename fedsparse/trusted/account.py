@@ -124,7 +124,8 @@ class Account:
             spend = own.get(self._claim.token)
             charged = self.charged()
             if index > len(charged):
-                raise refuse("epsilon_budget", f"{self._path} lost this run's entry. Restore it")
+                remedy = "Put back the current file, never an older copy"
+                raise refuse("epsilon_budget", f"{self._path} lost this run's entry. {remedy}")
             if index < len(charged):
                 if charged[index] not in (None, release.hex()):
                     raise self._drawn()

@@ -51,7 +51,7 @@ class Policy(Schema):
     job's --person must be the file's one column with a name such as `id` or `patient_id`. The
     server hears either refusal as `columns`."""
     max_rounds: Annotated[int, Field(ge=1)] = 10_000
-    """A private run needs 50. Peers take up to five more, to greet and to check."""
+    """Under 50, a private run keeps to the weaker fixed schedule. Peers take up to five more."""
     epsilon_budget: Annotated[float, Field(ge=0)] = 3.0
     """The limit for all private runs in the account together."""
     delta_budget: Annotated[float, Field(ge=0)] = 1e-5
