@@ -140,7 +140,9 @@ def save_csv(path: Path, rows: Iterable[Sequence[object]]) -> None:
     write_whole(path, csv_bytes(rows))
 
 
-def read_json(path: Path, schema: type[Stored], *, newest: int = 1) -> Stored:
+def read_json(
+    path: Path, schema: type[Stored], *, newest: int = 1, remedy: str = "Restore it from a copy"
+) -> Stored:
     content = read_bytes(path, room.memory() // _JSON_COPIES)
     try:
         if isinstance(fields := json.loads(content), dict):
@@ -150,7 +152,7 @@ def read_json(path: Path, schema: type[Stored], *, newest: int = 1) -> Stored:
         problem = explain(error)
     except (ValueError, RecursionError):
         problem = "it is not JSON"
-    raise InputError(f"{path} is damaged ({problem}). Restore it from a copy.")
+    raise InputError(f"{path} is damaged ({problem}). {remedy}.")
 
 
 def parse_toml(text: str, most_tables: int = _TOML_TABLES) -> dict[str, Any]:

@@ -35,6 +35,10 @@ _ROUNDING = 1e-12
 _LEAST_EPSILON, MOST_EPSILON = 0.01, 1000
 _LEAST_DELTA, _MOST_DELTA = 1e-15, 0.01
 # The version of a file in which every run is charged in full.
+_IF_LOST = (
+    "Put it back as it last was, or else count these people's budget as spent. An older backup "
+    "would forget what was spent since"
+)
 _WHOLE_RUNS = 2
 
 
@@ -124,8 +128,7 @@ class Account:
             spend = own.get(self._claim.token)
             charged = self.charged()
             if index > len(charged):
-                remedy = "Put back the current file, never an older copy"
-                raise refuse("epsilon_budget", f"{self._path} lost this run's entry. {remedy}")
+                raise refuse("epsilon_budget", f"{self._path} lost this run's entry. {_IF_LOST}")
             if index < len(charged):
                 if charged[index] not in (None, release.hex()):
                     raise self._drawn()
@@ -258,7 +261,9 @@ def _files_in(folder: Path | None) -> Iterator[Path]:
 
 
 def _read(path: Path | None) -> dict[str, Spend]:
-    return read_json(path, _SitesFile, newest=NEWEST).spent if path and path.exists() else {}
+    if not (path and path.exists()):
+        return {}
+    return read_json(path, _SitesFile, newest=NEWEST, remedy=_IF_LOST).spent
 
 
 def _write(path: Path, spent: dict[str, Spend]) -> None:

@@ -79,6 +79,7 @@ def test_a_damaged_file_of_another_site_stops_a_run_and_a_foreign_one_does_not(
     (tmp_path / "budgets/old.json").write_text('{"format_version": 2, "sp')
     outcome = spend(files, "b")
     assert (outcome.status, "old.json is damaged" in outcome.err) == (2, True)
+    assert "An older backup would forget" in outcome.err
 
 
 def test_nor_does_a_row_counter_that_is_sorted_or_renumbered_hide_it(spend, tmp_path):
