@@ -1,8 +1,10 @@
 """The manual's pages, and the examples on them."""
 
 import re
+import shlex
 import shutil
 import sys
+from glob import glob
 
 from support import ROOT
 
@@ -25,6 +27,12 @@ def blocks(text, language):
 def commands(text):
     lines = "".join(blocks(text, "sh")).replace("\\\n", "").splitlines()
     return [" ".join(line.partition(" #")[0].split()) for line in lines]
+
+
+def words(command, folder):
+    """As a shell would split and expand it there."""
+    given = shlex.split(command)
+    return [each for word in given for each in sorted(glob(word, root_dir=folder)) or [word]]
 
 
 def is_set_up(command):

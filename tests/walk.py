@@ -1,7 +1,6 @@
 """Following the guides, with the commands as they print them and a folder for each party."""
 
 import re
-import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -44,7 +43,7 @@ class Walk:
         if (site or party) in SITES and "north,south" not in text:
             places["north"] = site or party
         text = re.sub("|".join(map(re.escape, places)), lambda found: places[found[0]], text)
-        program, *words = shlex.split(text)
+        program, *words = pages.words(text, self.folder / party)
         # Each party has a machine, and so a privacy account, of its own.
         state = f"XDG_STATE_HOME={self.folder / party / 'state'}"
         installed = Path(sys.executable).with_name(program)

@@ -135,7 +135,7 @@ def beside_the_bound(audit: Audit, person: str | None = None) -> str:
 def not_tested(audit: Audit) -> Iterator[str]:
     truth, job = audit.truth, audit.public.job
     if not truth.has(job.sites):
-        yield "Attacks that must be scored against the true rows, as on extreme values (--data)."
+        yield "Attacks that need every site's true rows, as on extreme values (--data)."
     if not any(f.adversary == "reader" and f.auc is not None for f in audit.findings):
         yield "Whether a reader or another site can tell who took part (--holdout)."
     elif truth.holdout_sites and ANY_SITE not in truth.holdout_sites:

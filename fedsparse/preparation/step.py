@@ -162,7 +162,9 @@ class Step:
         return self.option is not None and options.is_declared(self.option)
 
     def is_on(self, job: Job) -> bool:
-        return self.option is None or bool(getattr(job, self.option))
+        if self.option is None:
+            return True
+        return bool(getattr(job, self.option) != type(job).model_fields[self.option].default)
 
     def add_flags(self, add: AddFlag) -> None:
         """Its flags on the command line."""

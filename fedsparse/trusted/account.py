@@ -34,11 +34,11 @@ _ROUNDING = 1e-12
 # What a job may have. An entry that was written by hand may lie outside.
 _LEAST_EPSILON, MOST_EPSILON = 0.01, 1000
 _LEAST_DELTA, _MOST_DELTA = 1e-15, 0.01
-# The version of a file in which every run is charged in full.
 _IF_LOST = (
     "Put it back as it last was, or else count these people's budget as spent. An older backup "
     "would forget what was spent since"
 )
+# The version of a file in which every run is charged in full.
 _WHOLE_RUNS = 2
 
 

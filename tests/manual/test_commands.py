@@ -5,9 +5,7 @@ Those for stock Flower are run by cli/test_stock_flower.py, and `make demo` by t
 
 import json
 import re
-import shlex
 import signal
-from glob import glob
 
 import numpy as np
 import pages
@@ -33,8 +31,8 @@ def test_a_page_that_one_person_follows(page, cli, tmp_path, monkeypatch):
             (tmp_path / named[1]).write_text(block)
     for command in pages.commands(text):
         if not pages.is_set_up(command):
-            program, *words = shlex.split(command)
-            outcome = cli(*(each for word in words for each in sorted(glob(word)) or [word]))
+            program, *words = pages.words(command, tmp_path)
+            outcome = cli(*words)
             assert (program, outcome.status) == ("fedsparse", 0), (command, outcome.err)
 
 
@@ -45,7 +43,10 @@ def test_the_guides_lead_from_keys_to_a_close_out(processes, tmp_path):
     walk.run("coordinator", "fedsparse check example.csv --template")
     lines = (hub / "dictionary.csv").read_text().splitlines(keepends=True)
     (hub / "dictionary.csv").write_text("".join(each for each in lines if "outcome" not in each))
+    for site in SITES:
+        walk.send(f"{site}/data.csv", f"coordinator/made-up-{site}.csv")
     checks = [
+        walk.start("coordinator", "fedsparse run"),
         walk.start("coordinator", "fedsparse check example.csv --dictionary"),
         walk.start("north", "fedsparse check data.csv"),
     ]
