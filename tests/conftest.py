@@ -3,6 +3,7 @@ import os
 # Set before NumPy loads: tests run side by side, and spinning BLAS threads would fight.
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 
+import gc
 import signal
 from types import SimpleNamespace
 
@@ -11,7 +12,7 @@ import pytest
 from hypothesis import settings
 
 import released
-from fedsparse.cli.main import invoke
+from fedsparse.cli.main import _tune_memory, invoke
 from fedsparse.trusted import differences, noise
 from support import Processes, unlike_sites, write_sites
 
@@ -21,6 +22,12 @@ if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Most commands run in this process, so it treats memory as they do in their own."""
+    _tune_memory()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

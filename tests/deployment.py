@@ -15,6 +15,8 @@ PATH = f"/{tls.SERVICE}/{tls.METHOD}"
 
 class Deployment:
     def __init__(self, processes, folder, files):
+        self.fresh = False
+        """Whether each party is a new interpreter, and not a fork that saves the imports."""
         self.processes, self.out, self.certs = processes, folder / "out", folder / "certs"
         self.files = {path.stem: path for path in files}
         self.address, *others = free_addresses(1 + len(files))
@@ -24,9 +26,12 @@ class Deployment:
             invoke(["certs", "init", str(self.certs), "--sites", f"{self._sites[1]},outsider"]) == 0
         )
 
+    def start(self, *arguments, **options):
+        return (self.processes.start if self.fresh else self.processes.fork)(*arguments, **options)
+
     def server(self, *options, **process_options):
         where = ("--certs", self.certs, "--listen", self.address, "--out", self.out)
-        return self.processes.start("server", *self._sites, *where, *options, **process_options)
+        return self.start("server", *self._sites, *where, *options, **process_options)
 
     def site(self, name):
         file = self.files.get(name, self.files["site0"])
@@ -34,12 +39,12 @@ class Deployment:
 
     def client(self, name, *options, **process_options):
         command = ("client", *self.site(name), "--server", self.address, *options)
-        return self.processes.start(*command, **process_options)
+        return self.start(*command, **process_options)
 
     def peer(self, name, *options, **process_options):
         others = [f"--neighbour={n}={address}" for n, address in self.peer_addresses.items()]
         listen = ("--listen", self.peer_addresses[name])
-        return self.processes.start(
+        return self.start(
             "peer", *self.site(name), *self._sites, *listen, *others, *options, **process_options
         )
 

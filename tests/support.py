@@ -3,7 +3,10 @@
 import csv
 import html
 import json
+import math
+import os
 import re
+import signal
 import subprocess
 import sys
 import time
@@ -17,6 +20,7 @@ import pytest
 from scipy import optimize
 from scipy.optimize import lsq_linear
 
+import forking
 from fedsparse.in_process import fit_arrays
 from fedsparse.problems.synthetic import decaying_spectrum
 from fedsparse.protocol.job import Job
@@ -177,12 +181,7 @@ def lines_in(folder):
     return path.read_bytes().count(b"\n") if path.exists() else 0
 
 
-class Process(subprocess.Popen):
-    def __init__(self, command, log, **options):
-        self.log = log
-        with log.open("wb") as file:
-            super().__init__([str(part) for part in command], stdout=file, stderr=file, **options)
-
+class _Logged:
     @property
     def output(self):
         return self.log.read_text()
@@ -195,6 +194,45 @@ class Process(subprocess.Popen):
         return self.output
 
 
+class Process(_Logged, subprocess.Popen):
+    def __init__(self, command, log, **options):
+        self.log = log
+        with log.open("wb") as file:
+            super().__init__([str(part) for part in command], stdout=file, stderr=file, **options)
+
+
+class Fork(_Logged):
+    """As much of `subprocess.Popen` as the tests use."""
+
+    def __init__(self, arguments, log, cwd, env=os.environ):
+        self.log, self.returncode = log, None
+        log.write_bytes(b"")
+        self.pid, self._status = forking.start(arguments, log, cwd, env)
+
+    def poll(self):
+        if self.returncode is None:
+            self.returncode = self._status()
+        return self.returncode
+
+    def wait(self, seconds=math.inf):
+        deadline = time.monotonic() + seconds
+        while self.poll() is None:
+            if time.monotonic() > deadline:
+                raise subprocess.TimeoutExpired("fedsparse", seconds)
+            time.sleep(0.02)
+        return self.returncode
+
+    def send_signal(self, number):
+        if self.poll() is None:
+            os.kill(self.pid, number)
+
+    def terminate(self):
+        self.send_signal(signal.SIGTERM)
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
+
+
 class Processes:
     def __init__(self, folder):
         self._folder, self._started = folder, []
@@ -202,9 +240,18 @@ class Processes:
     def start(self, *arguments, **options):
         return self.command(sys.executable, "-m", "fedsparse", *arguments, **options)
 
+    def fork(self, *arguments, **options):
+        """As `start`, but with the imports done. macOS does not allow that."""
+        if sys.platform != "linux":
+            return self.start(*arguments, **options)
+        return self._add(Fork, arguments, options)
+
     def command(self, *command, **options):
+        return self._add(Process, command, options)
+
+    def _add(self, kind, command, options):
         log = self._folder / f"process{len(self._started)}.log"
-        self._started.append(Process(command, log, **{"cwd": self._folder, **options}))
+        self._started.append(kind(command, log, **{"cwd": self._folder, **options}))
         return self._started[-1]
 
     def end_all(self):

@@ -63,9 +63,7 @@ def test_a_job_runs_between_releases_in_either_role(net, cli, either, server, al
         np.testing.assert_allclose(read_run(net.out)[1], expected.loadings.values, atol=1e-9)
     assert "4 ledgers agree" in cli("ledger", "verify", net.out).out
     if algorithm == "gram" and server == "old":
-        assert "4 ledgers agree" in net.processes.start("ledger", "verify", net.out, **either).ends(
-            0
-        )
+        assert "4 ledgers agree" in net.start("ledger", "verify", net.out, **either).ends(0)
 
 
 @pytest.mark.slow
@@ -89,7 +87,7 @@ def test_relaying_peers_of_this_release_and_the_second_agree(
     said = [peer.ends(0) for peer in peers]
     assert ("gave no receipt" in said[2]) == (first == "old")
     assert "4 ledgers agree" in cli("ledger", "verify", net.out).out
-    assert "4 ledgers agree" in processes.start("ledger", "verify", net.out, **old).ends(0)
+    assert "4 ledgers agree" in net.start("ledger", "verify", net.out, **old).ends(0)
 
 
 @pytest.mark.slow
