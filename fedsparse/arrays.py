@@ -13,8 +13,9 @@ TINY = 1e-300
 
 
 def norm(array: Array) -> float:
-    """The Frobenius norm."""
-    return float(np.linalg.norm(array))
+    """The Frobenius norm: np.linalg.norm's own steps, whose checks outweigh a small array."""
+    flat = array.ravel("K")
+    return float(np.sqrt(flat.dot(flat)))
 
 
 def inner(left: Array, right: Array) -> float:

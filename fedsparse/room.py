@@ -4,6 +4,7 @@ import os
 import resource
 import shutil
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 # The limits that a container or a batch system may set, in the two versions of Linux's cgroups.
@@ -12,6 +13,12 @@ _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_b
 
 def memory() -> int:
     """The most that this process could ever get, in bytes."""
+    own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([_of_the_machine(), *(limit for limit in own if limit > 0)])
+
+
+@cache
+def _of_the_machine() -> int:
     found = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     for limit in _LIMITS:
         with suppress(OSError, ValueError):
@@ -19,8 +26,7 @@ def memory() -> int:
     swap = 0
     with suppress(OSError, IndexError, ValueError):
         swap = 1024 * int(Path("/proc/meminfo").read_text().split("SwapTotal:")[1].split()[0])
-    own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min([min(found) + swap, *(limit for limit in own if limit > 0)])
+    return min(found) + swap
 
 
 def disk(folder: Path) -> int:

@@ -241,8 +241,8 @@ class Processes:
         return self.command(sys.executable, "-m", "fedsparse", *arguments, **options)
 
     def fork(self, *arguments, **options):
-        """As `start`, but with the imports done. macOS does not allow that."""
-        if sys.platform != "linux":
+        """As `start`, but with the imports done, where the system and the options allow it."""
+        if sys.platform != "linux" or options.keys() - {"cwd", "env"}:
             return self.start(*arguments, **options)
         return self._add(Fork, arguments, options)
 

@@ -12,7 +12,7 @@ from fedsparse.admission.dictionary import how_to_mark
 from fedsparse.arrays import Array
 from fedsparse.protocol.job import Job
 from fedsparse.tables import base
-from fedsparse.tables.base import Compact, Values
+from fedsparse.tables.base import Compact, Mask, Values
 from fedsparse.tables.packed import Packed
 from fedsparse.tables.table import Table
 from fedsparse.text import as_list, listing
@@ -66,8 +66,8 @@ def about(table: Table, chosen: Sequence[int], job: Job) -> Iterator[str]:
         yield from _identifiers(sample, names)
 
 
-def _present(sample: Array) -> Iterator[Array]:
-    return (column[~np.isnan(column)] for column in sample.T)
+def _present(sample: Array, names: list[str], suspects: Mask) -> Iterator[tuple[str, Array]]:
+    return ((names[j], sample[~np.isnan(sample[:, j]), j]) for j in np.flatnonzero(suspects))
 
 
 def _logged_already(sample: Array, transform: str) -> Iterator[str]:
@@ -117,10 +117,11 @@ def _rounding_errors(sample: Array, names: list[str]) -> Iterator[str]:
 
 
 def _categories(sample: Array, names: list[str]) -> Iterator[str]:
-    found, coarse = [], 0
-    for name, column in zip(names, _present(sample), strict=True):
+    found, coarse, (least, greatest) = [], 0, base.extremes(sample)
+    suspects = np.isin(least, (0, 1)) & (greatest <= _CATEGORIES.stop)
+    for name, column in _present(sample, names, suspects):
         levels, counts = np.unique(column, return_counts=True)
-        if len(levels) in _CATEGORIES and levels[0] in (0, 1) and (np.diff(levels) == 1).all():
+        if len(levels) in _CATEGORIES and (np.diff(levels) == 1).all():
             coarse += 1
             found += [name] * bool(counts.min() >= _RAREST_CATEGORY * len(column))
     # Where most columns are like that, they are genotypes, ratings or small counts.
@@ -132,10 +133,9 @@ def _categories(sample: Array, names: list[str]) -> Iterator[str]:
 
 
 def _identifiers(sample: Array, names: list[str]) -> Iterator[str]:
-    found = []
-    for name, column in zip(names, _present(sample), strict=True):
-        whole = len(column) >= _FEWEST_ROWS and (column == np.rint(column)).all()
-        if whole and len(np.unique(column)) == len(column):
+    found, whole = [], (np.isnan(sample) | (sample == np.rint(sample))).all(axis=0)
+    for name, column in _present(sample, names, whole):
+        if len(column) >= _FEWEST_ROWS and len(np.unique(column)) == len(column):
             ties = len(column) ** 2 / (2 * (np.ptp(column) + 1))
             found += [name] * bool(ties > _EXPECTED_TIES or (np.diff(column) > 0).all())
     if found:

@@ -19,7 +19,8 @@ def polar(matrix: Array) -> Array:
     """The nearest matrix with orthonormal columns, or that of each in a stack."""
     values, vectors = np.linalg.eigh(matrix.mT @ matrix)
     # The small eigenproblem is much cheaper than an SVD, but squares the condition number.
-    if (values[..., 0] > _WELL_CONDITIONED * values[..., -1]).all():
+    sound = values.T[0] > _WELL_CONDITIONED * values.T[-1]
+    if sound.all() if sound.ndim else sound:
         return np.asarray(matrix @ ((vectors / np.sqrt(values)[..., None, :]) @ vectors.mT))
     left, _, right = np.linalg.svd(matrix, full_matrices=False)
     return np.asarray(left @ right)

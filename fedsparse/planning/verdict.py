@@ -15,7 +15,7 @@ from fedsparse.problems.sparse_pca import adjusted_variances
 from fedsparse.protocol.job import Job
 
 _QUANTILES = (0.025, 0.975)
-_DRAWS = 600
+_DRAWS, _BATCHES = 600, 10
 # A figure counts as told from the noise at this many errors.
 _LIKELY = 2
 # So that no component is said to add nothing at all to an earlier one.
@@ -215,8 +215,10 @@ def _intervals(variances: Array, correlations: Estimate, rng: np.random.Generato
     take each correlation as small as it may well be."""
     sizes = np.maximum(np.abs(correlations.values) - correlations.errors, 0)
     least = _adjusted(np.ones(variances.shape[1]), np.sign(correlations.values) * sizes)
-    pairs = zip(variances, correlations.draws(rng), strict=True)
-    low, high = np.quantile([_adjusted(*each) for each in pairs], _QUANTILES, axis=0)
+    # A few draws at a time, as each takes a matrix.
+    drawn = correlations.draws(rng)
+    pairs = zip(np.split(variances, _BATCHES), np.split(drawn, _BATCHES), strict=True)
+    low, high = np.quantile(np.vstack([_adjusted(*each) for each in pairs]), _QUANTILES, axis=0)
     high = np.maximum(high, least * np.quantile(variances, _QUANTILES[1], axis=0))
     return np.column_stack([low, high])
 
@@ -239,7 +241,9 @@ def _correlations(found: Variances, modelled: Array, sds: Array, *, rough: bool)
 
 
 def _adjusted(variances: Array, correlations: Array) -> Array:
-    matrix = np.eye(len(variances))
-    earlier, later = np.triu_indices(len(variances), k=1)
-    matrix[earlier, later] = matrix[later, earlier] = correlations.clip(-1, 1)
+    """Of one draw, or of a row for each."""
+    *draws, size = variances.shape
+    matrix = np.tile(np.eye(size), (*draws, 1, 1))
+    earlier, later = np.triu_indices(size, k=1)
+    matrix[..., earlier, later] = matrix[..., later, earlier] = correlations.clip(-1, 1)
     return np.asarray(variances * adjusted_variances(matrix))

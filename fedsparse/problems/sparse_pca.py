@@ -80,13 +80,16 @@ def adjusted_variances(covariance: Array) -> Array:
     """What each score adds to those before it, given Z'CZ, so that nothing counts twice.
 
     This is the adjusted variance of Zou, Hastie and Tibshirani (doi:10.1198/106186006X113430).
+    A stack of matrices gives a row for each.
     """
-    rest = symmetric(covariance)
-    added = np.zeros(len(rest))
-    for k in range(len(rest)):
-        if rest[k, k] > _ROUNDING * covariance[k, k]:
-            added[k] = rest[k, k]
-            rest = rest - np.outer(rest[k], rest[k] / added[k])
+    rest = (covariance + covariance.mT) / 2
+    added = np.zeros(rest.shape[:-1])
+    for k in range(rest.shape[-1]):
+        row, adds = rest[..., k, :], rest[..., k, k] > _ROUNDING * covariance[..., k, k]
+        added[..., k] = np.where(adds, row[..., k], 0)
+        row = np.where(adds[..., None], row, 0)
+        slopes = row / np.where(adds, added[..., k], 1)[..., None]
+        rest = rest - row[..., :, None] * slopes[..., None, :]
     return added
 
 
