@@ -7,6 +7,7 @@ import os
 import sys
 import zlib
 from contextlib import redirect_stdout
+from functools import cache
 from unittest import mock
 
 import numpy as np
@@ -15,6 +16,7 @@ import pyreadstat
 import pytest
 
 from fedsparse.admission import reader
+from fedsparse.clients import advice
 from fedsparse.clients.site import Site
 from fedsparse.errors import InputError, RefusedError
 from fedsparse.formats import packages, packages_child
@@ -38,6 +40,7 @@ def private_job(names=(), **options):
     return Job(sites=("north", "south"), algorithm="private", privacy=privacy, **options)
 
 
+@cache
 def requests(names):
     """What a server may ask for, each with the columns that the site's policy allows."""
     return [
@@ -52,11 +55,13 @@ def requests(names):
     ]
 
 
-def offered(table, job, allowed=None):
+def offered(table, job, allowed=None, *, advised=True):
     """The offer and the rows behind it, or None if the site refuses."""
     policy = Policy.matching(job).model_copy(update={"min_rows": 1, "columns": allowed})
+    on_sealing = advice.on_sealing if advised else lambda *_: None
     try:
-        sealed = Site(IDENTITY, table, policy, None).seal(job)
+        with mock.patch.object(advice, "on_sealing", on_sealing):
+            sealed = Site(IDENTITY, table, policy, None).seal(job)
     except (InputError, RefusedError):
         return None
     values = options.to_rows(job, sealed, sealed.offered).function(sealed.values)
@@ -71,7 +76,10 @@ def offers(form, folder, people, seed):
         table = reader.read(path, FileOptions(**{"na": (CODE,), **form.options}))
     except InputError:
         return None
-    return [offered(table, *request) for request in requests(form.names)]
+    # The advice to the operator takes most of the time and returns nothing. So that it is still
+    # seen to change nothing, the requests get it in turn.
+    asked = requests(tuple(form.names))
+    return [offered(table, *each, advised=k == seed % len(asked)) for k, each in enumerate(asked)]
 
 
 @pytest.fixture
