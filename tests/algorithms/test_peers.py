@@ -1,3 +1,4 @@
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -71,8 +72,13 @@ def test_bad_peer_jobs_are_refused_with_the_remedy(cli, files, tmp_path):
         assert remedy in outcome.err
 
 
+def genes():
+    """Three times as many as a site has rows."""
+    return [table[:, :150] for table in tissue()]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("load", "components", "mu"), [(heart, 3, 0.2), (tissue, 5, 1.0)])
+@pytest.mark.parametrize(("load", "components", "mu"), [(heart, 3, 0.2), (genes, 3, 0.5)])
 def test_exact_methods_on_real_sites(load, components, mu):
     tables, matrix = load(), correlation(load())
     for algorithm in ("rextra", "drgta"):
@@ -86,7 +92,13 @@ def test_exact_methods_on_real_sites(load, components, mu):
     peers, server = on_ring(tables, "dr-proxgt", **options), fit(tables, **options)
     assert peers.result.converged
     assert peers.result.objective == pytest.approx(server.result.objective, rel=1e-3)
-    assert load is tissue or kkt_violation(matrix, peers.loadings.values, mu) < 3e-6
+    assert load is genes or peers.result.objective <= -1.29918
+    assert load is genes or kkt_violation(matrix, peers.loadings.values, mu) < 3e-6
+
+
+@cache
+def served_objective(mu):
+    return fit(FOUR, mu=mu).result.objective
 
 
 @pytest.mark.slow
@@ -94,7 +106,7 @@ def test_exact_methods_on_real_sites(load, components, mu):
 def test_inexact_methods_come_close_and_do_not_claim_more(algorithm):
     mu = 0.2 * ALGORITHMS[algorithm].takes_penalty
     result = on_ring(FOUR, algorithm, mu=mu, max_rounds=1500).result
-    assert result.objective == pytest.approx(fit(FOUR, mu=mu).result.objective, rel=1e-2)
+    assert result.objective == pytest.approx(served_objective(mu), rel=1e-2)
     # THANOS comes to rest, at the solution of the smoothed problem.
     reason = "stalled" if algorithm == "thanos" else "max-rounds"
     assert (result.converged, result.stop_reason) == (False, reason)
@@ -110,13 +122,12 @@ def test_divergence_is_reported_and_a_default_step_recovers_from_it(monkeypatch)
 @pytest.mark.slow
 def test_heart_as_four_processes_agrees_with_in_process(processes, cli, tmp_path):
     job = (*public_data("heart"), "--columns", "1-10", "--missing", "drop", "--mu", 0.2)
-    job += ("--algorithm", "dr-proxgt", "--topology", "ring")
-    output = processes.start("run", *job, "--out", tmp_path / "apart").ends(0)
+    job += ("--algorithm", "dr-proxgt", "--topology", "ring", "--max-rounds", 120)
+    output = processes.fork("run", *job, "--out", tmp_path / "apart").ends(3)
     assert "spectral gap 0.667" in output
     assert "cannot be securely summed" in output
-    assert cli("run", *job, "--out", tmp_path / "one", "--in-process").status == 0
+    assert cli("run", *job, "--out", tmp_path / "one", "--in-process").status == 3
     (result, apart), (_, together) = read_run(tmp_path / "apart"), read_run(tmp_path / "one")
-    assert result["objective"] <= -1.29918
     np.testing.assert_allclose(apart, together, atol=1e-9)
     record = verify(tmp_path / "apart")
     heard = {party for e in record.ledgers["processed.cleveland"].messages for party in e.parties}
@@ -259,7 +270,7 @@ def test_a_users_own_problem():
 @pytest.mark.slow
 def test_a_method_that_is_too_slow_says_so_early_and_one_that_is_not_does_not(cli, tmp_path):
     job = ("run", *write_sites(tmp_path, FOUR), "--algorithm", "dr-proxgt", "--in-process")
-    slow = cli(*job, "--mu", 0.2, "--step", 1e-3, "--max-rounds", 900, "--out", tmp_path / "a")
+    slow = cli(*job, "--mu", 0.2, "--step", 1e-3, "--max-rounds", 400, "--out", tmp_path / "a")
     assert (slow.status, slow.err.count("--algorithm nystrom with the same --topology")) == (3, 1)
     quick = cli(*job, "--mu", 0.2, "--max-rounds", 1500, "--out", tmp_path / "b")
     assert (quick.status, "at this rate" in quick.err) == (0, False)

@@ -48,14 +48,15 @@ def errors_by_round(folder, attack, truth):
 @pytest.mark.parametrize("start", ["own", "paper's"])
 def test_the_papers_example(tmp_path, start):
     tables = paper_example()
-    options = {"components": 10, "mu": 0.05, "secure_aggregation": False, "max_rounds": 190}
+    options = {"components": 10, "mu": 0.05, "secure_aggregation": False}
     if start == "paper's":
         matrix, frame = correlation(tables), random_frame(np.random.default_rng(1), 100, 10)
         options["start"] = subgradient_start(SparsePCA(L1(), 0.05), lambda z: matrix @ z, frame)
         options["paper_rules"] = True
     truth = site_grams(tables)[0]
-    for algorithm in ("manpg-ada", "dssal1"):
-        fit(tables, algorithm=algorithm, folder=tmp_path / algorithm, **options)
+    # Only ManPG-Ada's first 30 products are read.
+    for algorithm, rounds in (("manpg-ada", 45), ("dssal1", 190)):
+        fit(tables, algorithm=algorithm, max_rounds=rounds, folder=tmp_path / algorithm, **options)
     assert errors_by_round(tmp_path / "manpg-ada", least_squares.plain, truth)[30] < 1e-6
     assert min(errors_by_round(tmp_path / "dssal1", least_squares.plain, truth).values()) > 0.1
     assert errors_by_round(tmp_path / "dssal1", replay.replay, truth)[30] < 1e-6

@@ -77,6 +77,7 @@ def test_a_site_refuses_a_server_it_does_not_trust(net, impostor):
 
 @pytest.mark.slow
 def test_what_crosses_the_link_is_exactly_the_ledger(net):
+    net.fresh = True
     captured = {"sent": [], "received": []}
 
     def relay(incoming, context):

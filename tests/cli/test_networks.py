@@ -68,7 +68,7 @@ def test_a_study_runs_through_a_proxy_and_survives_its_restart(cli, net, proxy, 
     where = ("--certs", net.certs, "--roster", *roster, "--server", net.address, "--purpose", "x")
     job = ("--algorithm", "dssal1", "--mu", 0.1, "--tol", 1e-9, "--max-rounds", 5000)
     assert cli("study", "new", study, *where, *job).status == 0
-    server = net.processes.start("server", "--study", study, "--certs", net.certs, "--out", net.out)
+    server = net.start("server", "--study", study, "--certs", net.certs, "--out", net.out)
     # no_proxy must not undo the flag.
     usual = {"https_proxy": f"http://clinic:{SECRET}@{proxy.address}", "no_proxy": "127.0.0.1"}
     clients = [

@@ -88,7 +88,7 @@ def test_on_run(cli, files, tmp_path, rule, peers):
 @pytest.mark.parametrize(("rule", "peers"), [("pins", 0), ("pins", 1), ("epsilon_budget", 0)])
 def test_on_runs_child_processes(processes, files, tmp_path, rule, peers):
     policy, job = forbidding(tmp_path, rule, peers=peers)
-    assert rule in processes.start("run", *files, "--out", "out", *policy, *job).ends(4)
+    assert rule in processes.fork("run", *files, "--out", "out", *policy, *job).ends(4)
 
 
 @pytest.mark.parametrize("rule", RULES)

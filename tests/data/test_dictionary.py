@@ -168,11 +168,11 @@ def test_a_study_carries_its_dictionary(cli, processes, study, tmp_path, kind):
     assert cli(*review, "--policy", policy).status == 0
     assert "Chest pain: typical" in (tmp_path / "review/review.html").read_text()
     keys = ("--study", path, "--certs", net.certs)
-    parties = [processes.start("server", *keys, "--listen", net.address, "--out", tmp_path / "o")]
+    parties = [processes.fork("server", *keys, "--listen", net.address, "--out", tmp_path / "o")]
     for file in files:
         own = ("--name", file.stem, "--out", tmp_path / file.stem)
         recode = ("--recode", "sex:2=0") * (file.stem == "west")
-        parties.append(processes.start("client", file, *keys, *own, *recode, "--policy", policy))
+        parties.append(processes.fork("client", file, *keys, *own, *recode, "--policy", policy))
     for party in parties:
         party.ends(0)
     found = read_run(tmp_path / "o")[0]["explained_variance_ratio"]

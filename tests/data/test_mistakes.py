@@ -142,7 +142,7 @@ def test_a_gene_tables_annotations_are_no_samples(cli, processes, tmp_path, apar
         files.append(tmp_path / f"site{k}.tsv")
         files[-1].write_text("# Program:featureCounts\n" + frame.to_csv(sep="\t", index=False))
     job = ("run", *files, "--transpose", "--exclude", "score,Length", "--out", tmp_path / "out")
-    said = processes.start(*job, *PCA[:-1]).ends(0) if apart else cli(*job, *PCA).err
+    said = processes.fork(*job, *PCA[:-1]).ends(0) if apart else cli(*job, *PCA).err
     assert "'Chr', 'Strand', 'Entrez_Gene_Id', 'Length', 'score'" in said
     assert "matches no column" not in said
     assert eigenspace_gap(correlation(counts), read_run(tmp_path / "out")[1]) < 1e-7

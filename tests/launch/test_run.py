@@ -31,7 +31,7 @@ def gone(children):
 @pytest.mark.slow
 def test_heart_in_processes_agrees_with_in_process(processes, cli, tmp_path):
     job = (*public_data("heart"), "--columns", "1-10", "--missing", "drop", "--components", 3)
-    output = processes.start("run", *job, "--mu", 0.2, "--out", tmp_path / "apart").ends(0)
+    output = processes.fork("run", *job, "--mu", 0.2, "--out", tmp_path / "apart").ends(0)
     assert cli("run", *job, "--mu", 0.2, "--out", tmp_path / "one", "--in-process").status == 0
     (result, apart), (_, together) = read_run(tmp_path / "apart"), read_run(tmp_path / "one")
     assert result["converged"]
@@ -75,13 +75,13 @@ def test_a_stray_word_is_shown_at_the_site_and_never_sent(processes, files, tmp_
     rows = np.loadtxt(files[1], delimiter=",", dtype=object)
     rows[3, 2] = "Mrs-Private"
     write_table(files[1], rows)
-    output = processes.start("run", *files, "--out", tmp_path / "out").ends(2)
+    output = processes.fork("run", *files, "--out", tmp_path / "out").ends(2)
     assert "'Mrs-Private' in row 4, column 'f2'" in output
     stored = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
     assert not any(b"Mrs-Private" in path.read_bytes() for path in stored)
     assert verify(tmp_path / "out").ledgers["site1"].messages[-1].kind == "refusal"
     files[1].write_text(files[1].read_text().replace("Mrs-Private", ""))
-    processes.start("run", *files, "--out", tmp_path / "out", "--algorithm", "gram").ends(0)
+    processes.fork("run", *files, "--out", tmp_path / "out", "--algorithm", "gram").ends(0)
     assert verify(tmp_path / "out/refused-1").ledgers["server"].outcome == "refused"
 
 

@@ -76,10 +76,10 @@ def test_an_edited_entry_is_not_shown(cli, tmp_path):
 @pytest.mark.slow
 def test_a_live_run_is_followed_from_before_its_start(processes, files, tmp_path):
     out = tmp_path / "out"
-    watcher, leaver = (processes.start("ledger", "show", out, "--follow") for _ in range(2))
+    watcher, leaver = (processes.fork("ledger", "show", out, "--follow") for _ in range(2))
     wait_for(lambda: "Waiting" in watcher.output and "Waiting" in leaver.output)
     flags = ("--algorithm", "soc", "--tol", 1e-15, "--max-rounds", 600)
-    run = processes.start("run", *files, "--out", out, *flags)
+    run = processes.fork("run", *files, "--out", out, *flags)
     wait_for(lambda: rounds_in(watcher.output))
     run.send_signal(signal.SIGSTOP)
     assert not (out / "result.json").exists()

@@ -78,7 +78,7 @@ def test_without_it_only_the_exposed_site_is_warned(cli, tmp_path):
 
 def test_a_study_with_few_rows_is_warned_once(cli, processes, tmp_path):
     files = write_sites(tmp_path / "in", unlike_sites(rows=(9, 9, 9), features=40))
-    said = processes.start("run", *files, "--algorithm", "gram", "--out", "out").ends(0)
+    said = processes.fork("run", *files, "--algorithm", "gram", "--out", "out").ends(0)
     assert said.count("only 27 rows for 40 columns") == 1
     assert "may be rebuilt whole" in cli("check", files[0]).out
 

@@ -144,5 +144,5 @@ def test_earlier_releases_refuse_an_account_with_an_unfinished_run(
     (tmp_path / "bounds.csv").write_text("".join(f"f{j},-9,9\n" for j in range(8)))
     job = ("--algorithm", "gram", "--epsilon", 1, "--bounds", "bounds.csv", "--in-process")
     old = os.environ | request.getfixturevalue(release)
-    run = processes.start("run", *files, *job, "--policy", "policy.toml", "--out", "out", env=old)
+    run = processes.fork("run", *files, *job, "--policy", "policy.toml", "--out", "out", env=old)
     assert "site0.json" in run.ends(2)

@@ -51,7 +51,7 @@ def test_as_processes_on_a_ring_it_reaches_the_servers_objective(
 ):
     job = ("--algorithm", "nystrom", "--components", components, "--mu", mu, "--topology", "ring")
     out = tmp_path / "out"
-    processes.start("run", *write_sites(tmp_path, load()), *job, "--out", out).ends(0)
+    processes.fork("run", *write_sites(tmp_path, load()), *job, "--out", out).ends(0)
     served = fit(load(), algorithm="nystrom", components=components, mu=mu).result
     assert read_run(out)[0]["objective"] == pytest.approx(served.objective, abs=1e-8)
     assert "result.json is what the ledgers record" in cli("ledger", "verify", out).out

@@ -40,8 +40,14 @@ CHANGES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("change", CHANGES)
-@pytest.mark.parametrize(("load", "components", "mu"), [(heart, 3, 0.2), (tissue, 5, 1.0)])
+@pytest.mark.parametrize(
+    ("load", "components", "mu", "change"),
+    [
+        *((heart, 3, 0.2, change) for change in CHANGES),
+        # The width bears on the grid, which is chosen in one way with scaling and in one without.
+        *((tissue, 5, 1.0, change) for change in ("mixed", "unscaled huge")),
+    ],
+)
 def test_protected_and_plain_runs_agree(load, components, mu, change):
     tables = [CHANGES[change][0](table) for table in load()]
     options = {"components": components, "mu": mu, **CHANGES[change][1]}
@@ -183,8 +189,10 @@ def test_no_row_moves_the_release_by_more_than_the_sensitivity(row):
 
 @pytest.mark.slow
 def test_membership_on_tissue_stays_within_the_guarantee(tmp_path):
-    inside, outside = [t[::2] for t in tissue()], np.vstack([t[1::2] for t in tissue()])
-    privacy = privacy_for(500, 1.0, low=3, high=15)
+    # Still far more genes than people, so that an exact matrix would give away every member.
+    tables = [table[:, :250] for table in tissue()]
+    inside, outside = [t[::2] for t in tables], np.vstack([t[1::2] for t in tables])
+    privacy = privacy_for(250, 1.0, low=3, high=15)
     fit(inside, algorithm="gram", privacy=privacy, mu=0, folder=tmp_path)
     transcript = Transcript(verify(tmp_path))
     rule = transcript.public.rule

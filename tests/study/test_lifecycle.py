@@ -117,9 +117,9 @@ def test_heart_goes_through_two_studies_on_one_budget(cli, processes, tmp_path):
 
     def run(study, status):
         out, common = study.with_suffix(""), ("--study", study, "--certs", group.keys)
-        server = processes.start("server", *common, "--out", out / "hub")
+        server = processes.fork("server", *common, "--out", out / "hub")
         clients = {
-            site: processes.start(
+            site: processes.fork(
                 "client", file, *common, "--name", site, *policies[site], "--out", out / site
             )
             for site, file in group.files.items()
@@ -180,11 +180,11 @@ def test_approval_needs_nothing_of_an_earlier_server(cli, processes, tmp_path, s
     for status in (4, 0):
         out = tmp_path / str(status)
         old = os.environ | second_release
-        parties = [processes.start("server", *common, "--out", out / "hub", env=old)]
+        parties = [processes.fork("server", *common, "--out", out / "hub", env=old)]
         for site, file in group.files.items():
             policy = group.policy(site, "require_approval = true\nmin_sites = 2")
             own = ("--name", site, "--policy", policy, "--out", out / site)
-            parties.append(processes.start("client", file, *common, *own))
+            parties.append(processes.fork("client", file, *common, *own))
         for party in parties:
             party.ends(status)
         for site in group.files:
