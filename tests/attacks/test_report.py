@@ -1,10 +1,13 @@
 """The report in a real browser."""
 
 import io
+import pickle
 import re
 import shlex
 import shutil
+from itertools import chain
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +15,8 @@ from playwright.sync_api import sync_playwright
 from pypdf import PdfReader
 
 from fedsparse.attacks.findings import VERDICTS
+from fedsparse.attacks.methods import replay
+from fedsparse.attacks.outcomes import UnsettledError
 from fedsparse.protocol.catalogue import BUILT_IN
 from omics import write_bed
 from support import (
@@ -35,25 +40,49 @@ def browser():
     if path is None:
         pytest.skip("Chromium is not on the PATH")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
+        page = playwright.chromium.launch(executable_path=path).new_page()
+        heard = SimpleNamespace(trouble=[], requests=[])
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda what: heard.trouble.append(what))
+        page.on("request", lambda request: heard.requests.append(request.url))
+        yield page, heard
+
+
+@pytest.fixture(autouse=True)
+def each_state_is_fitted_once(monkeypatch):
+    """A ledger is audited here in several ways, and each would fit the same messages again."""
+    fit, found = replay._fit, {}
+
+    def remembered(steps):
+        if (key := pickle.dumps(steps)) not in found:
+            try:
+                found[key] = fit(steps)
+            except UnsettledError as error:
+                found[key] = error
+        if isinstance(found[key], UnsettledError):
+            raise found[key]
+        return found[key]
+
+    monkeypatch.setattr(replay, "_fit", remembered)
 
 
 def open_page(browser, path, width=1280):
-    page, trouble = browser.new_page(viewport={"width": width, "height": 800}), []
-    for event in ("console", "pageerror", "dialog"):
-        page.on(event, trouble.append)
-    page.on("request", lambda r: r.url.startswith(("data:", path.as_uri())) or trouble.append(r))
+    """In the browser's one tab, as each new one would start a process."""
+    page, heard = browser
+    heard.trouble, heard.requests = [], []
+    page.set_viewport_size({"width": width, "height": 800})
     page.goto(path.as_uri())
-    assert not trouble
+    assert not heard.trouble
+    assert {url for url in heard.requests if not url.startswith("data:")} == {path.as_uri()}
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     return page
 
 
-def printed(page, paper="A4"):
-    """The text of each printed page."""
-    pages = PdfReader(io.BytesIO(page.pdf(format=paper))).pages
-    return [" ".join(each.extract_text().split()) for each in pages]
+def printed(page, paper="A4", most=11):
+    """The text of the first printed pages, each read only when it is asked for."""
+    pages = PdfReader(io.BytesIO(page.pdf(format=paper, page_ranges=f"1-{most}"))).pages
+    return (" ".join(each.extract_text().split()) for each in pages)
 
 
 @pytest.mark.slow
@@ -68,7 +97,8 @@ def test_the_report_is_offline_and_users_text_stays_text(browser, cli, tmp_path)
     text = page.inner_text("body")
     assert all(name in text for name in (*HOSTILE, "<b>&site"))
     assert page.locator("script").count() == 0
-    assert "What to change" in printed(page)[1]
+    _, second = printed(page, most=2)
+    assert "What to change" in second
     assert "safe" not in text.lower()
     assert "does show pictures" in text
     assert page.locator(".pair img").count() == 6
@@ -120,11 +150,11 @@ def test_the_first_page_stands_alone_and_its_class_never_understates_the_finding
         plain = page.inner_text("#first-page").replace("a number called epsilon", "")
         assert not re.search(r"\b(matri[xc]|objective|mu\b|safe|epsilon)|--", plain)
         for paper in ("A4", "Letter") if data else ():
-            pages = printed(page, paper)
+            first = next(pages := printed(page, paper, most=6))
             assert all(
-                word in pages[0] for word in (title, "legal advice", "Do not hand" * bool(most))
+                word in first for word in (title, "legal advice", "Do not hand" * bool(most))
             )
-            assert "Appendix" in " ".join(pages[:6])
+            assert any("Appendix" in text for text in chain([first], pages))
 
 
 @pytest.mark.slow
@@ -163,7 +193,7 @@ def test_each_class_of_both_pages_prints_on_one_sheet(
     for path in (tmp_path / "r/review.html", tmp_path / "o/audit/report.html"):
         open_page(browser, path, width=360)
         page = open_page(browser, path)
-        first, second, *_ = printed(page)
+        first, second = printed(page, most=2)
         assert page.inner_text("h1") == title
         for part in (
             "Can anyone learn",
@@ -228,7 +258,7 @@ def test_the_demo_tells_the_whole_story(browser, cli, processes, tmp_path):
     nearest = np.linalg.norm(scores[:, None] - centres, axis=2).argmin(axis=1)
     assert np.mean(nearest == np.arange(len(scores)) % 3) > 0.9
     for paper in ("A4", "Letter"):
-        pages = printed(page, paper)
+        pages = list(printed(page, paper))
         assert (len(pages) <= 10, "not a pass" in pages[0]) == (True, True)
     assert cli("ledger", "verify", folder).status == 0
 
