@@ -2,6 +2,7 @@
 
 import os
 import sys
+from functools import cache
 from itertools import cycle
 
 import numpy as np
@@ -46,6 +47,12 @@ def test_the_first_release_is_what_runs(processes, old):
     assert processes.start("--version").ends(0).split() != ["fedsparse", "0.1.0"]
 
 
+@cache
+def expected(algorithm):
+    found = fit(unlike_sites(), algorithm=algorithm, mu=0.2, secure_aggregation=False)
+    return found.loadings.values
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("server", ["old", "new"])
 @pytest.mark.parametrize("algorithm", ["nystrom", "gram", "dssal1", "private"])
@@ -59,8 +66,7 @@ def test_a_job_runs_between_releases_in_either_role(net, cli, either, server, al
     for party in parties:
         party.ends(0)
     if algorithm != "private":
-        expected = fit(unlike_sites(), algorithm=algorithm, mu=0.2, secure_aggregation=False)
-        np.testing.assert_allclose(read_run(net.out)[1], expected.loadings.values, atol=1e-9)
+        np.testing.assert_allclose(read_run(net.out)[1], expected(algorithm), atol=1e-9)
     assert "4 ledgers agree" in cli("ledger", "verify", net.out).out
     if algorithm == "gram" and server == "old":
         assert "4 ledgers agree" in net.start("ledger", "verify", net.out, **either).ends(0)

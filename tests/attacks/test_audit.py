@@ -36,12 +36,11 @@ from support import (
 PLAIN = ("--no-secure-aggregation", "--in-process")
 
 
-def errors_by_round(folder, attack, truth):
-    stages = attack(Transcript(verify(folder)).site_to_server("site0"))
-    return {
-        s.rounds: np.linalg.norm(s.estimate.corner(len(truth)) - truth) / np.linalg.norm(truth)
-        for s in stages
-    }
+def errors(view, attack, truth, rounds=None):
+    """Of each stage, or only of that after so many rounds."""
+    for stage in attack(view):
+        if rounds in (None, stage.rounds):
+            yield np.linalg.norm(stage.estimate.corner(len(truth)) - truth) / np.linalg.norm(truth)
 
 
 @pytest.mark.slow
@@ -57,9 +56,13 @@ def test_the_papers_example(tmp_path, start):
     # Only ManPG-Ada's first 30 products are read.
     for algorithm, rounds in (("manpg-ada", 45), ("dssal1", 190)):
         fit(tables, algorithm=algorithm, max_rounds=rounds, folder=tmp_path / algorithm, **options)
-    assert errors_by_round(tmp_path / "manpg-ada", least_squares.plain, truth)[30] < 1e-6
-    assert min(errors_by_round(tmp_path / "dssal1", least_squares.plain, truth).values()) > 0.1
-    assert errors_by_round(tmp_path / "dssal1", replay.replay, truth)[30] < 1e-6
+    manpg, dssal1 = (
+        Transcript(verify(tmp_path / algorithm)).site_to_server("site0")
+        for algorithm in ("manpg-ada", "dssal1")
+    )
+    assert next(errors(manpg, least_squares.plain, truth, 30)) < 1e-6
+    assert min(errors(dssal1, least_squares.plain, truth)) > 0.1
+    assert next(errors(dssal1, replay.replay, truth, 30)) < 1e-6
 
 
 @pytest.mark.slow

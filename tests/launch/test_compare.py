@@ -5,13 +5,15 @@ import csv
 import pytest
 
 from fedsparse.attacks.report import figures
-from support import read_run
+from support import read_run, unlike_sites, write_sites
 
 
 @pytest.mark.slow
 def test_only_private_gets_the_noise_and_the_picture_parts_the_papers_two(
-    cli, files, tmp_path, monkeypatch
+    cli, tmp_path, monkeypatch
 ):
+    # With so many columns the audit does not try unmixing, which is slow and not looked at here.
+    files = write_sites(tmp_path / "data", unlike_sites(features=18))
     grids, draw = [], figures._draw_grid
     monkeypatch.setattr(figures, "_draw_grid", lambda *given: (grids.append(given), draw(*given)))
     names = "private,dssal1,manpg-ada"

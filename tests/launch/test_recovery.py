@@ -92,6 +92,8 @@ def test_resuming_after_every_single_write(cli, files, tmp_path, interrupt, priv
             "epsilon_budget = 99\ndelta_budget = 1\nbudget_folder = 'b'"
         )
         job += ("--epsilon", 1, "--bounds", bounds, "--policy", tmp_path / "policy.toml")
+        # Its loadings are not compared, and one component needs no search of rotations.
+        job += ("--components", 1)
     cli("run", *job, "--out", tmp_path / "calm")
     writes = 4 + 4 * read_run(tmp_path / "calm")[0]["rounds"] + 5
     for count in range(1, writes + 1):
