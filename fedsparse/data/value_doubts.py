@@ -124,8 +124,10 @@ def _categories(sample: Array, names: list[str]) -> Iterator[str]:
         if len(levels) in _CATEGORIES and (np.diff(levels) == 1).all():
             coarse += 1
             found += [name] * bool(counts.min() >= _RAREST_CATEGORY * len(column))
-    # Where most columns are like that, they are genotypes, ratings or small counts.
-    if found and coarse <= min(len(names) / 2, _DISTINCT):
+        # Where most columns are like that, they are genotypes, ratings or small counts.
+        if coarse > min(len(names) / 2, _DISTINCT):
+            return
+    if found:
         yield (
             f"{listing(found)} hold a few whole numbers, and are used as quantities. If they are "
             "codes for categories, give their levels in a --dictionary, or pass --exclude."
@@ -134,7 +136,8 @@ def _categories(sample: Array, names: list[str]) -> Iterator[str]:
 
 def _identifiers(sample: Array, names: list[str]) -> Iterator[str]:
     found, whole = [], (np.isnan(sample) | (sample == np.rint(sample))).all(axis=0)
-    for name, column in _present(sample, names, whole):
+    least, greatest = base.extremes(sample)
+    for name, column in _present(sample, names, whole & (greatest - least >= _FEWEST_ROWS - 1)):
         if len(column) >= _FEWEST_ROWS and len(np.unique(column)) == len(column):
             ties = len(column) ** 2 / (2 * (np.ptp(column) + 1))
             found += [name] * bool(ties > _EXPECTED_TIES or (np.diff(column) > 0).all())
