@@ -41,6 +41,7 @@ def top(picks: int, scale: float) -> Any:
     return measurements.make_noisy_top_k(integers, distance, zcdp, picks, scale)
 
 
+@cache
 def rho_of_gaussian(scale: float, sensitivity: float) -> float:
     """sensitivity^2 / (2 scale^2), rounded up."""
     return float(_gaussian(scale).map(float(sensitivity)))
