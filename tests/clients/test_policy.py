@@ -116,7 +116,7 @@ def test_on_a_peer(files, tmp_path, rule):
 
 def in_threads(pool):
     """The commands over real TLS, without the seconds that each process takes to start."""
-    return SimpleNamespace(start=lambda *words: pool.submit(invoke, [str(w) for w in words]))
+    return SimpleNamespace(fork=lambda *words: pool.submit(invoke, [str(w) for w in words]))
 
 
 class StockNodes(flower.NamedGrid):
