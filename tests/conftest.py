@@ -24,6 +24,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Begun last, one of these would keep a worker going long after the others."""
+    longest = ("test_the_demo_tells_the_whole_story", "test_a_study_on_a_stock_deployment")
+    items.sort(key=lambda item: item.name not in longest)
+
+
 def pytest_collection_finish():
     """Most commands run in this process, so it treats memory as they do in their own."""
     _tune_memory()
