@@ -68,7 +68,9 @@ def test_the_papers_example(tmp_path, start):
 @pytest.mark.slow
 @pytest.mark.parametrize("data", ["heart", "tissue"])
 def test_replay_recovers_every_real_site_with_and_without_data(cli, tmp_path, data):
-    files = public_data("heart") if data == "heart" else write_sites(tmp_path / "in", tissue())
+    # Over twice as many genes as a site has rows. The audit's work grows with their square.
+    genes = [table[:, :120] for table in tissue()]
+    files = public_data("heart") if data == "heart" else write_sites(tmp_path / "in", genes)
     assert cli("run", *files, "--out", tmp_path, *PLAIN).status == 0
     assert cli("audit", tmp_path, "--data", *files).status == 0
     found = Findings(tmp_path)

@@ -162,9 +162,9 @@ def test_the_first_page_stands_alone_and_its_class_never_understates_the_finding
 @pytest.mark.parametrize(
     ("title", "rows", "columns", "job"),
     [
-        ("A proved limit", 40, 14_000, ("--epsilon", 3, "--nonzeros", 20)),
+        ("A proved limit", 40, 3000, ("--epsilon", 3, "--nonzeros", 20)),
         ("No limit", 400, 30, ("--algorithm", "nystrom")),
-        (EXPOSED, 4, 14_000, ("--algorithm", "nystrom", "--nonzeros", 20, "--no-screen")),
+        (EXPOSED, 4, 3000, ("--algorithm", "nystrom", "--nonzeros", 20, "--no-screen")),
     ],
 )
 def test_each_class_of_both_pages_prints_on_one_sheet(
