@@ -1,4 +1,4 @@
-"""Starting `fedsparse` as a fork of a template, which has done the imports and nothing else.
+"""Starting `fedsparse` as a fork of a template, which has done little but the imports.
 
 Imports are most of what a party of a small job costs. A fork is a process like any other: it has
 its own arguments, folder and environment, takes signals, and runs `main` to the interpreter's end.
@@ -54,6 +54,13 @@ def _serve():
     sys.exit()
 
 
+def _build(schema):
+    """Each fork would otherwise build the validators that it uses."""
+    for subclass in schema.__subclasses__():
+        subclass.model_rebuild(raise_errors=False)
+        _build(subclass)
+
+
 def _take_on(arguments, log, cwd, env):
     with open(os.devnull) as nothing, open(log, "a") as output:
         for place, file in enumerate((nothing, output, output)):
@@ -65,9 +72,13 @@ def _take_on(arguments, log, cwd, env):
 
 
 if __name__ == "__main__":
+    import scipy.linalg  # noqa: F401
+
     import fedsparse
     from fedsparse.cli import client, main, peer, run, server  # noqa: F401
+    from fedsparse.protocol.schema import Schema
 
+    _build(Schema)
     # A collection in a fork would touch, and so copy, every page that it shares.
     gc.freeze()
     _take_on(*_serve())
