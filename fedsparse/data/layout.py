@@ -152,6 +152,9 @@ def _has_header(cells: Cells, place: int) -> bool:
     first: list[str] = cells[0, :300].tolist()
     if len(cells) == 1:
         return sum(map(numbers.is_word, first)) > len(first) / 2
+    # The usual header needs no look at the cells below it.
+    if all(map(numbers.is_word, filter(None, first))):
+        return True
     tops, below = [], []
     for top, column in zip(first, cells[1:200, :300].T.tolist(), strict=True):
         values = [
