@@ -36,35 +36,41 @@ from support import (
 PLAIN = ("--no-secure-aggregation", "--in-process")
 
 
-def errors_by_round(folder, attack, truth):
-    stages = attack(Transcript(verify(folder)).site_to_server("site0"))
-    return {
-        s.rounds: np.linalg.norm(s.estimate.corner(len(truth)) - truth) / np.linalg.norm(truth)
-        for s in stages
-    }
+def errors(view, attack, truth, rounds=None):
+    """Of each stage, or only of that after so many rounds."""
+    for stage in attack(view):
+        if rounds in (None, stage.rounds):
+            yield np.linalg.norm(stage.estimate.corner(len(truth)) - truth) / np.linalg.norm(truth)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("start", ["own", "paper's"])
 def test_the_papers_example(tmp_path, start):
     tables = paper_example()
-    options = {"components": 10, "mu": 0.05, "secure_aggregation": False, "max_rounds": 190}
+    options = {"components": 10, "mu": 0.05, "secure_aggregation": False}
     if start == "paper's":
         matrix, frame = correlation(tables), random_frame(np.random.default_rng(1), 100, 10)
         options["start"] = subgradient_start(SparsePCA(L1(), 0.05), lambda z: matrix @ z, frame)
         options["paper_rules"] = True
     truth = site_grams(tables)[0]
-    for algorithm in ("manpg-ada", "dssal1"):
-        fit(tables, algorithm=algorithm, folder=tmp_path / algorithm, **options)
-    assert errors_by_round(tmp_path / "manpg-ada", least_squares.plain, truth)[30] < 1e-6
-    assert min(errors_by_round(tmp_path / "dssal1", least_squares.plain, truth).values()) > 0.1
-    assert errors_by_round(tmp_path / "dssal1", replay.replay, truth)[30] < 1e-6
+    # Only ManPG-Ada's first 30 products are read.
+    for algorithm, rounds in (("manpg-ada", 45), ("dssal1", 190)):
+        fit(tables, algorithm=algorithm, max_rounds=rounds, folder=tmp_path / algorithm, **options)
+    manpg, dssal1 = (
+        Transcript(verify(tmp_path / algorithm)).site_to_server("site0")
+        for algorithm in ("manpg-ada", "dssal1")
+    )
+    assert next(errors(manpg, least_squares.plain, truth, 30)) < 1e-6
+    assert min(errors(dssal1, least_squares.plain, truth)) > 0.1
+    assert next(errors(dssal1, replay.replay, truth, 30)) < 1e-6
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("data", ["heart", "tissue"])
 def test_replay_recovers_every_real_site_with_and_without_data(cli, tmp_path, data):
-    files = public_data("heart") if data == "heart" else write_sites(tmp_path / "in", tissue())
+    # Over twice as many genes as a site has rows. The audit's work grows with their square.
+    genes = [table[:, :120] for table in tissue()]
+    files = public_data("heart") if data == "heart" else write_sites(tmp_path / "in", genes)
     assert cli("run", *files, "--out", tmp_path, *PLAIN).status == 0
     assert cli("audit", tmp_path, "--data", *files).status == 0
     found = Findings(tmp_path)

@@ -88,7 +88,7 @@ def test_on_run(cli, files, tmp_path, rule, peers):
 @pytest.mark.parametrize(("rule", "peers"), [("pins", 0), ("pins", 1), ("epsilon_budget", 0)])
 def test_on_runs_child_processes(processes, files, tmp_path, rule, peers):
     policy, job = forbidding(tmp_path, rule, peers=peers)
-    assert rule in processes.start("run", *files, "--out", "out", *policy, *job).ends(4)
+    assert rule in processes.fork("run", *files, "--out", "out", *policy, *job).ends(4)
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -116,7 +116,7 @@ def test_on_a_peer(files, tmp_path, rule):
 
 def in_threads(pool):
     """The commands over real TLS, without the seconds that each process takes to start."""
-    return SimpleNamespace(start=lambda *words: pool.submit(invoke, [str(w) for w in words]))
+    return SimpleNamespace(fork=lambda *words: pool.submit(invoke, [str(w) for w in words]))
 
 
 class StockNodes(flower.NamedGrid):
