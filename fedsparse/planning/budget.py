@@ -9,6 +9,8 @@ from fedsparse.protocol.private import ALL_PARTS
 
 # A release of a few numbers takes no less and no more of the whole than this.
 _LEAST_SMALL, _MOST_SMALL = 0.001, 0.025
+# Four releases measure the lists, and one may hold them against a reference's.
+_FINAL_RELEASES = 5
 
 
 class Budget:
@@ -33,6 +35,10 @@ class Budget:
     @property
     def left(self) -> float:
         return self._schedule.parts_left / ALL_PARTS / self.whole
+
+    def spare_releases(self, needed: int) -> int:
+        """Sites allow only so many. These are left beside `needed` more, and the final ones."""
+        return max(self._schedule.releases_left - needed - _FINAL_RELEASES, 0)
 
     @property
     def strength(self) -> float:

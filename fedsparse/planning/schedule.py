@@ -30,6 +30,10 @@ class ReleaseSchedule:
         return self._filter.made
 
     @property
+    def releases_left(self) -> int:
+        return self._filter.releases_left
+
+    @property
     def parts_left(self) -> int:
         return math.ceil((1 - self._filter.spent) * ALL_PARTS)
 

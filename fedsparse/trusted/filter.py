@@ -70,10 +70,14 @@ class PrivacyFilter:
         self.made += 1
         return self.rho * float(share)
 
+    @property
+    def releases_left(self) -> int:
+        return _MOST_ADAPTIVE_RELEASES - self.made
+
     def _named_share(self, parts: int) -> Fraction:
         if not self._may_adapt:
             raise ProtocolError("this site allows only the fixed schedule of releases")
-        if self.made == _MOST_ADAPTIVE_RELEASES:
+        if self.releases_left <= 0:
             raise ProtocolError("that release would leave no round for the result")
         return Fraction(parts, ALL_PARTS)
 

@@ -10,6 +10,7 @@ from fedsparse.planning.locating import Locator
 from fedsparse.planning.reading import Reading
 from fedsparse.protocol.job import Privacy, Range, ReleasePlan
 from fedsparse.protocol.private import SumBuckets
+from fedsparse.trusted import filter as privacy_filter
 from fedsparse.trusted import noise
 from fedsparse.trusted.ranges import Ranges
 from fedsparse.trusted.releases import buckets
@@ -40,6 +41,18 @@ def test_short_lists_are_found_where_the_fixed_schedule_finds_noise(seeded):
     z = narrowed.loadings.values
     true = np.diag(z.T @ correlation([table]) @ z) / 1500
     np.testing.assert_allclose(narrowed.result.explained_variance_ratio, true, rtol=0.4)
+
+
+@pytest.mark.parametrize(("columns", "allowed"), [(600, 27), (600, 30), (12, 17)])
+def test_a_run_that_is_short_of_releases_leaves_some_out(seeded, monkeypatch, columns, allowed):
+    rng = np.random.default_rng(0)
+    table, related = rng.lognormal(size=(3000, columns)), columns // 3
+    table[:, :related] += 3 * rng.normal(size=(3000, 1))
+    assert run(table, 3, components=1, nonzeros=(4,)).result.rounds > allowed + 3
+    monkeypatch.setattr(privacy_filter, "_MOST_ADAPTIVE_RELEASES", allowed)
+    found = run(table, 3, components=1, nonzeros=(4,))
+    assert np.count_nonzero(found.loadings.values[:related]) == 4
+    assert not found.result.noise_components
 
 
 def test_real_genes_keep_half_of_what_exact_lists_explain(seeded):

@@ -58,6 +58,8 @@ GROWTH = ((0.07, 0.07), (0.07, 0.10), (0.08, 0.14), (0.20, 0.33))
 _LEAST_GROWTH = 1.2
 # One that can, measures only the better half of the earlier columns again, but at least this many.
 _LEAST_AGAIN = 200
+# A step needs two releases for its covariances, and usually two more for means and variances.
+_FEWEST_IN_A_STEP, _USUAL_IN_A_STEP = 2, 4
 # The weights of the two cuts.
 CUTS = (0.14, 0.20)
 # The last cut keeps this many columns for each loading that is not to be zero.
@@ -105,6 +107,8 @@ class Plan:
         self._budget = budget
         self._count = count
         self._columns = known.columns
+        self._steps_left = 0
+        """Those that cannot be left out, counting the present one."""
 
     def requests(
         self, usable: Places, leads: Places | None, *, measured: bool
@@ -131,7 +135,9 @@ class Plan:
             share = self._share_of(weights[step:])
             width = self._widest(pool, len(order), share, error)
             is_last = step == len(growth) - 1
-            if not is_last and width < min(_LEAST_GROWTH * pool, len(order)):
+            self._steps_left = len(cuts) + (1 if is_last else 2)
+            is_cramped = not self._budget.spare_releases(_USUAL_IN_A_STEP * self._steps_left)
+            if not is_last and (is_cramped or width < min(_LEAST_GROWTH * pool, len(order))):
                 continue
             if not is_last and width > quick:
                 width, share = max(quick, pool), _NARROWED_STEP * share
@@ -149,6 +155,7 @@ class Plan:
             yield from self._covariances(places, share)
             pool = width
         for step in range(len(cuts)):
+            self._steps_left = len(cuts) - step
             # The widths fall from the pool's to the finalists' by equal factors.
             kept_share = min(finalists / pool, 1) ** ((step + 1) / len(cuts))
             best = self._best(round(pool * kept_share))
@@ -282,9 +289,15 @@ class Plan:
         error_variance = np.mean(columns.mean_error_variances[places] / columns.variances[places])
         _, part, passes = self._divide(float(error_variance), len(places), width, share)
         part = max(part, _MEANS_SHARES[1]) if always else part
-        for _ in range(passes if part else 0):
+        if not (part and (passes := min(passes, self._spare_releases))):
+            return 0.0
+        for _ in range(passes):
             yield self._sum_rows(places, part * share / passes)
         return part * share
+
+    @property
+    def _spare_releases(self) -> int:
+        return self._budget.spare_releases(_FEWEST_IN_A_STEP * self._steps_left)
 
     def _sum_rows(self, places: Places, share: float) -> SumRows:
         return SumRows(**self._entries(places, share, math.sqrt(len(places))))
@@ -292,7 +305,7 @@ class Plan:
     def _variances(self, places: Places, share: float, most: float) -> Spending:
         error = _SQUARES_RADIUS * self._budget.error(len(places), share)
         part = min((error / _VARIANCE_ERROR) ** 2, most)
-        if error / math.sqrt(part) > _USELESS_VARIANCE_ERROR:
+        if error / math.sqrt(part) > _USELESS_VARIANCE_ERROR or not self._spare_releases:
             return 0.0
         length = _SQUARES_RADIUS * math.sqrt(len(places))
         yield SumSizes(**self._entries(places, part * share, math.sqrt(length)), squared=True)
