@@ -24,6 +24,7 @@ def main() -> None:
         files, calm = write_sites(folder / "in", unlike_sites(features=30)), folder / "calm"
         invoke(["run", *map(str, files), "--out", str(calm), "--in-process", *JOB])
         net, rng = Deployment(processes, folder, files), np.random.default_rng(0)
+        net.fresh = True
         try:
             parties, lines = server_parties(net, *JOB), lines_in(calm / "server")
             victims = run_with_kills(net, parties, rng, kills=50, lines=lines)

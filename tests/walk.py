@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import pages
-
 from fedsparse.launch.children import free_addresses
 from support import write_table
 

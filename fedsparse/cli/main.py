@@ -151,4 +151,7 @@ def main() -> NoReturn:
     unwind_on_stop()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     _tune_memory()
-    sys.exit(invoke(sys.argv[1:], fresh=True))
+    status = invoke(sys.argv[1:], fresh=True)
+    # Or the interpreter would walk all objects once more as it ends.
+    gc.freeze()
+    sys.exit(status)

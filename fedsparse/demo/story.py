@@ -1,7 +1,7 @@
 """The demo: its runs, their audits, and the story that the findings tell."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +26,9 @@ from fedsparse.stored import folders
 MAIN = "nystrom-protected"
 _SMALL, _SMALL_PRIVATE = "digits-protected", "digits-private"
 _WIDE, _WIDE_PRIVATE = "wide-protected", "wide-private"
-_EPSILONS, _DRAWS = (0.3, 0.5, 1, 3, 10), 7
+_EPSILONS, _DRAWS = (0.3, 1, 3, 10), 5
+# Lattice reduction would use up any time on the wide study, which is there to show membership.
+_WIDE_SECONDS = 1
 _PICTURES = 10
 _CREDIT = (
     "The records shown are public: handwritten digits, by Alpaydin and Kaynak. The wide study is "
@@ -58,6 +60,8 @@ def tell(out: Path, observer: Observer, *, overwrite: bool) -> Told:
     for sites, folder, jobs in studies:
         files, holdout = sites.save(folder)
         evidence = Evidence(list(files.values()), [holdout])
+        if sites is wide:
+            evidence = replace(evidence, record_seconds=_WIDE_SECONDS)
         for name, job in jobs.items():
             observer.notice(f"running and attacking {name}, with {len(files)} site processes")
             fits[name] = launch(Plan(job, files, places[name]), Progress(observer, name))

@@ -5,7 +5,6 @@ import pickle
 import re
 import shlex
 import shutil
-import sys
 from itertools import chain
 from pathlib import Path
 from types import SimpleNamespace
@@ -20,6 +19,7 @@ from fedsparse.attacks.methods import replay
 from fedsparse.attacks.outcomes import UnsettledError
 from fedsparse.protocol.catalogue import BUILT_IN
 from omics import write_bed
+from pages import make
 from support import (
     Findings,
     genotypes,
@@ -232,26 +232,9 @@ def test_the_advised_command_runs_and_helps(cli, tmp_path, monkeypatch):
     assert "f2" not in read_run(Path("NEW"))[0]["features"]
 
 
-# Less of two things that nothing below depends on: draws for the picture of accuracy, and time for
-# the exact wide run's lattices, which use up all that they get.
-DEMO = """
-from dataclasses import replace
-from fedsparse.cli.main import main
-from fedsparse.demo import story
-
-def audited(folder, evidence, observer, audit=story.audit_folder):
-    if folder.name == "wide-protected":
-        evidence = replace(evidence, record_seconds=1)
-    return audit(folder, evidence, observer)
-
-story.audit_folder, story._DRAWS = audited, 2
-main()
-"""
-
-
 @pytest.mark.slow
 def test_the_demo_tells_the_whole_story(browser, cli, processes, tmp_path):
-    output = processes.command(sys.executable, "-c", DEMO, "demo").ends(0, seconds=400)
+    output = make(processes, tmp_path, "demo").ends(0, seconds=400)
     assert "3 of 3 sites by least squares" in output
     assert "rebuilds 0 of 3. Replaying each site's private state rebuilds 3 of 3" in output
     assert "Under nystrom they rebuild 0 of 3" in output

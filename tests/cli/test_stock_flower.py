@@ -6,10 +6,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pages
 import pytest
 from flwr.app import Context, RecordDict
 
+import pages
 from fedsparse.cli.flower_runtime import site_app
 from fedsparse.protocol.wire import Payload
 from fedsparse.transport import flower

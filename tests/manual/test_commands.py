@@ -8,9 +8,9 @@ import re
 import signal
 
 import numpy as np
-import pages
 import pytest
 
+import pages
 from fedsparse import __version__
 from fedsparse.demo import breast_cancer, genotypes, laboratories
 from fedsparse.verification.verify import verify

@@ -3,9 +3,9 @@
 import argparse
 import re
 
-import pages
 import pytest
 
+import pages
 from fedsparse.cli.main import COMMANDS, build_parser
 
 MOST_WORDS, WIDTH = 28_000, 100
