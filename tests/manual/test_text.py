@@ -10,7 +10,7 @@ from fedsparse.cli.main import COMMANDS, build_parser
 
 MOST_WORDS, WIDTH = 28_000, 100
 # Flags of other programs that the text mentions, and that of the example of a new step.
-FOREIGN = {"--port", "--pca", "--clip"}
+FOREIGN = {"--port", "--pca", "--covar", "--clip"}
 
 
 def parsers(parser):
