@@ -70,6 +70,7 @@ def read(path, text, **options):
         (TWO_ROWS + "Jane Roe,yes,HIV,no,\n", 3),
         ("id,a,b,c,d\nJane Roe,yes,,,no\nJohn Doe,no,no,,\n", 3),
         ("id,a,b,c,d\nJane Roe,1987,,,\nJohn Doe,no,no,,\n", 3),
+        ("b,b,a,c,d\n,a b,b,e,f\nJane Roe,x,y,z,w\n", 3),
     ],
 )
 def test_too_many_header_rows_take_in_no_person(tmp_path, text, count):

@@ -57,7 +57,8 @@ def joined(
 
 def _is_one_header(rows: Sequence[list[str]]) -> bool:
     used = [column for column in zip_longest(*rows, fillvalue="") if any(column)]
-    above = (_names(list(zip(*used, strict=True))[:count]) for count in range(1, len(rows)))
+    upper = list(zip(*used, strict=True))[:-1]
+    above = [*map(list, upper), *(_names(upper[:count]) for count in range(1, len(rows)))]
     is_complete = any(all(names[1:]) and not any(_repeated(names)) for names in above)
     labels = (cell for cell in chain(*rows[:-1]) if not _YEAR.fullmatch(cell))
     return not is_complete and all(map(numbers.is_word, filter(None, chain(labels, rows[-1]))))

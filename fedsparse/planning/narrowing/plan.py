@@ -289,15 +289,15 @@ class Plan:
         error_variance = np.mean(columns.mean_error_variances[places] / columns.variances[places])
         _, part, passes = self._divide(float(error_variance), len(places), width, share)
         part = max(part, _MEANS_SHARES[1]) if always else part
-        if not (part and (passes := min(passes, self._spare_releases))):
+        if not (part and (passes := min(passes, self._spare_releases(always=always)))):
             return 0.0
         for _ in range(passes):
             yield self._sum_rows(places, part * share / passes)
         return part * share
 
-    @property
-    def _spare_releases(self) -> int:
-        return self._budget.spare_releases(_FEWEST_IN_A_STEP * self._steps_left)
+    def _spare_releases(self, *, always: bool = False) -> int:
+        """One is kept for the means that are `always` measured."""
+        return self._budget.spare_releases(_FEWEST_IN_A_STEP * self._steps_left + (not always))
 
     def _sum_rows(self, places: Places, share: float) -> SumRows:
         return SumRows(**self._entries(places, share, math.sqrt(len(places))))
@@ -305,7 +305,7 @@ class Plan:
     def _variances(self, places: Places, share: float, most: float) -> Spending:
         error = _SQUARES_RADIUS * self._budget.error(len(places), share)
         part = min((error / _VARIANCE_ERROR) ** 2, most)
-        if error / math.sqrt(part) > _USELESS_VARIANCE_ERROR or not self._spare_releases:
+        if error / math.sqrt(part) > _USELESS_VARIANCE_ERROR or not self._spare_releases():
             return 0.0
         length = _SQUARES_RADIUS * math.sqrt(len(places))
         yield SumSizes(**self._entries(places, part * share, math.sqrt(length)), squared=True)
