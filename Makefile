@@ -7,15 +7,13 @@ PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest --numprocesses auto --max
 
 install: .venv/.installed
 
-.venv/.installed: pyproject.toml
+.venv/.installed .venv/.dev: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fedsparse needs Python 3.11 or later: try make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable .
-	@touch $@
+	$(BIN)/pip install --quiet --editable '.$(EXTRAS)'
+	@touch .venv/.installed $@
 
-.venv/.dev: .venv/.installed
-	$(BIN)/pip install --quiet --editable '.[dev]'
-	@touch $@
+.venv/.dev: EXTRAS = [dev]
 
 demo: install
 	$(BIN)/fedsparse demo

@@ -1,5 +1,6 @@
 """Following the guides, with the commands as they print them and a folder for each party."""
 
+import os
 import re
 import shutil
 import sys
@@ -32,7 +33,7 @@ class Walk:
         self.left.discard(command)
         return command
 
-    def start(self, party, beginning, site=None):
+    def start(self, party, beginning, site=None, *, fresh=False):
         """Only names, addresses and paths are filled in."""
         text, own = self.take(beginning), self._ports.get(party, self.port)
         places = {f"{name.upper()}:9470": f"127.0.0.1:{at}" for name, at in self._ports.items()}
@@ -44,16 +45,21 @@ class Walk:
         text = re.sub("|".join(map(re.escape, places)), lambda found: places[found[0]], text)
         program, *words = pages.words(text, self.folder / party)
         # Each party has a machine, and so a privacy account, of its own.
-        state = f"XDG_STATE_HOME={self.folder / party / 'state'}"
+        state = {"XDG_STATE_HOME": str(self.folder / party / "state")}
+        where = {"cwd": self.folder / party, "env": os.environ | state}
+        if program == "fedsparse" and not fresh:
+            return self._processes.fork(*words, **where)
         installed = Path(sys.executable).with_name(program)
         program = installed if installed.exists() else program
-        return self._processes.command("env", state, program, *words, cwd=self.folder / party)
+        return self._processes.command(program, *words, **where)
 
     def run(self, party, beginning, site=None):
         return self.start(party, beginning, site).ends(0, seconds=420)
 
     def at_sites(self, beginning):
-        return [process.ends(0) for process in [self.start(site, beginning) for site in SITES]]
+        """The first starts afresh, and the others as forks."""
+        started = [self.start(site, beginning, fresh=site == SITES[0]) for site in SITES]
+        return [process.ends(0) for process in started]
 
     def send(self, path, folder):
         shutil.copy(self.folder / path, self.folder / folder)

@@ -57,7 +57,9 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fedsparse {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name, summary in COMMANDS.items():
+    # The others are needed only to list them.
+    for name in [command] if command in COMMANDS else COMMANDS:
+        summary = COMMANDS[name]
         child = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == command:
             module = importlib.import_module(f"fedsparse.cli.{name.replace('-', '_')}")

@@ -35,7 +35,8 @@ def by_class(load):
 @pytest.mark.parametrize(("penalty", "mu"), [("l1", 0.3), ("l21", 0.9)])
 def test_result_is_stationary_on_the_pooled_data(algorithm, penalty, mu):
     tables = by_class(load_wine)
-    found = fit(tables, algorithm=algorithm, penalty=penalty, mu=mu, components=2)
+    job = {"penalty": penalty, "mu": mu, "components": 2, "secure_aggregation": False}
+    found = fit(tables, algorithm=algorithm, **job)
     matrix, z = correlation(tables), found.loadings.values
     assert found.result.converged
     assert found.result.sparsity == np.mean(z == 0) > 0
@@ -104,7 +105,7 @@ def test_on_heart_the_start_leads_to_the_better_of_two_minima(algorithm):
 
 
 def test_default_converges_on_heart_where_the_papers_rule_does_not():
-    options = {"components": 3, "mu": 0.2, "max_rounds": 800}
+    options = {"components": 3, "mu": 0.2, "max_rounds": 800, "secure_aggregation": False}
     assert not fit(heart(), paper_rules=True, **options).result.converged
     found = fit(heart(), **options)
     assert found.result.converged

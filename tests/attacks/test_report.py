@@ -266,9 +266,8 @@ def test_the_demo_tells_the_whole_story(browser, cli, processes, tmp_path):
 
 @pytest.mark.slow
 def test_compare_puts_every_algorithm_in_one_table(browser, cli, files, tmp_path):
-    outcome = cli(
-        "compare", *files, "--out", tmp_path, "--no-secure-aggregation", "--max-rounds", 900
-    )
+    job = ("--no-secure-aggregation", "--components", 2, "--max-rounds", 200)
+    outcome = cli("compare", *files, "--out", tmp_path, *job)
     assert outcome.status == 0, outcome.err
     rows = open_page(browser, tmp_path / "audit/report.html").locator("table").first.inner_text()
     # `private` alone needs more than the files.

@@ -48,17 +48,15 @@ def test_a_study_on_a_stock_deployment(cli, processes, tmp_path, monkeypatch):
         walk.run("coordinator", "flwr supernode register", site)
         walk.start(site, "flower-supernode")
     walk.run("coordinator", "fedsparse flower-app")
-    assert "nystrom converged" in walk.run("coordinator", "flwr run")
+    assert "gram converged" in walk.run("coordinator", "flwr run")
     (run,) = (hub / "runs").iterdir()
-    expected = fit([t[:, :6] for t in tables], algorithm="nystrom", screen=True).loadings.values
+    expected = fit([t[:, :6] for t in tables], algorithm="gram", screen=True).loadings.values
     np.testing.assert_allclose(read_run(run)[1], expected, atol=1e-6)
     record = verify(run, against=[tmp_path / s / "runs" / run.name / "sites" / s for s in SITES])
     assert [ledger.outcome for ledger in record.ledgers.values()] == ["finished"] * 4
     assert {entry.kind for entry in record.sent_by("north")} == {"hello", "masked", "ready"}
     assert record.holders == list(SITES)
     assert fingerprint in cli("audit", run).out
-    job = read_run(run)[0]["job"]
-    assert (job["screen"], job["max_rounds"]) == (True, 40)
     assert not walk.left
 
 

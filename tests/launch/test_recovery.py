@@ -85,7 +85,7 @@ def test_random_kills_leave_the_peers_result_unchanged(net, cli, files, tmp_path
 @pytest.mark.slow
 @pytest.mark.parametrize("private", [False, True])
 def test_resuming_after_every_single_write(cli, files, tmp_path, interrupt, private):
-    job = (*files, "--in-process", "--algorithm", "gram", "--mu", 0.2)
+    job = (*files, "--in-process", "--algorithm", "gram", "--mu", 0.2, "--components", 2)
     if private:
         bounds = write_table(tmp_path / "bounds.csv", [(f"f{j}", -9, 9) for j in range(8)])
         (tmp_path / "policy.toml").write_text(

@@ -59,13 +59,13 @@ def test_the_guides_lead_from_keys_to_a_close_out(processes, tmp_path):
     assert [path.name for path in (tmp_path / "west/review").iterdir()] == ["review.html"]
     walk.at_sites("fedsparse study approve")
 
-    answering = walk.start("coordinator", "fedsparse ping --certs hub")
+    answering = walk.start("coordinator", "fedsparse ping --certs hub", fresh=True)
     wait_for(lambda: "answering tests" in answering.output)
     assert "reached 'server'" in walk.run("south", "fedsparse ping --certs keys")
     answering.send_signal(signal.SIGINT)
     answering.ends(0)
 
-    server = walk.start("coordinator", "fedsparse server --study")
+    server = walk.start("coordinator", "fedsparse server --study", fresh=True)
     for said in walk.at_sites("fedsparse client data.csv --study"):
         assert fingerprint in said
         assert "no pins need be typed" in said

@@ -163,6 +163,8 @@ def test_peers_take_a_study_too(new, net, processes, job):
 
 
 def test_what_cannot_be_a_study_names_the_remedy(new, cli, net, tmp_path):
+    exact = Study.load(new(name="exact.toml")).job
+    assert (exact.algorithm, exact.screen, exact.max_rounds) == ("nystrom", True, 40)
     private = Study.load(study := new("--epsilon", 1, "--bounds", "-9:9")).job
     assert (private.algorithm, private.screen, private.privacy.common.low) == ("private", False, -9)
     foreign = tmp_path / "foreign"
