@@ -8,7 +8,7 @@ import sys
 import numpy as np
 from scipy.sparse.linalg import svds
 
-from common import hapmap, pbmc, report_cases, run, simulated, tissue
+from common import hapmap, pbmc, report_cases, run, tissue
 from fedsparse.problems.sparse_pca import adjusted_variances
 from fedsparse.protocol.job import Privacy, Range, ReleasePlan
 
@@ -58,9 +58,6 @@ CASES = {
     "hapmap": lambda: real(hapmap(), 100, GENOTYPES, DRAWS),
     "pbmc": lambda: real(pbmc(), 25, Range(low=0, high=7), QUICK_DRAWS),
     "tissue": lambda: real(tissue(), 25, Range(low=2, high=16), QUICK_DRAWS),
-    "simulated": lambda: quality(
-        simulated(10_000, 14_079), 100, 2, {"epsilon 1": (1, GENOTYPES)}, 5
-    ),
 }
 
 if __name__ == "__main__":

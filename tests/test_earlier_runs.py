@@ -169,5 +169,6 @@ def test_the_audit_still_writes_every_finding_that_a_release_wrote(
     for name, files, _ in runs:
         for folder, data in ((name, ("--data", *files)), (f"{name} blind", ())):
             before = listed(tmp_path / folder)
-            assert cli("audit", tmp_path / folder, *data).status == 0
+            # Only which findings there are is compared, and not how far each attack gets.
+            assert cli("audit", tmp_path / folder, *data, "--record-seconds", 1).status == 0
             assert not before - listed(tmp_path / folder), folder

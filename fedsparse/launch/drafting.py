@@ -20,6 +20,8 @@ from fedsparse.study import AUTHORITY, Study, Terms, study_version
 from fedsparse.transport.tls import check_address
 
 DEFAULTS = f"{RECOMMENDED}, --screen and few rounds"
+# One sum, one round that is kept for evaluating the loadings, and one that hands them out.
+_LEAST_AFTER_THE_SET_UP = 3
 
 
 def draft(
@@ -72,5 +74,6 @@ def _careful_job(settings: Settings, sites: Sequence[str]) -> Job:
     algorithm = given.get("algorithm", PRIVATE if private else RECOMMENDED)
     careful = {"algorithm": algorithm, "screen": not private}
     if rounds := capabilities(algorithm).study_rounds:
-        careful["max_rounds"] = rounds
+        set_up = Settings(careful | given).job(sites).set_up_rounds
+        careful["max_rounds"] = max(rounds, set_up + _LEAST_AFTER_THE_SET_UP)
     return Settings(careful | given).job(sites)

@@ -89,7 +89,8 @@ def test_exact_methods_on_real_sites(load, components, mu):
     options["start"] = fit(
         tables, algorithm="gram", components=components, mu=mu / 2
     ).loadings.values
-    peers, server = on_ring(tables, "dr-proxgt", **options), fit(tables, **options)
+    peers = on_ring(tables, "dr-proxgt", **options)
+    server = fit(tables, secure_aggregation=False, **options)
     assert peers.result.converged
     assert peers.result.objective == pytest.approx(server.result.objective, rel=1e-3)
     assert load is genes or peers.result.objective <= -1.29918

@@ -41,6 +41,13 @@ def new(cli, net, tmp_path):
     return write
 
 
+@pytest.mark.parametrize("flags", [(), ("--no-screen",), ("--adjust", "f0")])
+def test_a_gram_study_allows_the_rounds_that_it_needs(new, cli, files, tmp_path, flags):
+    job = Study.load(new("--algorithm", "gram", *flags)).job
+    options = ("--algorithm", "gram", "--max-rounds", job.max_rounds, *["--screen"] * job.screen)
+    assert cli("run", *files, *options, *flags, "--in-process", "--out", tmp_path / "o").status == 0
+
+
 def test_any_changed_byte_is_refused(new, cli, net):
     content = (path := new()).read_bytes()
     places = [*range(0, len(content), 7), *range(len(content) - 175, len(content))]
