@@ -33,7 +33,7 @@ class Algorithm:
     noise: Literal["none", "one release", "schedule"] = "none"
     """How it takes --epsilon. One with a schedule cannot run without."""
     usual_rounds: int = 2000
-    """After the set-up, as in docs/benchmarks.md."""
+    """After the set-up, as `benchmarks/rounds.py` measures them."""
     study_rounds: int | None = None
     """A study's default limit. Each round lets a dishonest server ask for more."""
     since: int = field(kw_only=True)
