@@ -38,7 +38,7 @@ docs: install
 	$(BIN)/python -m fedsparse.cli.reference > docs/reference.md
 
 # Takes about six hours. For one of them: make benchmarks BENCHMARKS=link
-BENCHMARKS ?= link site_step rounds estimator nonzeros speed private private_wide useful within reference calibration table1 picture tune scale large slow_link leakage false_alarms kills peer_papers paper_tables
+BENCHMARKS ?= link site_step rounds estimator nonzeros speed speed_private private private_wide useful within reference calibration table1 picture tune scale large slow_link leakage false_alarms kills peer_papers paper_tables
 benchmarks: install
 	$(BIN)/pip install --quiet --editable '.[benchmarks]'
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py; done

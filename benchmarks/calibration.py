@@ -17,7 +17,7 @@ import common
 from common import RESULTS, report, run
 from fedsparse.errors import InputError
 from fedsparse.problems.sparse_pca import adjusted_variances, captured_variances
-from fedsparse.protocol.job import Bound, Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Bound, Privacy, Range, ReleasePlan
 from within import planted
 
 EPSILONS, DRAWS = (1, 3, 8), 5

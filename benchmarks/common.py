@@ -104,6 +104,10 @@ def ecoli_media() -> np.ndarray:
     return np.array([media[name] for header in headers for name in header if name in media])
 
 
+def pbmc_file() -> Path | None:
+    return next(iter(_public("pbmc/*.h5ad")), None)
+
+
 def pbmc() -> list[np.ndarray]:
     tables = [read_table(path, FileOptions(raw=True)) for path in _public("pbmc/*.h5ad")]
     return [part for table in tables for part in np.array_split(dense(table.values), 4)]

@@ -19,7 +19,8 @@ from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.identity.authority import Authority
 from fedsparse.observer import Observer
-from fedsparse.protocol.job import Bound, Job, Privacy
+from fedsparse.protocol.guarantee import Bound, Privacy
+from fedsparse.protocol.job import Job
 from fedsparse.tables.table import Table
 
 TABLES_OF_EACH_SHAPE = 40

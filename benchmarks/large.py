@@ -1,8 +1,7 @@
-"""Time, memory and disk at large sizes: beside release 0.2, and as tables grow tenfold."""
+"""Time, memory and disk at large sizes: and as tables grow tenfold."""
 
 import compileall
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -15,9 +14,6 @@ import large_files
 
 from common import ROOT, report
 
-sys.path.insert(0, str(ROOT / "tests"))
-import released
-
 PLAIN = ("--algorithm", "nystrom", "--mu", 0)
 # A fresh process, whose descendants are just the command's, adds up what they used.
 WRAPPER = """
@@ -28,10 +24,10 @@ print(used.ru_utime + used.ru_stime, used.ru_maxrss * 1024)
 """
 
 
-def measure(*arguments, release: dict | None = None) -> dict:
+def measure(*arguments) -> dict:
     command = [sys.executable, "-c", WRAPPER, sys.executable, "-P", "-m", "fedsparse", *arguments]
     began = time.perf_counter()
-    said = subprocess.check_output(list(map(str, command)), env=os.environ | (release or {}))
+    said = subprocess.check_output(list(map(str, command)))
     processor, peak = map(float, said.split())
     return {
         "seconds": round(time.perf_counter() - began, 1),
@@ -40,9 +36,9 @@ def measure(*arguments, release: dict | None = None) -> dict:
     }
 
 
-def run(files: list[Path], *flags, release: dict | None = None) -> dict:
+def run(files: list[Path], *flags) -> dict:
     shutil.rmtree(out := files[0].parent / "out", ignore_errors=True)
-    figures = measure("run", *files, *flags, "--out", out, release=release)
+    figures = measure("run", *files, *flags, "--out", out)
     result = json.loads((out / "result.json").read_text())
     disk = sum(path.stat().st_size for path in out.rglob("*") if path.is_file())
     figures |= {"rounds": result["rounds"], "MB sent": round(result["bytes_sent"] / 1e6)}
@@ -56,11 +52,10 @@ def ratios(ours: dict, theirs: dict) -> dict:
     return {name: round(ours[name] / theirs[name], 2) for name in ours if theirs.get(name)}
 
 
-def of_genotypes(folder: Path, second: dict) -> dict:
+def of_genotypes(folder: Path) -> dict:
     sizes = [(500, 50_000), (5000, 50_000), (500, 500_000)]
     files = {size: large_files.genotypes(folder / str(size), *size) for size in sizes}
     usual, taller, wider = (run(files[size], *PLAIN) for size in sizes)
-    before = run(files[sizes[2]], *PLAIN, release=second)
     tall = large_files.genotypes(folder / "tall", 40_000, 2000, sites=1)[0]
     content, copies = tall.read_bytes(), 20
     tall.write_bytes(content[:3] + content[3:] * copies)
@@ -71,13 +66,11 @@ def of_genotypes(folder: Path, second: dict) -> dict:
         "ten times the people, over that": ratios(taller, usual),
         "ten times the variants, over that": ratios(wider, usual),
         "500 x 500,000": wider,
-        "the same by release 0.2": before,
-        "ours over release 0.2's": ratios(wider, before),
         "40,000 x 40,000 at one site": run([tall], *PLAIN),
     }
 
 
-def of_cells(folder: Path, second: dict) -> dict:
+def of_cells(folder: Path) -> dict:
     def sites(name: str, counts: tuple[int, ...], genes: int = 20_000) -> list[Path]:
         paths = (folder / name / f"site{k}.h5ad" for k in range(len(counts)))
         return [large_files.cells(path, counts[k], genes, k) for k, path in enumerate(paths)]
@@ -85,8 +78,7 @@ def of_cells(folder: Path, second: dict) -> dict:
     job = ("--algorithm", "nystrom", "--transform", "log-cpm")
     few_genes = run(sites("narrow", (1667,) * 3, 2000), *job)
     many_cells = run(sites("tall", (16_670,) * 3), *job)
-    one_site = sites("one", (50_000, 100, 100))
-    at_one_site, before = run(one_site, *job), run(one_site, *job, release=second)
+    at_one_site = run(sites("one", (50_000, 100, 100)), *job)
     usual = run(files := sites("usual", (1667,) * 3), *job)
     audit = measure("audit", files[0].with_name("out"), "--data", *files)
     measure("certs", "init", keys := folder / "keys", "--sites", "a,b,c")
@@ -99,7 +91,6 @@ def of_cells(folder: Path, second: dict) -> dict:
         "that over a tenth of the genes": ratios(usual, few_genes),
         "ten times the cells, over that": ratios(many_cells, usual),
         "50,000 cells at one site": at_one_site,
-        "the same by release 0.2": before,
         "audit of 5000 x 20,000": audit | {"over the run": ratios(audit, usual)["seconds"]},
         "review of 5000 x 20,000": review | {"over the run": ratios(review, usual)["seconds"]},
     }
@@ -115,14 +106,13 @@ def of_identifiers(folder: Path) -> dict:
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        second = released.unpack(folder / "second", released.SECOND)
         # As pip leaves an installed package.
-        for package in ("fedsparse", "clients", "server", "attacks", folder / "second"):
+        for package in ("fedsparse", "clients", "server", "attacks"):
             compileall.compile_dir(ROOT / package, quiet=1)
         figures = {
             "check on 200,000 x 100, by a column of identifiers, seconds": of_identifiers(folder),
-            "cells": of_cells(folder, second),
-            "genotypes": of_genotypes(folder, second),
+            "cells": of_cells(folder),
+            "genotypes": of_genotypes(folder),
         }
     report("large", figures)
 

@@ -1,4 +1,4 @@
-"""The README's pictures: the recovery experiment, and HapMap's people under a private run."""
+"""The manual's pictures. Needs Chromium on the PATH."""
 
 import shutil
 import subprocess
@@ -7,24 +7,50 @@ import tempfile
 
 import numpy as np
 from matplotlib.figure import Figure
+from playwright.sync_api import sync_playwright
 from private_wide import private
 from scipy.sparse.linalg import svds
 
-from common import ROOT, hapmap, run
+from common import ROOT, hapmap, pbmc_file, run
 from fedsparse.colours import COLOURS
-from fedsparse.protocol.job import Range
+from fedsparse.protocol.guarantee import Range
 
 SITES = ("African ancestry", "East Asian", "European", "Gujarati and Mexican")
 DRAWS, JOB = 7, {"components": 2, "nonzeros": (100,)}
 
 
+def fedsparse(*arguments) -> None:
+    subprocess.run([sys.executable, "-m", "fedsparse", *map(str, arguments)], check=True)
+
+
 def recovery() -> None:
     """By the README's own command."""
-    command = [sys.executable, "-m", "fedsparse", "recovery", "--epsilon", "3"]
-    command += ["--algorithms", "manpg-ada,dssal1,dr-proxgt"]
+    algorithms = "manpg-ada,dssal1,dr-proxgt"
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([*command, "--out", folder], check=True)
+        fedsparse("recovery", "--algorithms", algorithms, "--epsilon", 3, "--out", folder)
         shutil.copy(f"{folder}/recovery.png", ROOT / "docs/recovery.png")
+
+
+def records() -> None:
+    """The rows of digits in the demo's report."""
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
+        fedsparse("demo", "--out", folder)
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.goto(f"file://{folder}/audit/report.html")
+        first, *_, last = (row.bounding_box() for row in page.locator(".gallery").all())
+        rows = first | {"height": last["y"] + last["height"] - first["y"]}
+        page.screenshot(path=ROOT / "docs/records.png", clip=rows, full_page=True)
+
+
+def plot() -> None:
+    if not (file := pbmc_file()):
+        return
+    job = ("--algorithm", "nystrom", "--components", 5, "--nonzeros", 10)
+    with tempfile.TemporaryDirectory() as folder:
+        fedsparse("run", file, "--raw", *job, "--no-secure-aggregation", "--out", folder)
+        picture = ("--colour", "bulk_labels", "--out", f"{folder}/plot.png")
+        fedsparse("plot", folder, file, "--raw", *picture)
+        shutil.copy(f"{folder}/plot.png", ROOT / "docs/plot.png")
 
 
 def people() -> None:
@@ -62,5 +88,6 @@ def people() -> None:
 
 
 if __name__ == "__main__":
-    recovery()
-    people()
+    pictures = {"recovery": recovery, "records": records, "plot": plot, "private": people}
+    for name in sys.argv[1:] or pictures:
+        pictures[name]()

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import eigsh
 from sklearn.datasets import load_breast_cancer
 
 from common import ROOT, hapmap, heart, report, run, simulated
-from fedsparse.protocol.job import Bound, Privacy, ReleasePlan
+from fedsparse.protocol.guarantee import Bound, Privacy, ReleasePlan
 from fedsparse.tables.columns import numbered
 from fedsparse.trusted import noise
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import svds
 
 from common import hapmap, pbmc, report_cases, run, tissue
 from fedsparse.problems.sparse_pca import adjusted_variances
-from fedsparse.protocol.job import Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, Range, ReleasePlan
 
 DRAWS, QUICK_DRAWS = 9, 25
 GENOTYPES = Range(low=0, high=2)

@@ -11,7 +11,7 @@ import numpy as np
 import common
 from common import report_cases, run
 from fedsparse.problems.sparse_pca import adjusted_variances
-from fedsparse.protocol.job import Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, Range, ReleasePlan
 
 DRAWS, EPSILONS = 15, (1, 3, 8)
 STUDIES = {

@@ -17,7 +17,6 @@ from common import ROOT, hapmap_folder, report
 from fedsparse.launch.children import free_addresses
 
 sys.path.insert(0, str(ROOT / "tests"))
-import released
 from omics import write_hapmap
 
 DELAY, BYTES_A_SECOND = 0.15, 10e6 / 8
@@ -52,13 +51,13 @@ def slow_way_to(address: str) -> str:
     return f"127.0.0.1:{listener.sockets[0].getsockname()[1]}"
 
 
-def run(files: list[Path], *job: str, release: dict | None = None) -> dict:
+def run(files: list[Path], *job: str) -> dict:
     names, (address,) = [f"site{k}" for k in range(len(files))], free_addresses(1)
     with tempfile.TemporaryDirectory() as folder:
         start = partial(
             subprocess.Popen,
             cwd=folder,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"} | (release or {}),
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
@@ -87,11 +86,8 @@ def main() -> None:
         figures["heart, dssal1"] = run(heart)
     if source := hapmap_folder():
         with tempfile.TemporaryDirectory() as scratch:
-            second = released.unpack(Path(scratch), released.SECOND)
-            job = write_hapmap(source, Path(scratch)), "--algorithm=nystrom", "--mu=0"
-            figures["HapMap"] = ours = run(*job)
-            figures["HapMap, release 0.2"] = theirs = run(*job, release=second)
-            figures["ours over release 0.2's"] = round(ours["seconds"] / theirs["seconds"], 2)
+            files = write_hapmap(source, Path(scratch))
+            figures["HapMap"] = run(files, "--algorithm=nystrom", "--mu=0")
     report("slow_link", figures)
 
 

@@ -1,7 +1,5 @@
 """The whole command on genotypes beside plink2, a site's memory, and reading CSV beside pandas.
 
-`speed.py private` times private runs in place of those.
-
 Needs plink2 on the PATH, with a fast BLAS (Debian: plink2 and libopenblas0-pthread).
 """
 
@@ -15,11 +13,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import large_files
 import numpy as np
 import pandas as pd
 import psutil
@@ -32,10 +30,8 @@ sys.path.insert(0, str(ROOT / "tests"))
 from omics import write_hapmap
 
 _CODES = np.array([3, 2, 0], np.uint8)
-_PLAIN = ("--components", 10, "--mu", 0)
-_EXACT = ("--algorithm", "nystrom", *_PLAIN)
-_LISTS = ("--components", 2, "--nonzeros", 100)
-_PRIVATE = ("--epsilon", 1)
+PLAIN = ("--components", 10, "--mu", 0)
+_EXACT = ("--algorithm", "nystrom", *PLAIN)
 
 
 class Cost(NamedTuple):
@@ -155,31 +151,13 @@ def exact_runs(folder: Path) -> dict:
     return figures
 
 
-def private_runs(folder: Path, people: int = 40_000, genes: int = 20_000) -> dict:
-    figures, out = {}, folder / "out"
-    if hapmap_folder():
-        files = simulate(folder, people)
-        figures[f"{people} people"] = compare(
-            files, folder / "pooled", 1, (*_PLAIN, *_PRIVATE), "approx"
-        )
-        figures["the same, two lists of 100"] = fedsparse_run(files, (*_LISTS, *_PRIVATE), out)
-    files = [large_files.cells(folder / f"site{k}.h5ad", people // 4, genes, k) for k in range(4)]
-    job = (*_LISTS, *_PRIVATE, "--transform", "log-cpm")
-    figures[f"{people} cells x {genes} genes, two lists of 100"] = fedsparse_run(files, job, out)
-    return figures
-
-
-def main() -> None:
-    if sys.argv[1:] not in ([], ["private"]):
-        sys.exit("usage: speed.py [private]")
-    chosen = {} if sys.argv[1:] else {"speed": exact_runs}
+def measure(name: str, runs: Callable[[Path], dict]) -> None:
     # As pip leaves an installed package.
     for package in ("fedsparse", "clients", "server"):
         compileall.compile_dir(ROOT / package, quiet=1)
-    for name, runs in (chosen | {"speed_private": private_runs}).items():
-        with tempfile.TemporaryDirectory() as scratch:
-            report(name, runs(Path(scratch)))
+    with tempfile.TemporaryDirectory() as scratch:
+        report(name, runs(Path(scratch)))
 
 
 if __name__ == "__main__":
-    main()
+    measure("speed", exact_runs)

@@ -9,7 +9,7 @@ import numpy as np
 from private_wide import private
 
 from common import report_cases, run
-from fedsparse.protocol.job import Range
+from fedsparse.protocol.guarantee import Range
 
 PEOPLE, COLUMNS, EPSILONS = (100, 300, 1000, 3000, 10_000), (10, 100, 1000, 10_000), (1, 3, 8)
 CORRELATION, RELATED_SHARE, FEWEST_RELATED, LONGEST_LIST = 0.3, 0.1, 4, 20

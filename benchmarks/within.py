@@ -10,7 +10,7 @@ import numpy as np
 
 import common
 from common import report_cases, run
-from fedsparse.protocol.job import Privacy, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, ReleasePlan
 
 DRAWS, LISTED, CORRELATION = 7, 20, 0.49
 ONE_LIST = {"components": 1, "nonzeros": (LISTED,)}

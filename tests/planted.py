@@ -11,7 +11,7 @@ from scipy import stats
 
 from fedsparse.planning.schedule import ReleaseSchedule
 from fedsparse.planning.strategy import Strategy
-from fedsparse.protocol.job import Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, Range, ReleasePlan
 from fedsparse.protocol.private import (
     Begin,
     SumBuckets,

@@ -5,7 +5,8 @@ from typing import Literal, Self
 
 from fedsparse.attacks.audit import Audit
 from fedsparse.describing.guarantee import in_100_at
-from fedsparse.protocol.job import Job, Privacy
+from fedsparse.protocol.guarantee import Privacy
+from fedsparse.protocol.job import Job
 from fedsparse.trusted.account import Account
 
 Origin = Literal["counted", "noisy", "coordinator", "site", "guessed"]

@@ -9,7 +9,7 @@ from fedsparse.attacks.findings import VERDICTS, Adversary, Finding, Verdict, gr
 from fedsparse.attacks.report import wording
 from fedsparse.attacks.scoring.membership import BEYOND_THE_LIMIT
 from fedsparse.describing import guarantee
-from fedsparse.protocol.job import Privacy
+from fedsparse.protocol.guarantee import Privacy
 from fedsparse.text import listing
 
 Question = Literal["records", "members", "site", "pooled"]

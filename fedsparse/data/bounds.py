@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fedsparse.errors import InputError
-from fedsparse.protocol.job import Bound
+from fedsparse.protocol.guarantee import Bound
 from fedsparse.text import listing
 
 _RANGE = re.compile(r"(?P<low>[-+]?[\d.][\d.eE+-]*):(?P<high>[-+]?[\d.][\d.eE+-]*)")

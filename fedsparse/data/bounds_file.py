@@ -14,7 +14,7 @@ from fedsparse.data.settings_file import meaning_of, read_cells
 from fedsparse.errors import InputError
 from fedsparse.formats import numbers
 from fedsparse.formats.delimited import Row
-from fedsparse.protocol.job import Bound
+from fedsparse.protocol.guarantee import Bound
 from fedsparse.protocol.schema import explain
 from fedsparse.storage import SETTINGS_BYTES, read_bytes
 from fedsparse.tables.columns import key

@@ -6,7 +6,7 @@ Created by W. H. Wolberg, W. N. Street and O. L. Mangasarian, and published by t
 import numpy as np
 
 from fedsparse.demo.sites import Sites
-from fedsparse.protocol.job import Bound
+from fedsparse.protocol.guarantee import Bound
 
 
 def load_sites() -> Sites:

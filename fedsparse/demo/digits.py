@@ -7,7 +7,7 @@ and C. Kaynak, and published by the UCI repository.
 import numpy as np
 
 from fedsparse.demo.sites import Sites
-from fedsparse.protocol.job import Bound
+from fedsparse.protocol.guarantee import Bound
 
 _PEOPLE, _HELD_OUT = 36, 200
 

@@ -6,7 +6,7 @@ Each group's allele frequencies drift from common ones, as in the model of Baldi
 import numpy as np
 
 from fedsparse.demo.sites import Sites
-from fedsparse.protocol.job import Bound
+from fedsparse.protocol.guarantee import Bound
 
 PEOPLE, VARIANTS = 600, 1500
 _HELD_OUT, _GROUPS = 300, 3

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fedsparse.arrays import Array
-from fedsparse.protocol.job import Bound
+from fedsparse.protocol.guarantee import Bound
 from fedsparse.storage import save_csv
 
 

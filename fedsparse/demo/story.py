@@ -18,7 +18,8 @@ from fedsparse.in_process import fit_arrays
 from fedsparse.launch.local import Plan, launch
 from fedsparse.observer import Observer, Progress
 from fedsparse.preparation import standardise
-from fedsparse.protocol.job import Job, Privacy, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, ReleasePlan
+from fedsparse.protocol.job import Job
 from fedsparse.results.conclude import Fit
 from fedsparse.stored import folders
 

@@ -6,7 +6,7 @@ a rho into the epsilon that users give. docs/private.md has the bound on chances
 
 import math
 
-from fedsparse.protocol.job import Privacy
+from fedsparse.protocol.guarantee import Privacy
 from fedsparse.trusted.noise import rho_of
 
 FALSE_ALARMS = 0.01

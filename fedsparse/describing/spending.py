@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Self
 
 from fedsparse.errors import InputError
-from fedsparse.protocol.job import Privacy
+from fedsparse.protocol.guarantee import Privacy
 from fedsparse.stored.budget_notes import Occasion
 from fedsparse.trusted.account import MOST_EPSILON, Account, Claim, Filed
 from fedsparse.trusted.policy import Policy

@@ -13,7 +13,8 @@ from fedsparse.estimator.messages import in_python
 from fedsparse.extensions.algorithm import with_fixed_mu
 from fedsparse.extensions.code import names_code
 from fedsparse.protocol.catalogue import CUSTOM, PRIVATE, RECOMMENDED, capabilities, names_of
-from fedsparse.protocol.job import Job, Privacy, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, ReleasePlan
+from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import explain
 from fedsparse.reference import ReferenceFile
 from fedsparse.tables.base import Values

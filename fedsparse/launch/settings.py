@@ -33,7 +33,8 @@ from fedsparse.protocol.catalogue import (
     names_of,
 )
 from fedsparse.protocol.dictionary import Variable
-from fedsparse.protocol.job import Bound, Job, ReleasePlan
+from fedsparse.protocol.guarantee import Bound, ReleasePlan
+from fedsparse.protocol.job import Job
 from fedsparse.protocol.schema import explain
 from fedsparse.storage import read_toml, save_csv, write_whole
 from fedsparse.stored.loadings import Loadings

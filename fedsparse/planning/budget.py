@@ -36,9 +36,10 @@ class Budget:
     def left(self) -> float:
         return self._schedule.parts_left / ALL_PARTS / self.whole
 
-    def spare_releases(self, needed: int) -> int:
-        """Sites allow only so many. These are left beside `needed` more, and the final ones."""
-        return max(self._schedule.releases_left - needed - _FINAL_RELEASES, 0)
+    def spare_releases(self, reserved: int) -> int:
+        """Sites limit the number of releases as well as their cost. This many are still free, if
+        `reserved` are kept for the search and `_FINAL_RELEASES` for measuring what it finds."""
+        return max(self._schedule.releases_left - reserved - _FINAL_RELEASES, 0)
 
     @property
     def strength(self) -> float:

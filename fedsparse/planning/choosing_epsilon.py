@@ -8,7 +8,8 @@ from fedsparse.describing import guarantee
 from fedsparse.planning import locating
 from fedsparse.planning.outlook import Outlook, strength
 from fedsparse.protocol.catalogue import PRIVATE
-from fedsparse.protocol.job import Job, Privacy, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, ReleasePlan
+from fedsparse.protocol.job import Job
 from fedsparse.trusted import ranges
 
 _EPSILONS = (1.0, 3.0, 8.0, 20.0)

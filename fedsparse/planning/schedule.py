@@ -3,7 +3,7 @@
 import math
 from fractions import Fraction
 
-from fedsparse.protocol.job import Privacy
+from fedsparse.protocol.guarantee import Privacy
 from fedsparse.protocol.message import Message
 from fedsparse.protocol.private import ALL_PARTS, Clipped
 from fedsparse.trusted.filter import PrivacyFilter

@@ -6,7 +6,8 @@ from fedsparse.arrays import Array, from_triangle
 from fedsparse.planning.released import Estimate
 from fedsparse.planning.schedule import ReleaseSchedule
 from fedsparse.preparation import standardise
-from fedsparse.protocol.job import Job, Privacy
+from fedsparse.protocol.guarantee import Privacy
+from fedsparse.protocol.job import Job
 from fedsparse.protocol.session import Moments, Standardise
 from fedsparse.trusted import ranges
 from fedsparse.trusted.ranges import Ranges

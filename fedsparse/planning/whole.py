@@ -42,7 +42,7 @@ class WholeStrategy:
     def requests(self, *, guessed: bool) -> Iterator[Clipped]:
         """Absorb each before taking the next. The ranges are `guessed` if they are not public."""
         for query in self._moments.requests(self._budget, guessed=guessed):
-            if not self._budget.spare_releases(needed=len(self._plan.products) + 1):
+            if not self._budget.spare_releases(reserved=len(self._plan.products) + 1):
                 break
             if not (self._job.within_sites and query.of == "values" and not query.histogram):
                 yield query

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from fedsparse.protocol import wire
 from fedsparse.protocol.adjustment import Adjustment, Design, Term
 from fedsparse.protocol.dictionary import Level, Variable
-from fedsparse.protocol.job import Bound, Job, Peers, Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Bound, Privacy, Range, ReleasePlan
+from fedsparse.protocol.job import Job, Peers
 from fedsparse.protocol.message import KINDS, Message, Query, array_fields
 from fedsparse.protocol.schema import Schema, meanings
 from fedsparse.protocol.session import Attestation, Member, StudyName

@@ -21,7 +21,7 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from fedsparse.errors import RefusedError
-from fedsparse.protocol.job import Privacy
+from fedsparse.protocol.guarantee import Privacy
 from fedsparse.protocol.schema import NEWEST, FormatVersion, Hex32, Schema, added
 from fedsparse.protocol.session import StudyName, refuse
 from fedsparse.storage import read_bytes, read_json, write_json

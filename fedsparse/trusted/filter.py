@@ -11,7 +11,8 @@ filter sees requests and never rows, so all sites refuse alike. It has three pre
 from fractions import Fraction
 
 from fedsparse.errors import ProtocolError
-from fedsparse.protocol.job import ADAPTIVE_ROUNDS, Privacy
+from fedsparse.protocol.guarantee import Privacy
+from fedsparse.protocol.job import ADAPTIVE_ROUNDS
 from fedsparse.protocol.message import Message
 from fedsparse.protocol.private import (
     ALL_PARTS,

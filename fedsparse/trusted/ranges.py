@@ -7,7 +7,8 @@ import numpy as np
 
 from fedsparse.arrays import Array
 from fedsparse.errors import InputError
-from fedsparse.protocol.job import ADAPTIVE_ROUNDS, Bound, Privacy, Range
+from fedsparse.protocol.guarantee import Bound, Privacy, Range
+from fedsparse.protocol.job import ADAPTIVE_ROUNDS
 from fedsparse.tables.columns import key
 from fedsparse.text import listing
 

@@ -16,7 +16,7 @@ from fedsparse.audits.folder import Evidence, audit_folder
 from fedsparse.errors import InputError
 from fedsparse.observer import Observer
 from fedsparse.preparation import standardise
-from fedsparse.protocol.job import Bound, Privacy
+from fedsparse.protocol.guarantee import Bound, Privacy
 from rebuilding import one, pooled_records
 from support import fit, heart, unlike_sites, write_sites, write_table
 
@@ -136,6 +136,24 @@ def test_rows_that_are_claimed_after_centring_by_site_are_true():
             assert np.abs(np.r_[table, -table] - row).max(axis=1).min() < 1e-6
             claimed += 1
     assert claimed > 30
+
+
+def test_exact_centring_gives_away_each_sites_size_and_allele_counts():
+    rng, sizes = np.random.default_rng(0), (29, 31, 37)
+    tables = [rng.binomial(2, 0.05, (size, 12)).astype(float) for size in sizes]
+    result = fit(tables, centre="site", secure_aggregation=True, **GRAM).result
+    squares, rows = np.square(result.scales) * (result.n_samples - 1), result.n_samples
+
+    def is_whole(values):
+        return np.abs(values - np.round(values)) < 1e-6
+
+    splits = [(a, b, rows - a - b) for a in range(1, rows) for b in range(a, (rows - a) // 2 + 1)]
+    (found,) = (split for split in splits if is_whole(squares * np.prod(split)).all())
+    assert found == sizes
+    guesses = np.array(list(np.ndindex(*(size // 2 for size in found))))
+    taken_out = (guesses**2 / found).sum(axis=1)
+    counts = np.vstack([guesses[is_whole(column + taken_out)] for column in squares])
+    assert np.array_equal(counts.T, [table.sum(axis=0) for table in tables])
 
 
 def test_a_spread_that_only_mimics_a_rare_value_is_no_record(tmp_path):

@@ -9,7 +9,8 @@ import fedsparse
 from fedsparse.algorithms.peers.graph import Graph
 from fedsparse.attacks.methods import least_squares
 from fedsparse.errors import InputError
-from fedsparse.protocol.job import Bound, Peers, Privacy
+from fedsparse.protocol.guarantee import Bound, Privacy
+from fedsparse.protocol.job import Peers
 from fedsparse.protocol.solving import Multiply, Product, job_sizes
 from fedsparse.secure_sum.fixed_point import ring_for, unmask_sum
 from hostile import Puppets

@@ -15,7 +15,8 @@ from fedsparse.identity.authority import Authority
 from fedsparse.identity.keys import Identity
 from fedsparse.ledger.reader import Ledger
 from fedsparse.observer import Observer
-from fedsparse.protocol.job import Bound, Job, Privacy
+from fedsparse.protocol.guarantee import Bound, Privacy
+from fedsparse.protocol.job import Job
 from fedsparse.server.app import run_server
 from fedsparse.server.coordinator import Server
 from fedsparse.transport import flower

@@ -22,7 +22,8 @@ from fedsparse.errors import InputError, RefusedError
 from fedsparse.formats import packages, packages_child
 from fedsparse.formats.options import FileOptions
 from fedsparse.identity.authority import Authority
-from fedsparse.protocol.job import Bound, Job, Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Bound, Privacy, Range, ReleasePlan
+from fedsparse.protocol.job import Job
 from fedsparse.tables.base import dense
 from fedsparse.trusted import options
 from fedsparse.trusted.policy import Policy

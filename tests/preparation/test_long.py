@@ -12,7 +12,8 @@ from fedsparse.clients.data_file import DataFile
 from fedsparse.clients.site import Site
 from fedsparse.errors import RefusedError
 from fedsparse.identity.authority import Authority
-from fedsparse.protocol.job import Job, Privacy, Range
+from fedsparse.protocol.guarantee import Privacy, Range
+from fedsparse.protocol.job import Job
 from fedsparse.trusted import options
 from fedsparse.trusted.policy import Policy
 from support import read_run

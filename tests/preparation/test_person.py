@@ -19,7 +19,8 @@ from fedsparse.errors import InputError, RefusedError
 from fedsparse.formats.options import FileOptions
 from fedsparse.identity.authority import Authority
 from fedsparse.ledger.writer import LedgerWriter
-from fedsparse.protocol.job import Job, Privacy, Range
+from fedsparse.protocol.guarantee import Privacy, Range
+from fedsparse.protocol.job import Job
 from fedsparse.tables.base import dense
 from fedsparse.tables.sparse import Sparse
 from fedsparse.trusted.people import averaged

@@ -8,7 +8,7 @@ import pytest
 
 from fedsparse.errors import RefusedError
 from fedsparse.ledger.writer import LedgerWriter
-from fedsparse.protocol.job import Bound, Privacy
+from fedsparse.protocol.guarantee import Bound, Privacy
 from fedsparse.protocol.session import Release
 from fedsparse.trusted.account import Account, Claim
 from fedsparse.trusted.policy import Policy

@@ -13,7 +13,7 @@ import pytest
 import killed
 from fedsparse.clients.gate import Gate
 from fedsparse.errors import RefusedError
-from fedsparse.protocol.job import Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, Range, ReleasePlan
 from fedsparse.protocol.private import ALL_PARTS, Begin, SumRows
 from fedsparse.trusted.account import Account, Claim
 from fedsparse.trusted.policy import Policy

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fedsparse import FederatedSparsePCA
-from fedsparse.protocol.job import Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, Range, ReleasePlan
 from support import correlation, fit, read_run, write_sites
 
 ROWS, DRAWS = 3600, 5

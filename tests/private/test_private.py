@@ -13,7 +13,7 @@ from fedsparse import FederatedSparsePCA
 from fedsparse.attacks.views.server import Transcript
 from fedsparse.clients.gate import Gate
 from fedsparse.planning.schedule import ReleaseSchedule
-from fedsparse.protocol.job import Bound, Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Bound, Privacy, Range, ReleasePlan
 from fedsparse.protocol.private import (
     Begin,
     SumLevels,

@@ -11,7 +11,8 @@ from fedsparse.errors import InputError
 from fedsparse.formats.options import FileOptions
 from fedsparse.observer import Observer
 from fedsparse.planning.reference.summary import Summary
-from fedsparse.protocol.job import Job, Privacy, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, ReleasePlan
+from fedsparse.protocol.job import Job
 from fedsparse.reference import ReferenceFile, named
 from omics import write_bed
 from support import genotypes, read_run, write_sites, write_table

@@ -8,7 +8,7 @@ from fedsparse.describing import guarantee
 from fedsparse.errors import InputError
 from fedsparse.planning.locating import Locator
 from fedsparse.planning.reading import Reading
-from fedsparse.protocol.job import Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, Range, ReleasePlan
 from fedsparse.protocol.private import SumBuckets
 from fedsparse.trusted import filter as privacy_filter
 from fedsparse.trusted import noise

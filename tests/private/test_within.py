@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fedsparse.protocol.job import Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, Range, ReleasePlan
 from support import fit, read_run, write_sites
 
 

@@ -5,7 +5,8 @@ import re
 import pytest
 
 from fedsparse.protocol.catalogue import ALGORITHMS
-from fedsparse.protocol.job import Job, Peers, Privacy
+from fedsparse.protocol.guarantee import Privacy
+from fedsparse.protocol.job import Job, Peers
 from fedsparse.stored import folders, methods_text, result_file
 from support import ROOT, read_run
 

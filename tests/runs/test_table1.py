@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fedsparse.protocol.job import Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, Range, ReleasePlan
 from fedsparse.trusted import releases
 from fedsparse.verification.verify import verify
 from support import fit, genotypes, public_data, unlike_sites, with_rare_value, write_sites

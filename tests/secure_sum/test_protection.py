@@ -16,7 +16,7 @@ from fedsparse.identity import members
 from fedsparse.identity.authority import Authority
 from fedsparse.planning import single_release
 from fedsparse.protocol import wire
-from fedsparse.protocol.job import Bound, Privacy
+from fedsparse.protocol.guarantee import Bound, Privacy
 from fedsparse.protocol.session import Centre, Release
 from fedsparse.protocol.solving import Dssal1Step, Multiply, Product, SendGram, job_sizes
 from fedsparse.secure_sum.fixed_point import ring_for, unmask_sum

@@ -13,7 +13,8 @@ from fedsparse.identity.authority import Authority
 from fedsparse.preparation import steps
 from fedsparse.preparation.step import Step
 from fedsparse.protocol import message
-from fedsparse.protocol.job import Job, Privacy, Range, ReleasePlan
+from fedsparse.protocol.guarantee import Privacy, Range, ReleasePlan
+from fedsparse.protocol.job import Job
 from fedsparse.protocol.private import Begin, Clipped, SumRows
 from fedsparse.protocol.schema import NEWEST, added
 from fedsparse.protocol.session import Centre, Count, Invite, Release, Standardise

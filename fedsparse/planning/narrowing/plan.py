@@ -11,7 +11,7 @@ release holds only as many as its share can bear:
 
 The constants were chosen by simulation on nine cases together: genotypes, single cells, two kinds
 of microarray, images and a made-up table. Halving or doubling one of them mostly costs under 0.02
-of the variance. `benchmarks/private.py` measures the result. None bears on the guarantee.
+of the variance. `benchmarks/private_wide.py` measures the result. None bears on the guarantee.
 """
 
 import math
@@ -107,8 +107,9 @@ class Plan:
         self._budget = budget
         self._count = count
         self._columns = known.columns
-        self._steps_left = 0
-        """Those that cannot be left out, counting the present one."""
+        self._required_steps = 0
+        """How many steps must still get their releases: the present one, the last step of growth
+        and the cuts. The other steps of growth are skipped if releases run short."""
 
     def requests(
         self, usable: Places, leads: Places | None, *, measured: bool
@@ -135,8 +136,8 @@ class Plan:
             share = self._share_of(weights[step:])
             width = self._widest(pool, len(order), share, error)
             is_last = step == len(growth) - 1
-            self._steps_left = len(cuts) + (1 if is_last else 2)
-            is_cramped = not self._budget.spare_releases(_USUAL_IN_A_STEP * self._steps_left)
+            self._required_steps = len(cuts) + (1 if is_last else 2)
+            is_cramped = not self._budget.spare_releases(_USUAL_IN_A_STEP * self._required_steps)
             if not is_last and (is_cramped or width < min(_LEAST_GROWTH * pool, len(order))):
                 continue
             if not is_last and width > quick:
@@ -155,7 +156,7 @@ class Plan:
             yield from self._covariances(places, share)
             pool = width
         for step in range(len(cuts)):
-            self._steps_left = len(cuts) - step
+            self._required_steps = len(cuts) - step
             # The widths fall from the pool's to the finalists' by equal factors.
             kept_share = min(finalists / pool, 1) ** ((step + 1) / len(cuts))
             best = self._best(round(pool * kept_share))
@@ -289,15 +290,18 @@ class Plan:
         error_variance = np.mean(columns.mean_error_variances[places] / columns.variances[places])
         _, part, passes = self._divide(float(error_variance), len(places), width, share)
         part = max(part, _MEANS_SHARES[1]) if always else part
-        if not (part and (passes := min(passes, self._spare_releases(always=always)))):
+        passes = min(passes, self._optional_releases(for_last_means=always))
+        if not (part and passes):
             return 0.0
         for _ in range(passes):
             yield self._sum_rows(places, part * share / passes)
         return part * share
 
-    def _spare_releases(self, *, always: bool = False) -> int:
-        """One is kept for the means that are `always` measured."""
-        return self._budget.spare_releases(_FEWEST_IN_A_STEP * self._steps_left + (not always))
+    def _optional_releases(self, *, for_last_means: bool = False) -> int:
+        """How many may go to means and variances, which a step can do without."""
+        covariances = _FEWEST_IN_A_STEP * self._required_steps
+        last_means = 0 if for_last_means else 1
+        return self._budget.spare_releases(reserved=covariances + last_means)
 
     def _sum_rows(self, places: Places, share: float) -> SumRows:
         return SumRows(**self._entries(places, share, math.sqrt(len(places))))
@@ -305,7 +309,7 @@ class Plan:
     def _variances(self, places: Places, share: float, most: float) -> Spending:
         error = _SQUARES_RADIUS * self._budget.error(len(places), share)
         part = min((error / _VARIANCE_ERROR) ** 2, most)
-        if error / math.sqrt(part) > _USELESS_VARIANCE_ERROR or not self._spare_releases():
+        if error / math.sqrt(part) > _USELESS_VARIANCE_ERROR or not self._optional_releases():
             return 0.0
         length = _SQUARES_RADIUS * math.sqrt(len(places))
         yield SumSizes(**self._entries(places, part * share, math.sqrt(length)), squared=True)
