@@ -169,7 +169,9 @@ def test_a_stand_alone_peer_must_opt_in(ring):
 @pytest.mark.parametrize("repeats", [1, 2])
 def test_neighbours_together_recover_a_peers_matrix(cli, tmp_path, algorithm, repeats):
     files = write_sites(tmp_path / "in", unlike_sites(rows=(9, 25, 12, 30), features=14))
-    job = ("--algorithm", algorithm, "--consensus-steps", repeats, "--max-rounds", 150)
+    # The attack needs few rounds. Against DRSGD, where it fails, it gets many.
+    rounds = 150 if algorithm == "drsgd" else 60
+    job = ("--algorithm", algorithm, "--consensus-steps", repeats, "--max-rounds", rounds)
     job += ("--mu", 0.2 * ALGORITHMS[algorithm].takes_penalty, "--batch", 4)
     assert cli("run", *files, "--out", tmp_path, "--in-process", *job).status == 3
     audit = audit_folder(tmp_path, Evidence(data=files), Observer())
