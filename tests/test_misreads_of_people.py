@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from fedsparse.admission import reader
+from fedsparse.data.reader import read_table
 from fedsparse.errors import InputError
 from fedsparse.formats.options import FileOptions
 from fedsparse.storage import save_csv
@@ -12,6 +13,7 @@ ROWS = range(60)
 OF_FOUR_VISITS = [f"secret{k // 4}" for k in ROWS]
 PEOPLE = [f"p{k // 4}" for k in ROWS]
 TWO_ROWS = ",Baseline,,Month 6,\nid,a,b,a,b\n"
+A_NAME_TWICE = "id,note,note,ldl,hdl\nJane Roe,HIV,pregnant,refused,refused\n"
 BODY = "p1,1,2,3,4\np2,5,6,7,8\n"
 
 
@@ -71,11 +73,33 @@ def read(path, text, **options):
         ("id,a,b,c,d\nJane Roe,yes,,,no\nJohn Doe,no,no,,\n", 3),
         ("id,a,b,c,d\nJane Roe,1987,,,\nJohn Doe,no,no,,\n", 3),
         ("b,b,a,c,d\n,a b,b,e,f\nJane Roe,x,y,z,w\n", 3),
+        (A_NAME_TWICE, 2),
+        ("a,b,c,d\nJane Roe,yes,HIV,no,high\n", 2),
     ],
 )
 def test_too_many_header_rows_take_in_no_person(tmp_path, text, count):
     with pytest.raises(InputError, match="may be a person's"):
         read(tmp_path / "a.csv", text + BODY, header_rows=count)
+
+
+def test_a_person_of_words_under_a_repeated_name_is_not_guessed_to_be_a_header(tmp_path):
+    private = read(path := tmp_path / "a.csv", A_NAME_TWICE + BODY)
+    assert private.names[-2:] == read_table(path).names[-2:] == ["ldl", "hdl"]
+    assert len(private.values) == 3
+
+
+def test_labels_that_are_merged_downwards_or_stand_over_one_column_are_a_header(tmp_path):
+    text = "id,age,sex,Baseline,,Month 6,,Death\n,,,a,b,a,b,day\n" + "p,1,2,3,4,5,6,7\nq" + ",8" * 7
+    private = read(path := tmp_path / "a.csv", text, header_rows=2)
+    for table in (private, read_table(path)):
+        assert table.names[2:] == [
+            "sex",
+            "Baseline a",
+            "Baseline b",
+            "Month 6 a",
+            "Month 6 b",
+            "day",
+        ]
 
 
 def test_a_header_of_three_rows_is_read(tmp_path):

@@ -40,7 +40,7 @@ def joined(
     if not guess and not _is_one_header(rows):
         raise InputError(
             f"row {last} may be a person's, since the header holds a number or the rows above name "
-            "every column. With --epsilon, names leave without noise. If it is, pass "
+            "the columns. With --epsilon, names leave without noise. If it is, pass "
             "--header-rows with the header's true count. If not, merge the header's rows into one, "
             "and pass no --header-rows."
         )
@@ -49,7 +49,8 @@ def joined(
             raise InputError(
                 f"rows {first} to {last} seem to name the columns together. With --epsilon that "
                 f"is not guessed. Pass {f'--skip-rows {first - 1} ' * (first > 1)}--header-rows "
-                f"{len(header)}, or --header-rows 1 if they do not."
+                f"{len(header)}, or --header-rows 1 if they do not. Look at row {last} first: if "
+                "it is a person's, it would leave as names, without noise."
             )
         notes.append(f"took the names from rows {first} to {last}; --header-rows 1 takes one row")
     return chain(top[: header.start], [(last, _names(rows))], top[header.stop :], rest)
@@ -60,6 +61,7 @@ def _is_one_header(rows: Sequence[list[str]]) -> bool:
     upper = list(zip(*used, strict=True))[:-1]
     above = [*map(list, upper), *(_names(upper[:count]) for count in range(1, len(rows)))]
     is_complete = any(all(names[1:]) and not any(_repeated(names)) for names in above)
+    is_complete |= any(_names_single_columns(row, rows[-1]) for row in rows[:-1])
     labels = (cell for cell in chain(*rows[:-1]) if not _YEAR.fullmatch(cell))
     return not is_complete and all(map(numbers.is_word, filter(None, chain(labels, rows[-1]))))
 
@@ -71,7 +73,8 @@ def _found(top: Sequence[list[str]]) -> range:
         if len(filled) < 2 or not all(map(numbers.is_word, filled)):
             continue
         for first in reversed(range(max(last + 1 - _MOST_GUESSED, 0), last)):
-            if not (spanned := _spanned(top[first], names)):
+            spanned = _spanned(top[first], names)
+            if not spanned or _names_single_columns(top[first], names):
                 break
             # Without repeats below it, a row of a few labels is a title.
             is_wide = spanned > 1 and not _is_title(top[first], names)
@@ -87,6 +90,16 @@ def _found(top: Sequence[list[str]]) -> range:
 
 def _is_title(cells: list[str], names: list[str]) -> bool:
     return 2 * sum(map(bool, cells)) < len(names)
+
+
+def _names_single_columns(labels: list[str], below: list[str]) -> bool:
+    """Whether most cells below have a label to themselves. Then the labels are the columns' names,
+    even if a few are blank or repeated, and the row below may be a person's."""
+    shared = _repeated(_carried(labels))
+    alone = (
+        label and cell and not s for label, cell, s in zip(labels, below, shared, strict=False)
+    )
+    return 2 * sum(map(bool, alone)) > sum(map(bool, below))
 
 
 def _spanned(labels: list[str], names: list[str]) -> int:
