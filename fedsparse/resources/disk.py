@@ -22,9 +22,10 @@ def lack_of_disk(
     free = room.disk(folder)
     shortest = job.model_copy(update={"max_rounds": job.set_up_rounds + 2})
     least, usual = (
-        ledgers_of * sent + received
+        traffic.ledger_bytes(
+            each, *traffic.bytes_of_a_site(each, names, genotypes=genotypes), ledgers_of
+        )
         for each in (shortest, job)
-        for sent, received, _ in [traffic.bytes_of_a_site(each, names, genotypes=genotypes)]
     )
     said = f"the ledger would take about {size(usual)}, and {folder} has {size(free)} free"
     remedy = "Make room, choose another --out, or use fewer --columns or --components."

@@ -14,13 +14,15 @@ from fedsparse.resources.needs import set_up_words, values_per_column
 from fedsparse.text import size
 
 # A message's header, and a ledger's line for it.
-_FRAMING = 500
+_HEADER, _LEDGER_LINE = 100, 650
+# A private run ends by measuring its own result, in about so many releases. Some cover all columns.
+_MEASURING, _MEASURING_COLUMNS = 10, 5
 
 
 def estimate(job: Job, names: Sequence[str], *, genotypes: bool) -> str:
     sent, received, rounds = bytes_of_a_site(job, names, genotypes=genotypes)
-    ledger = sent + received
-    server = "" if job.peers else f", and the server's {size(received + len(job.sites) * sent)}"
+    ledger, servers = (ledger_bytes(job, sent, received, rounds, n) for n in (1, len(job.sites)))
+    server = "" if job.peers else f", and the server's {size(servers)}"
     if job.relayed:
         server = ". A peer that relays for others needs several times that"
     return (
@@ -29,17 +31,38 @@ def estimate(job: Job, names: Sequence[str], *, genotypes: bool) -> str:
     )
 
 
+def ledger_bytes(job: Job, sent: int, received: int, rounds: int, senders: int) -> int:
+    """Of a ledger that holds each request once, and the answers of so many sites."""
+    lines = (1 + senders) * rounds * _messages_in_a_round(job)
+    return received + senders * sent + lines * _LEDGER_LINE
+
+
 def bytes_of_a_site(job: Job, names: Sequence[str], *, genotypes: bool) -> tuple[int, int, int]:
     """Sent and received, and the rounds that this assumes."""
+    sent, received, rounds = _contents(job, names, genotypes=genotypes)
+    headers = rounds * _messages_in_a_round(job) * _HEADER
+    return sent + headers, received + headers, rounds
+
+
+def _messages_in_a_round(job: Job) -> int:
+    """That a site sends, and as many that it receives."""
+    if job.peers and job.gossips:
+        return max(map(len, Graph(len(job.sites), job.peers.edges).neighbours))
+    return 1
+
+
+def _contents(job: Job, names: Sequence[str], *, genotypes: bool) -> tuple[int, int, int]:
     n, p = len(names), job.components
     header = sum(map(len, names)) + 3 * n + 1000
     sent, received = header + 4 * n * genotypes, header + 1000 * len(job.sites) + 8 * n * (p + 2)
     if job.privacy and (plan := job.privacy.releases):
         # The whole course. One that narrows has more rounds, and seldom more bytes.
         sums, products = len(plan.sums), len(plan.products)
-        sent, received = sent + sums * 8 * n, received + (sums + 1) * 16 * n
+        over_columns = sums + _MEASURING_COLUMNS * job.may_adapt
+        sent, received = sent + over_columns * 8 * n, received + (over_columns + 1) * 16 * n
         if Outlook.whole(job, 1, n).square:
-            return sent + 4 * (n + 1) * (n + 2), received, sums + 4 + job.may_adapt
+            rounds = sums + 4 + _MEASURING * job.may_adapt
+            return sent + 4 * (n + 1) * (n + 2), received, rounds
         rounds = job.capabilities.usual_rounds if job.may_adapt else job.round_limit
         return sent + products * 8 * n * p, received + products * 8 * n * (p + 2), rounds
     if job.privacy:
@@ -54,8 +77,8 @@ def bytes_of_a_site(job: Job, names: Sequence[str], *, genotypes: bool) -> tuple
     if algorithm.keeps_basis:
         width = widest_block(n, p)
         rounds = min(rounds, math.ceil(n / width))
-    each = 8 * n * width + _FRAMING
-    if job.peers and job.gossips:
+    each = 8 * n * width
+    if job.gossips:
         # An iterate and a tracker, to and from each neighbour.
-        each *= 2 * max(map(len, Graph(len(job.sites), job.peers.edges).neighbours))
+        each *= 2 * _messages_in_a_round(job)
     return sent + rounds * each, received + rounds * each, fixed + rounds

@@ -7,6 +7,7 @@ import pytest
 
 from fedsparse import FederatedSparsePCA
 from fedsparse.protocol.guarantee import Privacy, Range, ReleasePlan
+from fedsparse.resources import traffic
 from support import correlation, fit, read_run, write_sites
 
 ROWS, DRAWS = 3600, 5
@@ -22,6 +23,17 @@ def two_factors(rows=ROWS, columns=8):
     rng = np.random.default_rng(0)
     blocks = np.arange(columns) // 3 == np.arange(2)[:, None]
     return rng.normal(size=(rows, 2)) * [1.5, 1] @ blocks + rng.normal(size=(rows, columns))
+
+
+@pytest.mark.parametrize("columns", [8, 60])
+def test_the_forecast_of_rounds_traffic_and_disk_is_near_the_truth(seeded, tmp_path, columns):
+    result = run(two_factors(columns=columns), (-9, 9), folder=tmp_path, components=2).result
+    forecast = traffic.bytes_of_a_site(result.job, result.features, genotypes=False)
+    assert forecast[::2] == pytest.approx((result.bytes_sent / 3, result.rounds), rel=0.25)
+    for party, senders in (("sites/site0", 1), ("server", 3)):
+        on_disk = sum((tmp_path / party / n).stat().st_size for n in ("ledger.jsonl", "arrays.bin"))
+        expected = traffic.ledger_bytes(result.job, *forecast, senders)
+        assert expected == pytest.approx(on_disk, rel=0.35)
 
 
 def rare_flags():
