@@ -75,9 +75,11 @@ class Audit:
             )
         if unlike := [group for group, control in self.truth.controls.items() if not control.alike]:
             names = listing(dict.fromkeys(site for group in unlike for site in group))
+            where = " at a single such site" if max(map(len, unlike)) == 1 else ""
             found.append(
                 f"The outsiders at hand are unlike the people of {names}, so no test of who took "
-                "part rests on them. Give each site's own held-out rows, as --holdout SITE=FILE."
+                f"part{where} rests on them. Give each site's own held-out rows, as --holdout "
+                "SITE=FILE."
             )
         alike = [
             f.site

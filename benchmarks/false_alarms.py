@@ -15,13 +15,13 @@ from fedsparse.attacks.audit import Audit
 from fedsparse.attacks.findings import gravest
 from fedsparse.audits.folder import Evidence, audit_folder
 from fedsparse.audits.rehearsal import Setting, rehearse
-from fedsparse.clients.policy import Policy
 from fedsparse.clients.site import Site
 from fedsparse.identity.authority import Authority
 from fedsparse.observer import Observer
 from fedsparse.protocol.guarantee import Bound, Privacy
 from fedsparse.protocol.job import Job
 from fedsparse.tables.table import Table
+from fedsparse.trusted.policy import Policy
 
 TABLES_OF_EACH_SHAPE = 40
 SITES = ("site0", "site1", "site2")

@@ -156,8 +156,8 @@ def _unreadable(table: Table, names: Sequence[str]) -> Iterator[str]:
         more = f", like {counted(len(words) - 1, 'more cell')} there" if len(words) > 1 else ""
         yield (
             f"{words[first]!r:.60} in {table.locate(first, position)} is not a number{more}. "
-            "Correct it, mark it as missing with --na, map it with --recode, or leave the column "
-            "out with --exclude."
+            "Correct it, mark it as missing with --na, map it with --recode "
+            "COLUMN:WORD=NUMBER, or leave the column out with --exclude."
         )
     if further := worded[_MOST_NAMED:]:
         yield f"{listing(table.names[j] for j in further)} hold cells that are no numbers, too."

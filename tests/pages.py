@@ -30,8 +30,8 @@ def commands(text):
 
 
 def words(command, folder):
-    """As a shell would split and expand it there."""
-    given = shlex.split(command)
+    """As a shell would split and expand it there. Output is kept, and not sent to a file."""
+    given = shlex.split(command.partition(" > ")[0])
     return [each for word in given for each in sorted(glob(word, root_dir=folder)) or [word]]
 
 

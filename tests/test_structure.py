@@ -166,3 +166,13 @@ def test_every_proved_claim_names_a_test_that_exists():
     for named in claims.values():
         assert (names := re.findall(r"`(test_\w+)`", named))
         assert all(f"def {name}(" in tests for name in names)
+
+
+def test_every_benchmark_still_imports_and_is_in_the_makefile_and_the_manual():
+    names = {path.stem for path in sources("benchmarks")} - {"common", "large_files", "people"}
+    subprocess.run(
+        [sys.executable, "-c", f"import {', '.join(names)}"], cwd=ROOT / "benchmarks", check=True
+    )
+    (listed,) = re.findall(r"^BENCHMARKS \?= (.*)", (ROOT / "Makefile").read_text(), re.M)
+    assert set(listed.split()) == names
+    assert names <= set(re.findall(r"`(\w+)`", (ROOT / "docs/benchmarks.md").read_text()))

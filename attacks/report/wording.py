@@ -135,7 +135,7 @@ def beside_the_bound(audit: Audit, person: str | None = None) -> str:
 def not_tested(audit: Audit) -> Iterator[str]:
     truth, job = audit.truth, audit.public.job
     if not truth.has(job.sites):
-        yield "Attacks that need every site's true rows, as on extreme values (--data)."
+        yield "Attacks that need all sites' rows, as on extreme values (--data, for every site)."
     if not any(f.adversary == "reader" and f.auc is not None for f in audit.findings):
         yield "Whether a reader or another site can tell who took part (--holdout)."
     elif truth.holdout_sites and ANY_SITE not in truth.holdout_sites:
@@ -160,8 +160,8 @@ def advice(audit: Audit) -> Iterator[tuple[str, str]]:
     if job.privacy:
         helpers = counted(job.privacy.colluders, "site")
         yield (
-            f"Decide whether epsilon {job.privacy.epsilon:g} is acceptable, and cap the total over "
-            "all runs in each site's policy. The limit on what anyone learns about one person is "
+            f"This run spent epsilon {job.privacy.epsilon:g}. Before another, see that each site's "
+            "policy caps the total. The limit on what anyone learns about one person is "
             f"proved if the coordinator has the help of at most {helpers}, and any --bounds "
             "come from public knowledge.",
             "",

@@ -152,7 +152,7 @@ def judge(
             note = f"{note} {UNEXPLAINED}"
         return finding.having(basis="data", verdict="inconclusive", note=note)
     finding = _measured(finding, scores, known, job)
-    note = f"Members were told from {groups.source}. The control's AUC is {control.area:.3f}."
+    note = f"Members were tested against {groups.source}. The control's AUC is {control.area:.3f}."
     beats_the_control = area_under_the_curve(*scores) > control.area + controls.margin(*scores, job)
     if beyond and finding.leaks and beats_the_control:
         return finding.having(note=f"{note} {BEYOND_THE_LIMIT}")

@@ -70,7 +70,8 @@ def audit_folder(folder: Path, evidence: Evidence, observer: Observer) -> Audit:
     sources = _match(evidence.data, record)
     tables, designs = {}, {}
     for site, source in sources.items():
-        observer.progress(f"reading the data of {site!r}")
+        if isinstance(source, Path):
+            observer.progress(f"reading the data of {site!r}")
         offer = _read(source, site, record, evidence, public, observer)
         tables[site] = _rows(offer, public)
         if public.rule and (stated := public.rule.adjustment):

@@ -27,6 +27,7 @@ from fedsparse.protocol.job import Job
 from fedsparse.resources import traffic
 from fedsparse.storage import save_csv
 from fedsparse.tables.base import dense, take
+from fedsparse.text import listing
 from fedsparse.trusted.policy import Policy
 
 _SHOWN_COLUMNS = 30
@@ -146,6 +147,12 @@ def _write_template(arguments: Namespace, settings: Settings) -> None:
     excluded = [*settings.given.get("exclude", ()), *filter(None, [settings.given.get("person")])]
     chosen = table.choose(settings.given.get("columns", ()), excluded)
     save_csv(arguments.template, as_rows([Variable(name=table.names[j]) for j in chosen]))
+    unlisted = table.unsuited.keys() - {*chosen, *table.find(excluded, required=False)}
+    if worded := [table.names[j] for j in sorted(unlisted) if table.unsuited[j] == "text"]:
+        _Printer().warning(
+            f"it leaves out {listing(worded)}, for holding words. To use such a column, add a "
+            "line with its name and its levels, as in smoker,,,,,,no|yes"
+        )
     if table.is_long:
         _Printer().warning("it lists every measurement here. Delete any that few people have.")
     say(

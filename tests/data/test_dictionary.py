@@ -225,6 +225,16 @@ def test_a_template_takes_no_range_from_the_data_and_serves_as_it_is(cli, files,
     assert cli("check", files[1], "--dictionary", path).status == 0
 
 
+def test_a_template_says_which_columns_of_words_it_leaves_out_and_how_to_add_them(cli, tmp_path):
+    (file := tmp_path / "a.csv").write_text(
+        "age,smoker,note,bmi\n50,no,a b,20\n61,yes,c d,31\n47,no,e f,24\n70,yes,g h,27\n"
+    )
+    said = cli("check", file, "--exclude", "note", "--template", path := tmp_path / "new.csv").out
+    (line,) = re.findall(r"leaves out 'smoker', for .* as in (.*)", said)
+    path.write_text(f"{path.read_text()}{line}\n")
+    assert "4 rows and 3 columns" in cli("check", file, "--dictionary", path).out
+
+
 @pytest.mark.parametrize(
     ("text", "said"),
     [
