@@ -47,10 +47,10 @@ def drawn(make: Callable[[np.random.Generator], np.ndarray]) -> Callable[[], lis
     return lambda: np.array_split(make(np.random.default_rng(0)), 4)
 
 
-def log_normal(rng: np.random.Generator) -> np.ndarray:
-    factors = rng.normal(size=(3600, 2)) @ (np.arange(8) % 2 == np.arange(2)[:, None])
+def log_normal(rng: np.random.Generator, rows: int = 3600) -> np.ndarray:
+    factors = rng.normal(size=(rows, 2)) @ (np.arange(8) % 2 == np.arange(2)[:, None])
     logarithms = factors * np.tile([1, 0.7], 4)
-    return np.exp(np.sqrt(0.5) * (logarithms + rng.normal(size=(3600, 8))) + np.arange(8) / 2)
+    return np.exp(np.sqrt(0.5) * (logarithms + rng.normal(size=(rows, 8))) + np.arange(8) / 2)
 
 
 PLAIN = {"components": 3, "mu": 0}
@@ -78,6 +78,7 @@ CASES = {
     "planted": Case(lambda: planted(2000, 0, 0.5)[0], None, lists(20, 1)),
     "breast-reference": Case(common.breast, None, lists(25, 2), public=common.breast_reference),
     "log-normal": Case(drawn(log_normal), None, lists(4, 2)),
+    "large log-normal": Case(drawn(partial(log_normal, rows=50_000)), None, lists(4, 2)),
     "narrow noise": Case(drawn(lambda r: r.normal(size=(900, 10))), (-6, 6), (PLAIN,), True),
     "wide noise": Case(
         drawn(lambda r: r.binomial(2, r.uniform(0.05, 0.5, 2000), (500, 2000)) * 1.0),

@@ -11,6 +11,8 @@ from fedsparse.protocol.private import ALL_PARTS
 _LEAST_SMALL, _MOST_SMALL = 0.001, 0.025
 # Four releases measure the lists, and one may hold them against a reference's.
 _FINAL_RELEASES = 5
+# From this strength on, times the root of the number of columns, a run has more than it needs.
+_AMPLE_STRENGTH = 800
 
 
 class Budget:
@@ -58,6 +60,14 @@ class Budget:
 
     def error(self, columns: int, share: float) -> float:
         return math.sqrt(columns / share) / self.strength
+
+    def radius_for_error(self, error: float, share: float, columns: int) -> float:
+        """The radius at which an average has this error. A wider one clips fewer rare values.
+
+        A run with ample strength would get no more exact that way, however many rows it had. So
+        beyond that, the radius grows and the error falls by the same factor."""
+        surplus = max(self.strength / (_AMPLE_STRENGTH * math.sqrt(columns)), 1)
+        return error / self.error(1, share) / math.sqrt(surplus)
 
     def share_for_error(self, error: float) -> float:
         """The share that gives the average of a single number this error, within limits."""

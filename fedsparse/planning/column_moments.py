@@ -82,13 +82,14 @@ class ColumnMoments:
 
     def requests(self, budget: Budget, *, guessed: bool) -> Iterator[SumEntries]:
         """Absorb each before taking the next. The ranges are `guessed` if they are not public."""
-        root = math.sqrt(len(self.means))
+        columns = len(self.means)
+        root = math.sqrt(columns)
         is_weak = self._squares_radius * budget.error(1, _SQUARES) > _USELESS_SQUARES_ERROR
         least = root * (_WEAK_ROW_RADIUS if is_weak else _ROW_RADIUS)
         # No entry exceeds half its range, so these two clip nothing.
         yield self._request(budget, "gaps", _GAPS, root)
         yield self._request(budget, "values", _VALUES, root)
-        wide = max(least, _SIZES_ERROR / budget.error(1, _SIZES))
+        wide = max(least, budget.radius_for_error(_SIZES_ERROR, _SIZES, columns))
         yield self._request(budget, "sizes", _SIZES, min(wide, 2 * root))
         yield from self._unclipped(budget, "values", _VALUES, least)
         # A column of mostly zeros is given the other columns' range, which may be far too wide.
@@ -97,7 +98,8 @@ class ColumnMoments:
             yield self._request(budget, "values", _DESCENT, 2 * root)
         yield self._request(budget, "sizes", _SIZES, self._radius(budget, _SIZES, wide))
         yield from self._unclipped(budget, "values", _VALUES, least)
-        usual, widest = self._squares_radius, _PROBE_ERROR / budget.error(1, _PROBE)
+        usual = self._squares_radius
+        widest = budget.radius_for_error(_PROBE_ERROR, _PROBE, columns)
         if is_weak:
             yield self._request(budget, "sizes", _LAST_SIZES, _ROW_RADIUS * root)
             return
@@ -126,9 +128,9 @@ class ColumnMoments:
         yield self._request(budget, of, share, self._radius(budget, share, least))
 
     def _radius(self, budget: Budget, share: float, least: float) -> float:
-        error = budget.error(1, share)
-        best = self._lengths.best_radius(error * self._count.rows, len(self.means))
-        return max(least, best, _HARMLESS_ERROR / error)
+        columns = len(self.means)
+        best = self._lengths.best_radius(budget.error(1, share) * self._count.rows, columns)
+        return max(least, best, budget.radius_for_error(_HARMLESS_ERROR, share, columns))
 
     def _request(
         self, budget: Budget, of: Any, share: float, radius: float, *, histogram: bool = False
@@ -191,7 +193,8 @@ class ColumnMoments:
         least = np.sqrt(np.maximum(averages - _LIKELY * error, 0)) * query.scales
         self._least_sds = np.where(tailed, least, self._least_sds)
         self._set_sds(np.where(tailed, np.sqrt(np.abs(averages)) * query.scales, self.sds))
-        usual_error = error / query.radius * self._squares_radius
+        # Where that error is harmless the radius grows too, and the room must not widen it twice.
+        usual_error = max(error / query.radius * self._squares_radius, _HARMLESS_ERROR)
         self.room[tailed] = self._tail_room = max(_TAIL_ERROR / usual_error, 1)
 
     def _absorb_squares(self, query: SumEntries, averages: Array, error: float) -> None:

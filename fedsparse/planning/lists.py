@@ -185,7 +185,8 @@ class ListMeter:
         histogram = SumVariances(**self._about(parts), **fields, radius=least, histogram=True)
         lengths = Lengths.of(self.ask(histogram))
         noise = self.budget.error(1, self.budget.left) * self.count.rows
-        harmless = _HARMLESS_ERROR * self.count.rows / noise
+        columns = len(self.released.rule.means)
+        harmless = self.budget.radius_for_error(_HARMLESS_ERROR, self.budget.left, columns)
         radius = max(lengths.best_radius(noise, components), harmless)
         # Normal scores lose a little at the least radius, which no histogram shows.
         clipped_share = _USUAL_CLIPPING * (least / radius) ** 2

@@ -71,6 +71,17 @@ def test_means_and_the_scores_variance_are_right_for_awkward_columns(seeded, mak
     assert np.median(ratios) < np.log(2)
 
 
+@pytest.mark.parametrize("make", [rare_flags, skewed])
+def test_a_run_with_next_to_no_noise_has_the_true_scales_and_shares(seeded, make):
+    """It stands for a study of 200,000 people at epsilon 3, and is quicker."""
+    table = make()
+    for _ in range(2):
+        found = run(table, (-100, 100), epsilon=1000, components=2, mu=0)
+        np.testing.assert_allclose(found.result.scales, table.std(axis=0), rtol=0.1)
+        shares = np.linalg.eigvalsh(correlation([table]))[:-3:-1] / table.shape[1]
+        np.testing.assert_allclose(found.result.explained_variance_ratio, shares, rtol=0.06)
+
+
 @pytest.mark.parametrize(("rows", "columns"), [(900, 8), (900, 600)])
 def test_the_intervals_hold_the_true_shares(seeded, rows, columns):
     table, held = two_factors(rows, columns), []
