@@ -74,6 +74,7 @@ def read(path, text, **options):
         ("id,a,b,c,d\nJane Roe,1987,,,\nJohn Doe,no,no,,\n", 3),
         ("b,b,a,c,d\n,a b,b,e,f\nJane Roe,x,y,z,w\n", 3),
         (A_NAME_TWICE, 2),
+        ("name,dx,town,score,score\nJane Roe,,,refused,absent\n", 2),
         ("a,b,c,d\nJane Roe,yes,HIV,no,high\n", 2),
     ],
 )

@@ -93,13 +93,11 @@ def _is_title(cells: list[str], names: list[str]) -> bool:
 
 
 def _names_single_columns(labels: list[str], below: list[str]) -> bool:
-    """Whether most cells below have a label to themselves. Then the labels are the columns' names,
-    even if a few are blank or repeated, and the row below may be a person's."""
-    shared = _repeated(_carried(labels))
-    alone = (
-        label and cell and not s for label, cell, s in zip(labels, below, shared, strict=False)
-    )
-    return 2 * sum(map(bool, alone)) > sum(map(bool, below))
+    """Whether most labels stand over one column each, and one of those has a cell below it. Then
+    they are names, even if a few are blank or repeated, and the row below may be a person's."""
+    columns = zip(labels, _repeated(_carried(labels)), below, strict=False)
+    under_own_label = [cell for label, is_shared, cell in columns if label and not is_shared]
+    return 2 * len(under_own_label) > len(labels) and any(under_own_label)
 
 
 def _spanned(labels: list[str], names: list[str]) -> int:
