@@ -97,7 +97,7 @@ def _names_single_columns(labels: list[str], below: list[str]) -> bool:
     they are names, even if a few are blank or repeated, and the row below may be a person's."""
     columns = zip(labels, _repeated(_carried(labels)), below, strict=False)
     under_own_label = [cell for label, is_shared, cell in columns if label and not is_shared]
-    return 2 * len(under_own_label) > len(labels) and any(under_own_label)
+    return 2 * len(under_own_label) > max(len(labels), len(below)) and any(under_own_label)
 
 
 def _spanned(labels: list[str], names: list[str]) -> int:
