@@ -11,7 +11,7 @@ import grpc
 import numpy as np
 
 from common import report, write_sites
-from fedsparse.algorithms.base import Algorithm, Iterate, ServerHalf, SiteHalf
+from fedsparse.algorithms.base import Halves, Iterate, ServerHalf, SiteHalf
 from fedsparse.algorithms.registry import SERVER_ALGORITHMS
 from fedsparse.geometry.stiefel import random_frame
 from fedsparse.identity.authority import Authority
@@ -117,7 +117,7 @@ def compare(measures: dict, repeats: int) -> dict[str, float]:
 def main() -> None:
     rng = np.random.default_rng(0)
     # With twelve rows a site, what little arithmetic is left is counted as overhead.
-    SERVER_ALGORITHMS["manpg-ada"] = Algorithm(SiteHalf, Repeat)
+    SERVER_ALGORITHMS["manpg-ada"] = Halves(SiteHalf, Repeat)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         three = write_sites(folder / "three", rng.normal(size=(3, 12, FEATURES)))

@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from common import report
-from fedsparse.algorithms.dssal1 import DSSAL1
+from fedsparse.algorithms.dssal1 import HALVES
 from fedsparse.geometry.stiefel import polar, random_frame
 from fedsparse.problems.synthetic import decaying_spectrum
 from fedsparse.protocol.job import Job
@@ -18,7 +18,7 @@ def main() -> None:
     rng = np.random.default_rng(0)
     table = decaying_spectrum(rng, n_features=1000, n_samples=4000)[:1000]
     gram, z = table.T @ table, random_frame(rng, 1000, 10)
-    site = DSSAL1.site(table, Job(sites=("a", "b"), components=10))
+    site = HALVES.site(table, Job(sites=("a", "b"), components=10))
     frames = (polar(z + 0.01 * rng.normal(size=z.shape)) for _ in range(5))
     queries = cycle([Dssal1Step(z=frame, mu=0.5, stiffness=1) for frame in frames])
     measures = (lambda: gram @ z, lambda: z.T @ gram, lambda: site.answer(next(queries)))

@@ -15,7 +15,9 @@ PEOPLE, COLUMNS, EPSILONS = (100, 300, 1000, 3000, 10_000), (10, 100, 1000, 10_0
 CORRELATION, RELATED_SHARE, FEWEST_RELATED, LONGEST_LIST = 0.3, 0.1, 4, 20
 BOUNDS = Range(low=-5, high=5)
 # A draw is good if its score's R² with the factor is this share of the exact list's.
-GOOD, DRAWS, GOOD_DRAWS = 0.8, 5, 4
+GOOD = 0.8
+# Of every five draws, four must be good. Small studies are near that edge, and so get more draws.
+DRAWS, DRAWS_IF_SMALL, SMALL = 5, 20, 1000
 
 
 def planted(people: int, columns: int) -> tuple[np.ndarray, np.ndarray, int]:
@@ -37,12 +39,13 @@ def least_epsilon(people: int, columns: int) -> dict:
         return float(np.corrcoef(table @ fit.loadings.values[:, 0], factor)[0, 1] ** 2)
 
     exact, found = likeness(run(tables, algorithm="nystrom", **job)), {"least epsilon": None}
+    draws = DRAWS_IF_SMALL if people <= SMALL else DRAWS
     for epsilon in EPSILONS:
-        fits = [private(tables, epsilon, BOUNDS, seed=seed, **job) for seed in range(DRAWS)]
+        fits = [private(tables, epsilon, BOUNDS, seed=seed, **job) for seed in range(draws)]
         shares = sorted(round(likeness(fit) / exact, 2) for fit in fits)
         marked = sum(bool(fit.result.noise_components) for fit in fits)
         found[f"epsilon {epsilon}"] = f"{shares}, {marked} marked as noise"
-        if shares[-GOOD_DRAWS] >= GOOD:
+        if shares[draws // 5] >= GOOD:
             return found | {"least epsilon": epsilon}
     return found
 
