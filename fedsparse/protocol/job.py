@@ -7,7 +7,9 @@ from pydantic import Field, model_validator
 from fedsparse.errors import ResumeError
 from fedsparse.protocol import catalogue, limits
 from fedsparse.protocol.dictionary import Variable
-from fedsparse.protocol.guarantee import Bound, Privacy, Range
+
+# Estimators that earlier releases pickled look for all four classes in this module.
+from fedsparse.protocol.guarantee import Bound, Privacy, Range, ReleasePlan  # noqa: F401
 from fedsparse.protocol.schema import (
     ColumnName,
     Hex32,
