@@ -15,8 +15,7 @@ from fedsparse.formats.options import FileOptions
 from fedsparse.identity.authority import Authority
 from fedsparse.protocol import wire
 from fedsparse.protocol.dictionary import Level, Variable
-from fedsparse.protocol.guarantee import Bound, Privacy, Range, ReleasePlan
-from fedsparse.protocol.job import Job
+from fedsparse.protocol.job import Bound, Job, Privacy, Range, ReleasePlan
 from fedsparse.protocol.private import Begin, SumCovariances, SumRows, SumSquares
 from fedsparse.protocol.session import Finish, Invite, Release
 
