@@ -150,7 +150,7 @@ def _left(job: Job, book: Ledger, releases: int) -> Iterator[str]:
     how = "not masked, so they show this site's own totals"
     if job.secure_aggregation:
         how = "masked, so that they can be read only when added to all the other sites' totals"
-    yield f"Only totals were sent, not patients' records. They went to {to}, and were {how}."
+    yield f"No patient's record was sent directly. The totals went to {to}, and were {how}."
 
 
 def _cost(job: Job, book: Ledger) -> Iterator[str]:

@@ -150,8 +150,8 @@ def _write_template(arguments: Namespace, settings: Settings) -> None:
     unlisted = table.unsuited.keys() - {*chosen, *table.find(excluded, required=False)}
     if worded := [table.names[j] for j in sorted(unlisted) if table.unsuited[j] == "text"]:
         _Printer().warning(
-            f"it leaves out {listing(worded)}, for holding words. To use such a column, add a "
-            "line with its name and its levels, as in smoker,,,,,,no|yes"
+            f"the template leaves out {listing(worded)}, for holding words. To use such a column, "
+            "add a line with its name and its levels, as in smoker,,,,,,no|yes"
         )
     if table.is_long:
         _Printer().warning("it lists every measurement here. Delete any that few people have.")

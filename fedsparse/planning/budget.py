@@ -11,7 +11,8 @@ from fedsparse.protocol.private import ALL_PARTS
 _LEAST_SMALL, _MOST_SMALL = 0.001, 0.025
 # Four releases measure the lists, and one may hold them against a reference's.
 _FINAL_RELEASES = 5
-# From this strength on, times the root of the number of columns, a run has more than it needs.
+# A run has more strength than it needs from this many times the root of its columns on. Set by
+# hand, near where `column_moments.py` begins to widen its radius for safety alone.
 _AMPLE_STRENGTH = 800
 
 
@@ -64,8 +65,8 @@ class Budget:
     def radius_for_error(self, error: float, share: float, columns: int) -> float:
         """The radius at which an average has this error. A wider one clips fewer rare values.
 
-        A run with ample strength would get no more exact that way, however many rows it had. So
-        beyond that, the radius grows and the error falls by the same factor."""
+        If the error stayed fixed, more rows would never make a run more exact. So strength beyond
+        the ample is split: four times as much doubles the radius and halves the error."""
         surplus = max(self.strength / (_AMPLE_STRENGTH * math.sqrt(columns)), 1)
         return error / self.error(1, share) / math.sqrt(surplus)
 

@@ -20,7 +20,7 @@ KEY = (
     "A component that explains less of the variance than 'lost under' drowns in the noise, and one "
     "from 'kept from' on comes out well. Both are rules of thumb, and count all of a "
     "component's columns, as plain PCA does. A short list taken from it explains less. "
-    "Even without noise, it must explain more than one column's share. "
+    "Even without noise, a component must explain more than a single column does. "
     "The other two figures are proved "
     "limits for one run, if each person counts once; the policy's line counts earlier runs too. "
     "'Picked out' is how many participants in 100 a test can find if it wrongly flags 1 "

@@ -16,7 +16,7 @@ from fedsparse.text import size
 # A message's header, and a ledger's line for it.
 _HEADER, _LEDGER_LINE = 100, 650
 # A private run ends by measuring its own result, in about so many releases. Some cover all columns.
-_MEASURING, _MEASURING_COLUMNS = 10, 5
+_MEASURING_RELEASES, _OF_THOSE_OVER_COLUMNS = 10, 5
 
 
 def estimate(job: Job, names: Sequence[str], *, genotypes: bool) -> str:
@@ -58,10 +58,10 @@ def _contents(job: Job, names: Sequence[str], *, genotypes: bool) -> tuple[int, 
     if job.privacy and (plan := job.privacy.releases):
         # The whole course. One that narrows has more rounds, and seldom more bytes.
         sums, products = len(plan.sums), len(plan.products)
-        over_columns = sums + _MEASURING_COLUMNS * job.may_adapt
+        over_columns = sums + _OF_THOSE_OVER_COLUMNS * job.may_adapt
         sent, received = sent + over_columns * 8 * n, received + (over_columns + 1) * 16 * n
         if Outlook.whole(job, 1, n).square:
-            rounds = sums + 4 + _MEASURING * job.may_adapt
+            rounds = sums + 4 + _MEASURING_RELEASES * job.may_adapt
             return sent + 4 * (n + 1) * (n + 2), received, rounds
         rounds = job.capabilities.usual_rounds if job.may_adapt else job.round_limit
         return sent + products * 8 * n * p, received + products * 8 * n * (p + 2), rounds
